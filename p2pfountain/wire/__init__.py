@@ -1,0 +1,1 @@
+"""One session between two peers: handshake, packets, acknowledgements, congestion control, pacing."""
