@@ -1,0 +1,57 @@
+"""The command line: arguments in; progress, tables, JSON and exit codes out.
+
+No module that defines a command imports trio, numpy or rich at its top: each takes longer to load
+than all of `--help`.
+"""
+
+import importlib
+import io
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import click
+
+from p2pfountain.cli import exits
+
+# Each is defined, under its own name, by the module of that name.
+_COMMANDS = ("seed", "fetch", "cluster", "codes")
+
+
+class _Commands(click.Group):
+    """Loads only the command that is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(_COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _COMMANDS:
+            return None
+        command: click.Command = getattr(importlib.import_module(f"{__name__}.{cmd_name}"), cmd_name)
+        return command
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="p2pfountain", message="%(prog)s %(version)s")
+def root() -> None:
+    """Send large files to many machines over lossy links.
+
+    Run `p2pfountain seed PATH` on one machine, and paste the line that it prints on another.
+    `p2pfountain cluster` shows a transfer from several sources on this machine alone.
+    """
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Run the command and exit with its code."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    # Read ahead of click, because a usage error must be reported as JSON too.
+    as_json = "--json" in words[: words.index("--") if "--" in words else None]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A file name that the terminal's encoding lacks is no reason to fail.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    exits.raise_on_termination()
+    try:
+        code = root.main(words, prog_name="p2pfountain", standalone_mode=False)
+    except (Exception, KeyboardInterrupt, exits.Terminated, BaseExceptionGroup) as error:
+        code = exits.report(error, as_json=as_json)
+    sys.exit(code)

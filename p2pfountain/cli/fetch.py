@@ -1,0 +1,128 @@
+"""`p2pfountain fetch`: download a share from every source at once."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from p2pfountain.cli import options
+from p2pfountain.cli.exits import Terminated
+from p2pfountain.cli.output import emit, json_option, note, say
+from p2pfountain.cli.progress import Meter
+from p2pfountain.units import format_count, format_duration, format_rate, format_size
+
+if TYPE_CHECKING:
+    from p2pfountain.node import Progress, Result
+
+
+@click.command()
+@click.argument("link")
+@click.option("-o", "--output", type=options.PATH, metavar="PATH", help="The result's own path.")
+@click.option(
+    "-d",
+    "--directory",
+    type=options.PATH,
+    metavar="DIR",
+    help="Put the result under its name in DIR.  [default: the current folder]",
+)
+@click.option("--peer", "peers", multiple=True, metavar="HOST:PORT", help="Another source; repeatable.")
+@click.option("--seed", "keep_seeding", is_flag=True, help="Keep serving afterwards, until stopped.")
+@click.option("--overwrite", is_flag=True, help="Replace the target if it exists.")
+@click.option(
+    "--timeout",
+    type=options.SECONDS,
+    default="60",
+    show_default=True,
+    metavar="SECONDS",
+    help="Give up after this long without progress.",
+)
+@options.listen_option
+@options.upload_limit_option
+@options.state_option
+@json_option
+def fetch(
+    link: str,
+    output: Path | None,
+    directory: Path | None,
+    peers: tuple[str, ...],
+    keep_seeding: bool,
+    overwrite: bool,
+    timeout: float,
+    listen: str | None,
+    upload_limit: int | None,
+    state: Path | None,
+    as_json: bool,
+) -> None:
+    """Download a file or folder, verify it, and exit.
+
+    LINK is what `seed` printed, a bare id (with --peer), a text file that holds a link, or - for
+    standard input. The result appears under its name only when it is whole.
+    """
+    if output and directory:
+        raise click.UsageError("Give either -o (the result's own path) or -d (its folder), not both.")
+
+    import trio
+
+    from p2pfountain.cli.running import run
+    from p2pfountain.content.link import read_link
+    from p2pfountain.node import Node
+
+    wanted = read_link(link)
+    complete = False
+
+    async def download() -> None:
+        nonlocal complete
+        async with Node(listen, state=state, upload_limit=upload_limit) as node:
+            with Meter("fetching") as meter:
+
+                def show(progress: "Progress") -> None:
+                    if as_json:
+                        emit("progress", bytes=progress.bytes, total=progress.total, sources=progress.sources)
+                    else:
+                        meter.update(progress.bytes, progress.total, progress.sources)
+
+                result = await node.fetch(
+                    wanted,
+                    output,
+                    directory=directory,
+                    peers=peers,
+                    overwrite=overwrite,
+                    timeout=timeout,
+                    seed=keep_seeding,
+                    progress=show,
+                )
+            complete = True
+            (_emit_result if as_json else _say_result)(result)
+            if keep_seeding:
+                if not as_json:
+                    note("Seeding it now. Press Ctrl-C to stop.")
+                await trio.sleep_forever()
+            await node.linger()
+
+    try:
+        run(download)
+    except Terminated:
+        if not complete:
+            raise
+
+
+def _emit_result(result: "Result") -> None:
+    emit(
+        "complete",
+        path=str(result.path),
+        bytes=result.bytes,
+        seconds=round(result.seconds, 3),
+        blocks_needed=result.blocks_needed,
+        blocks_received=result.blocks_received,
+        sources=[{"address": source.address, "blocks": source.blocks} for source in result.sources],
+    )
+
+
+def _say_result(result: "Result") -> None:
+    from p2pfountain.content.text import printable
+
+    summary = f"{format_size(result.bytes)} in {format_duration(result.seconds)}"
+    if result.blocks_received and result.seconds:
+        sources = format_count(sum(source.blocks > 0 for source in result.sources), "source")
+        summary += f" ({format_rate(result.bytes / result.seconds)}) from {sources}"
+    say(f"Fetched and verified {printable(str(result.path))}: {summary}.")

@@ -1,0 +1,55 @@
+"""Flags and kinds of value that several commands share."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from p2pfountain.errors import InputError
+from p2pfountain.units import parse_rate, parse_size
+
+
+def _checked(parse: Callable[[str], object]) -> Callable[[str], object]:
+    """`parse`, with its complaint handed to click, which adds the name of the flag."""
+
+    def convert(text: str) -> object:
+        try:
+            return parse(text)
+        except InputError as error:
+            raise click.BadParameter(str(error)) from error
+
+    return convert
+
+
+def _parse_seconds(text: str) -> float:
+    try:
+        seconds = float(text)
+    except ValueError:
+        seconds = math.nan
+    if not 0 < seconds < math.inf:
+        raise InputError(f"{text!r} is not a time: write a number of seconds above 0, such as 30")
+    return seconds
+
+
+def _parse_path(text: str) -> Path:
+    # Path("") is the current folder, which an unset shell variable must not share or overwrite.
+    if not text:
+        raise InputError("the path is empty")
+    return Path(text)
+
+
+SIZE = _checked(parse_size)
+RATE = _checked(parse_rate)
+SECONDS = _checked(_parse_seconds)
+PATH = _checked(_parse_path)
+
+listen_option = click.option(
+    "--listen",
+    metavar="HOST:PORT",
+    help="UDP address to use; port 0 is any free one.  [default: every address, any free port]",
+)
+state_option = click.option("--state", type=PATH, metavar="DIR", help="Folder for this peer's own state.")
+upload_limit_option = click.option(
+    "--upload-limit", type=RATE, metavar="RATE", help="Send at most this much, such as 10M or 100Mbit."
+)

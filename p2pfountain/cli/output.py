@@ -1,0 +1,58 @@
+"""What a command prints: results on standard output, everything else on standard error."""
+
+import os
+import sys
+from collections.abc import Callable
+from typing import TextIO, TypeVar
+
+import click
+
+from p2pfountain.errors import FountainError, StorageError
+
+_Command = TypeVar("_Command", bound=Callable[..., object])
+
+
+def json_option(command: _Command) -> _Command:
+    """Give a command `--json`, as the argument `as_json`."""
+    return click.option("--json", "as_json", is_flag=True, help="Print one JSON event a line.")(command)
+
+
+def emit(event: str, **keys: object) -> None:
+    """Print one JSON event."""
+    import json
+
+    say(json.dumps({"event": event, **keys}))
+
+
+def say(line: str) -> None:
+    """Print a result, at once."""
+    try:
+        print(line, flush=True)
+    except OSError as error:
+        _discard(sys.stdout)
+        # Not an OSError, which the code that called back to print would take for one of its own.
+        if isinstance(error, BrokenPipeError):
+            raise FountainError("stopped, because the reader of standard output has closed it") from error
+        raise StorageError(f"cannot write to standard output: {error.strerror}") from error
+
+
+def note(line: str) -> None:
+    """Tell the person who is watching. Work goes on if nobody is."""
+    if sys.stderr is None:
+        return
+    try:
+        print(line, file=sys.stderr, flush=True)
+    except OSError:
+        _discard(sys.stderr)
+
+
+def on_terminal() -> bool:
+    """Whether standard error can be redrawn in place."""
+    return sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+
+
+def _discard(stream: TextIO) -> None:
+    # The interpreter flushes once more as it exits, and would complain aloud of a broken stream.
+    null = os.open(os.devnull, os.O_WRONLY)
+    os.dup2(null, stream.fileno())
+    os.close(null)

@@ -1,0 +1,74 @@
+"""`p2pfountain seed`: serve files and folders."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from p2pfountain.cli import options
+from p2pfountain.cli.exits import Terminated
+from p2pfountain.cli.output import emit, json_option, note, say
+from p2pfountain.cli.progress import Meter
+from p2pfountain.errors import InputError
+
+if TYPE_CHECKING:
+    from p2pfountain.node import Node
+
+
+@click.command()
+@click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="PATH...")
+@options.listen_option
+@options.upload_limit_option
+@options.state_option
+@json_option
+def seed(
+    paths: tuple[Path, ...], listen: str | None, upload_limit: int | None, state: Path | None, as_json: bool
+) -> None:
+    """Serve files or folders in place, until stopped.
+
+    Prints a `p2pfountain fetch` line for each PATH. Anyone who has that line can download it.
+    """
+    import trio
+
+    from p2pfountain.cli.running import run
+    from p2pfountain.node import Node
+
+    async def serve() -> None:
+        async with Node(listen, state=state, upload_limit=upload_limit) as node:
+            for path in paths:
+                await _offer(node, path, as_json)
+            if not as_json:
+                note("Press Ctrl-C to stop.")
+            await trio.sleep_forever()
+
+    for path in paths:
+        _require(path)
+    with contextlib.suppress(Terminated):
+        run(serve)
+
+
+def _require(path: Path) -> None:
+    """Catch a slip in the last path before minutes go into hashing the first."""
+    from p2pfountain.content.text import printable
+
+    try:
+        path.stat()
+    except (FileNotFoundError, NotADirectoryError) as error:
+        name = printable(str(path))
+        raise InputError(f"cannot seed {name}: no such file or folder. Check the path.") from error
+    except OSError:
+        return  # Seeding it will say what is wrong.
+
+
+async def _offer(node: "Node", path: Path, as_json: bool) -> None:
+    from p2pfountain.content.text import printable
+
+    if as_json:
+        share = await node.seed(path)
+        emit("ready", listen=node.addresses, id=share.id, link=share.link)
+        return
+    with Meter("hashing") as meter:
+        share = await node.seed(path, progress=meter.update)
+    note(f"Seeding {printable(str(path))}. On the other machine, run:")
+    say(f"p2pfountain fetch {share.link}")
