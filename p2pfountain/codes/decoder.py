@@ -1,0 +1,90 @@
+"""A message from check blocks: `Solver` plans from their names, and `Decoder` also keeps their payloads."""
+
+from typing import cast
+
+from p2pfountain.errors import InputError
+from p2pfountain.kernels import coding
+from p2pfountain.kernels.coding import REFUSALS, Buffer
+
+
+class Solver:
+    """Works out from names alone when the message is determined, and how to compute it.
+
+    One thread at a time may add blocks. A repeated name adds nothing, but still has its place in `rows`.
+    """
+
+    def __init__(self, kernel: coding.Solver, block_size: int) -> None:
+        self.block_size = block_size
+        self._kernel = kernel
+
+    @property
+    def missing(self) -> int:
+        """A lower bound on how many more blocks are needed: at least 1 until solved, then 0."""
+        return self._kernel.missing
+
+    @property
+    def inactive(self) -> int:
+        """How many blocks were left to elimination. Its cost grows with the square of this."""
+        return self._kernel.inactive
+
+    def add(self, stream: int, start: int, count: int) -> bool:
+        """Take the names of `count` blocks from position `start` on. True once the message is determined."""
+        try:
+            return self._kernel.add(stream, start, count)
+        except REFUSALS as error:
+            raise InputError(f"cannot add check blocks: {error}") from None
+
+    def solve(self, rows: Buffer, out: Buffer) -> None:
+        """Write the composite message to `out`, from `rows`: the blocks, end to end in the order added.
+
+        `rows` is only read, and must not overlap `out`.
+        """
+        try:
+            self._kernel.solve(rows, out, self.block_size)
+        except REFUSALS as error:
+            raise InputError(f"cannot decode: {error}") from None
+
+
+class Decoder:
+    """Collects check blocks, of any streams and in any order, until they give the message."""
+
+    def __init__(self, solver: Solver, size: int, composite_size: int) -> None:
+        self._solver = solver
+        self._size = size
+        self._composite_size = composite_size
+        self._rows = bytearray()
+        self._message: memoryview | None = None
+
+    @property
+    def missing(self) -> int:
+        """A lower bound on how many more blocks are needed: at least 1 until the message is known, then 0."""
+        return self._solver.missing
+
+    def add(self, stream: int, start: int, blocks: Buffer) -> bool:
+        """Take blocks from position `start` on, as rows or end to end. True once the message is known."""
+        block_size = self._solver.block_size
+        try:
+            view = memoryview(cast(bytes, blocks))
+        except REFUSALS:
+            raise InputError(f"blocks must be bytes or a uint8 array, not {type(blocks).__name__}") from None
+        shape = view.shape or ()
+        if view.itemsize != 1 or view.nbytes % block_size or shape[1:] not in ((), (block_size,)):
+            raise InputError(
+                f"blocks of shape {shape} with {view.itemsize}-byte items are not whole blocks of {block_size} bytes"
+            )
+        needed = self._solver.missing > 0
+        done = self._solver.add(stream, start, view.nbytes // block_size)
+        if needed:
+            self._rows += view if view.c_contiguous else view.tobytes()
+        return done
+
+    def message(self) -> memoryview:
+        """The message, read-only."""
+        if self._message is None:
+            if self.missing:
+                raise InputError(f"the message is not known yet: add at least {self.missing} more blocks")
+            composite = bytearray(self._composite_size)
+            self._solver.solve(self._rows, composite)
+            self._message = memoryview(composite)[: self._size].toreadonly()
+            self._rows = bytearray()
+        return self._message

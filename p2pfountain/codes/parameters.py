@@ -1,0 +1,47 @@
+"""The online code's parameters for each number of message blocks.
+
+They are part of the format (docs/generator.md), so they are computed in integers only.
+"""
+
+import functools
+from array import array
+from math import isqrt
+from typing import NamedTuple
+
+ONE = 1 << 32  # probabilities are in units of 2**-32
+
+
+class Parameters(NamedTuple):
+    """The letters are those of Maymounkov's "Online codes", sections 4.5 and 5."""
+
+    message_blocks: int  # n
+    auxiliary_blocks: int  # k * delta * n
+    auxiliary_degree: int  # k: the auxiliary blocks that each message block is in
+    max_degree: int  # F
+    degree_one: int  # rho_1, out of ONE
+    eliminate_from: int | None  # the blocks after which a stall starts elimination; None for peeling only
+
+
+def published(blocks: int) -> Parameters:
+    """The parameters of the paper's section 6: epsilon = 0.01, delta = 0.005, k = 3."""
+    max_degree = 2114
+    degree_one = ONE - ONE * 100 * (max_degree + 1) // (101 * max_degree)
+    auxiliary = max(3, (15 * blocks + 999) // 1000) if blocks else 0
+    return Parameters(blocks, auxiliary, min(3, auxiliary), max_degree, degree_one, None)
+
+
+def tuned(blocks: int) -> Parameters:
+    """Parameters for a decoder that eliminates."""
+    if blocks <= 1:
+        return Parameters(blocks, 0, 0, 1, ONE, blocks)
+    return Parameters(blocks, 12 + 3 * isqrt(blocks), 5 if blocks < 512 else 3, 128, ONE // 64, blocks)
+
+
+@functools.lru_cache(maxsize=16)
+def degree_table(max_degree: int, degree_one: int) -> bytes:
+    """For each degree below the greatest, the chance of that degree or less, as native 32-bit integers."""
+    thresholds = (
+        degree_one + (ONE - degree_one) * (degree - 1) * max_degree // (degree * (max_degree - 1))
+        for degree in range(1, max_degree)
+    )
+    return array("I", thresholds).tobytes()

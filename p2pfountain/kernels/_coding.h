@@ -1,0 +1,179 @@
+/* What the files of the _coding extension share.
+ *
+ * Only the bindings (_coding*.c) touch Python, and they check every length and index. The rest trusts
+ * its arguments and may run without the GIL. Functions that return int give -1 when memory runs out.
+ */
+#ifndef P2PFOUNTAIN_CODING_H
+#define P2PFOUNTAIN_CODING_H
+
+#include <stddef.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define NONE UINT32_MAX
+
+/* These limits keep the index of every auxiliary edge within 32 bits, and a check block's neighbours
+ * small enough for the stack. */
+#define MAX_BLOCKS (1u << 24)
+#define MAX_AUXILIARY_DEGREE 16
+#define MAX_DEGREE 4096
+
+/* ---- _xor.c ---- */
+
+/* Sets `target` to the XOR of `count` >= 1 sources. A source may be `target` itself. */
+typedef void XorFunction(uint8_t *target, const uint8_t *const *sources, size_t count, size_t size);
+
+typedef struct {
+    const char *name;
+    XorFunction *run;
+} XorKernel;
+
+/* The kernels that this processor can run, fastest first. */
+extern XorKernel xor_kernels[3];
+extern int xor_kernel_count;
+void xor_detect(void);
+
+/* The XOR of any number of blocks, taken in batches so that the target is seldom written. */
+#define SUM_BATCH 128
+typedef struct {
+    uint8_t *target;
+    size_t size, count;
+    const uint8_t *sources[SUM_BATCH];
+} Sum;
+
+static inline void sum_begin(Sum *sum, uint8_t *target, size_t size)
+{
+    sum->target = target;
+    sum->size = size;
+    sum->count = 0;
+}
+
+static inline void sum_end(Sum *sum)
+{
+    if (sum->count)
+        xor_kernels[0].run(sum->target, sum->sources, sum->count, sum->size);
+    else
+        memset(sum->target, 0, sum->size);
+}
+
+/* Only the first source may be the target. */
+static inline void sum_add(Sum *sum, const uint8_t *source)
+{
+    if (sum->count == SUM_BATCH) {
+        sum_end(sum);
+        sum->sources[0] = sum->target;
+        sum->count = 1;
+    }
+    sum->sources[sum->count++] = source;
+}
+
+/* ---- _graph.c: never changed once built, so threads may share it ---- */
+
+typedef struct {
+    uint32_t message_blocks, auxiliary_blocks, composite_blocks;
+    /* Auxiliary block i is the XOR of members[starts[i] : starts[i + 1] - 1]; the last member is itself. */
+    uint32_t *starts, *members;
+    uint32_t max_degree;
+    uint32_t thresholds[MAX_DEGREE];
+    uint16_t least_degree[256]; /* by a draw's top byte: where the search of `thresholds` begins */
+} Graph;
+
+int graph_init(Graph *graph, uint32_t message_blocks, uint32_t auxiliary_blocks, uint32_t auxiliary_degree,
+               const void *thresholds, uint32_t threshold_count);
+void graph_free(Graph *graph);
+uint64_t graph_seed(uint64_t stream, uint32_t position);
+uint32_t graph_neighbours(const Graph *graph, uint64_t seed, uint32_t neighbours[MAX_DEGREE]);
+void graph_fill_auxiliary(const Graph *graph, uint8_t *composite, size_t block_size);
+void graph_write(const Graph *graph, const uint8_t *composite, size_t block_size, uint64_t stream,
+                 uint32_t start, size_t count, uint8_t *out, size_t stride);
+
+/* ---- _peel.c, _eliminate.c, _substitute.c: a column is a composite block, a row an equation ---- */
+
+typedef struct {
+    uint32_t unknown;     /* how many of its columns are unresolved */
+    uint32_t unknown_xor; /* the XOR of their indices, which names the last one without a search */
+    uint32_t start, end;  /* its columns, in Solver.entries */
+    uint32_t block;       /* the received block that it equals, or NONE if it equals zero */
+    uint32_t is_pivot;
+} Row;
+
+typedef struct {
+    uint32_t row, next;
+} Link;
+
+enum { UNRESOLVED, PEELED, INACTIVE };
+
+/* A row over the inactive columns, reduced by the dense rows before it. */
+typedef struct {
+    uint32_t row, pivot;
+} DenseRow;
+
+typedef struct {
+    const Graph *graph;
+    uint64_t eliminate_from;     /* distinct blocks after which a stall starts elimination */
+    uint32_t received, distinct; /* blocks named, with and without repeats */
+    uint32_t blocks_used;        /* one more than the last received block that the solution reads */
+
+    uint64_t *seeds; /* an open-addressed set of the names seen */
+    size_t seed_slots;
+
+    Row *rows;
+    uint32_t *ripple, *pairs; /* rows that have come down to one unknown, and to two */
+    size_t row_count, row_capacity, ripple_head, ripple_count, pair_count;
+
+    uint32_t *entries;
+    Link *links; /* beside `entries`: each unresolved column's list of rows */
+    size_t entry_count, entry_capacity;
+
+    /* For each column. */
+    uint8_t *state, *parity;
+    uint32_t *first_link, *row_total;
+    uint32_t *origin; /* a peeled column's row; an inactive column's place in `inactive` */
+    uint32_t *order;  /* the columns, as they were resolved */
+    uint32_t resolved;
+
+    /* Bit vectors over the inactive columns, `words` long. */
+    uint32_t *inactive;
+    uint32_t inactive_count, rank;
+    size_t words;
+    uint64_t *depends;    /* for each column, the inactive columns that its value includes */
+    uint64_t *reduced;    /* for each dense row, what is left of it */
+    uint64_t *reduced_by; /* for each dense row, the earlier ones that were added to it */
+    DenseRow *dense;
+} Solver;
+
+int solver_init(Solver *solver, const Graph *graph, uint64_t eliminate_from);
+void solver_free(Solver *solver);
+int solver_add(Solver *solver, uint64_t stream, uint32_t start, size_t count);
+uint32_t solver_missing(const Solver *solver);
+void solver_resolve(Solver *solver, uint32_t column, uint8_t state, uint32_t origin);
+void solver_peel(Solver *solver);
+int solver_eliminate(Solver *solver);
+void solver_reduce(Solver *solver, uint32_t row);
+void solver_substitute(const Solver *solver, const uint8_t *blocks, uint8_t *out, size_t block_size);
+
+static inline void solver_use(Solver *solver, const Row *row)
+{
+    if (row->block != NONE && row->block >= solver->blocks_used)
+        solver->blocks_used = row->block + 1;
+}
+
+static inline unsigned count_bits(uint64_t word)
+{
+    word -= word >> 1 & 0x5555555555555555u;
+    word = (word & 0x3333333333333333u) + (word >> 2 & 0x3333333333333333u);
+    return (unsigned)(((word + (word >> 4)) & 0x0F0F0F0F0F0F0F0Fu) * 0x0101010101010101u >> 56);
+}
+
+/* `word` is not zero. */
+static inline unsigned lowest_bit(uint64_t word)
+{
+#ifdef __GNUC__
+    return (unsigned)__builtin_ctzll(word);
+#else
+    return count_bits(~word & (word - 1));
+#endif
+}
+
+#endif

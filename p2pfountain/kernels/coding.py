@@ -1,0 +1,104 @@
+"""The coding kernels' interface, and the choice between the C extension and its numpy twin.
+
+Both raise one of `REFUSALS` for an argument that they cannot use.
+"""
+
+from __future__ import annotations
+
+import functools
+import importlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
+
+from p2pfountain.kernels import load
+
+if TYPE_CHECKING:
+    from array import array
+    from mmap import mmap
+
+    import numpy as np
+    from numpy.typing import NDArray
+
+Buffer: TypeAlias = "bytes | bytearray | memoryview | mmap | array[int] | NDArray[np.uint8]"
+
+REFUSALS = (ValueError, TypeError, OverflowError, BufferError)
+
+# The limits of _coding.h.
+MAX_BLOCKS = 1 << 24
+MAX_AUXILIARY_DEGREE = 16
+MAX_DEGREE = 4096
+
+
+def bytes_of(buffer: Buffer) -> memoryview:
+    """A flat view of a contiguous buffer, whatever its shape and item type."""
+    view = memoryview(cast(bytes, buffer))
+    if not view.nbytes:  # `cast` refuses a shape with a zero in it
+        return memoryview(b"" if view.readonly else bytearray())
+    return view.cast("B")
+
+
+class Graph(Protocol):
+    """Which blocks make up each auxiliary and check block. docs/generator.md specifies it."""
+
+    def neighbours(self, stream: int, position: int, /) -> list[int]:
+        """The composite blocks of one check block, as drawn: a repeated one cancels."""
+
+    def fill_auxiliary(self, composite: Buffer, block_size: int, /) -> None:
+        """Compute the auxiliary blocks, in place after the message blocks."""
+
+    def write(
+        self,
+        composite: Buffer,
+        block_size: int,
+        stream: int,
+        start: int,
+        count: int,
+        out: Buffer,
+        stride: int,
+        /,
+    ) -> None:
+        """Compute `count` check blocks into `out`, `stride` bytes apart."""
+
+
+class Solver(Protocol):
+    """Plans a decoding from the names of check blocks, then runs it on their payloads."""
+
+    @property
+    def missing(self) -> int:
+        """A lower bound on the blocks still needed; 0 only when solved."""
+
+    @property
+    def inactive(self) -> int:
+        """How many columns were left to the dense system."""
+
+    def add(self, stream: int, start: int, count: int, /) -> bool:
+        """Take the names of `count` blocks, and say whether the message is determined."""
+
+    def solve(self, rows: Buffer, out: Buffer, block_size: int, /) -> None:
+        """Compute the composite message from the blocks, which lie in `rows` in the order added."""
+
+
+class Kernels(Protocol):
+    """What the extension and its twin both export."""
+
+    def Graph(
+        self, message_blocks: int, auxiliary_blocks: int, auxiliary_degree: int, thresholds: Buffer
+    ) -> Graph:
+        """`thresholds` is the degree table, as rising 32-bit integers in the machine's byte order."""
+
+    def Solver(self, graph: object, eliminate_from: int | None) -> Solver:
+        """With `eliminate_from` distinct blocks in, a stall starts elimination. With None, nothing does."""
+
+    def xor_kernels(self) -> list[str]:
+        """The XOR loops that this machine can run. The first is the one in use."""
+
+    def xor_blocks(
+        self, out: Buffer, blocks: Buffer, indices: Sequence[int], kernel: str | None = None, /
+    ) -> None:
+        """Set `out` to the XOR of the blocks at `indices`, each as long as `out`, which may be one of them."""
+
+
+@functools.cache
+def kernels() -> Kernels:
+    """The extension if it was built, else the twin. Only the twin imports numpy."""
+    return cast(Kernels, load("_coding") or importlib.import_module("p2pfountain.kernels.coding_twin"))
