@@ -22,7 +22,7 @@ MAX_BLOCK_SIZE = 1 << 30
 @functools.lru_cache(maxsize=32)
 def _graph(p: Parameters) -> Graph:
     table = degree_table(p.max_degree, p.degree_one)
-    return kernels().Graph(p.message_blocks, p.auxiliary_blocks, p.auxiliary_degree, table)
+    return kernels().Graph(p.message_blocks, p.auxiliary_blocks, p.auxiliary_degree, p.redraws, table)
 
 
 def _whole_number(name: str, value: int, least: int, most: int) -> int:

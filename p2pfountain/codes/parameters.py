@@ -17,6 +17,7 @@ class Parameters(NamedTuple):
     message_blocks: int  # n
     auxiliary_blocks: int  # k * delta * n
     auxiliary_degree: int  # k: the auxiliary blocks that each message block is in
+    redraws: int  # how often a message block draws again, if an earlier one has the same auxiliary blocks
     max_degree: int  # F
     degree_one: int  # rho_1, out of ONE
     eliminate_from: int | None  # the blocks after which a stall starts elimination; None for peeling only
@@ -27,14 +28,14 @@ def published(blocks: int) -> Parameters:
     max_degree = 2114
     degree_one = ONE - ONE * 100 * (max_degree + 1) // (101 * max_degree)
     auxiliary = max(3, (15 * blocks + 999) // 1000) if blocks else 0
-    return Parameters(blocks, auxiliary, min(3, auxiliary), max_degree, degree_one, None)
+    return Parameters(blocks, auxiliary, min(3, auxiliary), 0, max_degree, degree_one, None)
 
 
 def tuned(blocks: int) -> Parameters:
     """Parameters for a decoder that eliminates."""
     if blocks <= 1:
-        return Parameters(blocks, 0, 0, 1, ONE, blocks)
-    return Parameters(blocks, 12 + 3 * isqrt(blocks), 5 if blocks < 512 else 3, 128, ONE // 64, blocks)
+        return Parameters(blocks, 0, 0, 0, 1, ONE, blocks)
+    return Parameters(blocks, 12 + 3 * isqrt(blocks), 5 if blocks < 512 else 3, 8, 64, 0, blocks)
 
 
 @functools.lru_cache(maxsize=16)

@@ -17,6 +17,7 @@
  * small enough for the stack. */
 #define MAX_BLOCKS (1u << 24)
 #define MAX_AUXILIARY_DEGREE 16
+#define MAX_REDRAWS 64
 #define MAX_DEGREE 4096
 
 /* ---- _xor.c ---- */
@@ -68,6 +69,18 @@ static inline void sum_add(Sum *sum, const uint8_t *source)
     sum->sources[sum->count++] = source;
 }
 
+/* ---- _hash_set.c: a set of 64-bit values that are already well mixed. All zeros is an empty one. ---- */
+
+typedef struct {
+    uint64_t *slots;
+    size_t slot_count;
+    int has_zero; /* zero marks an empty slot, so it is kept apart */
+} HashSet;
+
+int hash_set_reserve(HashSet *set, size_t count);
+/* Whether `value` is new. Room must have been reserved. */
+int hash_set_add(HashSet *set, uint64_t value);
+
 /* ---- _graph.c: never changed once built, so threads may share it ---- */
 
 typedef struct {
@@ -80,7 +93,7 @@ typedef struct {
 } Graph;
 
 int graph_init(Graph *graph, uint32_t message_blocks, uint32_t auxiliary_blocks, uint32_t auxiliary_degree,
-               const void *thresholds, uint32_t threshold_count);
+               uint32_t redraws, const void *thresholds, uint32_t threshold_count);
 void graph_free(Graph *graph);
 uint64_t graph_seed(uint64_t stream, uint32_t position);
 uint32_t graph_neighbours(const Graph *graph, uint64_t seed, uint32_t neighbours[MAX_DEGREE]);
@@ -114,9 +127,7 @@ typedef struct {
     uint64_t eliminate_from;     /* distinct blocks after which a stall starts elimination */
     uint32_t received, distinct; /* blocks named, with and without repeats */
     uint32_t blocks_used;        /* one more than the last received block that the solution reads */
-
-    uint64_t *seeds; /* an open-addressed set of the names seen */
-    size_t seed_slots;
+    HashSet seeds;               /* of the names seen */
 
     Row *rows;
     uint32_t *ripple, *pairs; /* rows that have come down to one unknown, and to two */

@@ -9,20 +9,23 @@ static void graph_dealloc(PyObject *self)
 
 static PyObject *graph_new(PyTypeObject *type, PyObject *args, PyObject *keywords)
 {
-    static char *names[] = {"message_blocks", "auxiliary_blocks", "auxiliary_degree", "thresholds", NULL};
-    int message, auxiliary, degree, failed;
+    static char *names[] = {"message_blocks", "auxiliary_blocks", "auxiliary_degree", "redraws",
+                            "thresholds", NULL};
+    int message, auxiliary, degree, redraws, failed;
     Py_buffer table;
     GraphObject *self = NULL;
 
-    if (!PyArg_ParseTupleAndKeywords(args, keywords, "iiiy*", names, &message, &auxiliary, &degree, &table))
+    if (!PyArg_ParseTupleAndKeywords(args, keywords, "iiiiy*", names, &message, &auxiliary, &degree, &redraws,
+                                     &table))
         return NULL;
     if (message < 0 || message > (int)MAX_BLOCKS || auxiliary < 0 || auxiliary > (int)MAX_BLOCKS ||
-        degree < 0 || degree > auxiliary || degree > MAX_AUXILIARY_DEGREE || table.len % 4 ||
-        table.len / 4 >= MAX_DEGREE) {
+        degree < 0 || degree > auxiliary || degree > MAX_AUXILIARY_DEGREE || redraws < 0 ||
+        redraws > MAX_REDRAWS || table.len % 4 || table.len / 4 >= MAX_DEGREE) {
         PyErr_SetString(PyExc_ValueError, "the graph's parameters are out of range");
     } else if ((self = (GraphObject *)PyType_GenericAlloc(type, 0))) {
-        WITHOUT_GIL_IF(message >= HEAVY_ROWS, failed = graph_init(&self->graph, message, auxiliary, degree,
-                                                                  table.buf, (uint32_t)(table.len / 4)));
+        WITHOUT_GIL_IF(message >= HEAVY_ROWS,
+                       failed = graph_init(&self->graph, message, auxiliary, degree, redraws, table.buf,
+                                           (uint32_t)(table.len / 4)));
         if (failed) {
             Py_CLEAR(self);
             PyErr_NoMemory();

@@ -41,36 +41,53 @@ uint32_t graph_neighbours(const Graph *graph, uint64_t seed, uint32_t neighbours
     return degree;
 }
 
-static void choose_auxiliary(const Graph *graph, uint32_t degree, uint32_t *choices)
+/* Draws `count` different numbers below `bound`, and returns a hash of the set that they form. */
+static uint64_t draw_set(uint64_t *state, uint32_t bound, uint32_t count, uint32_t *set)
+{
+    uint64_t hash = 0;
+
+    for (uint32_t chosen = 0; chosen < count;) {
+        uint32_t earlier = 0;
+        set[chosen] = draw_below(state, bound);
+        while (set[earlier] != set[chosen])
+            earlier++;
+        if (earlier == chosen)
+            hash += mix(set[chosen++] + GAMMA);
+    }
+    return hash;
+}
+
+static int choose_auxiliary(const Graph *graph, uint32_t degree, uint32_t redraws, uint32_t *choices)
 {
     uint64_t state = graph->message_blocks;
+    HashSet taken = {0};
 
-    for (uint32_t block = 0; block < graph->message_blocks; block++, choices += degree) {
-        for (uint32_t chosen = 0; chosen < degree;) {
-            uint32_t earlier = 0;
-            choices[chosen] = draw_below(&state, graph->auxiliary_blocks);
-            while (choices[earlier] != choices[chosen])
-                earlier++;
-            chosen += earlier == chosen;
-        }
-    }
+    if (hash_set_reserve(&taken, graph->message_blocks))
+        return -1;
+    for (uint32_t block = 0; block < graph->message_blocks; block++, choices += degree)
+        for (uint32_t attempt = 0; attempt <= redraws; attempt++)
+            if (hash_set_add(&taken, draw_set(&state, graph->auxiliary_blocks, degree, choices)))
+                break;
+    free(taken.slots);
+    return 0;
 }
 
 int graph_init(Graph *graph, uint32_t message_blocks, uint32_t auxiliary_blocks, uint32_t auxiliary_degree,
-               const void *thresholds, uint32_t threshold_count)
+               uint32_t redraws, const void *thresholds, uint32_t threshold_count)
 {
     const size_t edges = (size_t)message_blocks * auxiliary_degree;
     uint32_t *choices = malloc((edges + 1) * sizeof *choices);
     uint32_t *starts = graph->starts = calloc((size_t)auxiliary_blocks + 1, sizeof *starts);
     uint32_t *members = graph->members = malloc((edges + auxiliary_blocks + 1) * sizeof *members);
 
-    if (!choices || !starts || !members) {
-        free(choices);
-        return -1;
-    }
     graph->message_blocks = message_blocks;
     graph->auxiliary_blocks = auxiliary_blocks;
     graph->composite_blocks = message_blocks + auxiliary_blocks;
+    if (!choices || !starts || !members || choose_auxiliary(graph, auxiliary_degree, redraws, choices)) {
+        free(choices);
+        return -1;
+    }
+
     graph->max_degree = threshold_count + 1;
     if (threshold_count)
         memcpy(graph->thresholds, thresholds, threshold_count * sizeof(uint32_t));
@@ -81,7 +98,6 @@ int graph_init(Graph *graph, uint32_t message_blocks, uint32_t auxiliary_blocks,
     }
 
     /* A counting sort: `starts` first holds each list's end, and steps back as the list is filled. */
-    choose_auxiliary(graph, auxiliary_degree, choices);
     for (size_t edge = 0; edge < edges; edge++)
         starts[choices[edge]]++;
     uint32_t total = 0;

@@ -37,36 +37,6 @@ static int reserve(Solver *s, size_t rows, size_t entries)
     return 0;
 }
 
-/* Where `seed` is, or the empty slot where it belongs. Zero marks an empty slot. */
-static uint64_t *find_seed(uint64_t *seeds, size_t slots, uint64_t seed)
-{
-    size_t slot = (size_t)seed & (slots - 1);
-
-    while (seeds[slot] && seeds[slot] != seed)
-        slot = (slot + 1) & (slots - 1);
-    return &seeds[slot];
-}
-
-static int reserve_seeds(Solver *s, size_t count)
-{
-    size_t slots = s->seed_slots ? s->seed_slots : 16;
-
-    while (slots * 3 / 4 < count)
-        slots *= 2;
-    if (slots == s->seed_slots)
-        return 0;
-    uint64_t *seeds = calloc(slots, sizeof *seeds);
-    if (!seeds)
-        return -1;
-    for (size_t i = 0; i < s->seed_slots; i++)
-        if (s->seeds[i])
-            *find_seed(seeds, slots, s->seeds[i]) = s->seeds[i];
-    free(s->seeds);
-    s->seeds = seeds;
-    s->seed_slots = slots;
-    return 0;
-}
-
 /* Each row reaches one unknown, and two, at most once, so neither list can outgrow the rows. Writing
  * first and counting after avoids a branch that cannot be predicted. */
 #define QUEUE_ROW(s, index, unknown, ripple_count, pair_count) \
@@ -159,7 +129,7 @@ int solver_init(Solver *s, const Graph *graph, uint64_t eliminate_from)
 
     /* Room for a usual run, so that growing is rare. */
     if (reserve(s, columns + columns / 16, graph->starts[graph->auxiliary_blocks] + 6 * columns) ||
-        reserve_seeds(s, columns))
+        hash_set_reserve(&s->seeds, columns))
         return -1;
     for (uint32_t i = 0; i < graph->auxiliary_blocks; i++)
         if (add_row(s, graph->members + graph->starts[i], graph->starts[i + 1] - graph->starts[i], NONE))
@@ -169,9 +139,9 @@ int solver_init(Solver *s, const Graph *graph, uint64_t eliminate_from)
 
 void solver_free(Solver *s)
 {
-    void *arrays[] = {s->seeds,  s->rows,     s->ripple,     s->pairs,     s->entries,    s->links,
-                      s->state,  s->parity,   s->first_link, s->row_total, s->origin,     s->order,
-                      s->dense,  s->inactive, s->depends,    s->reduced,   s->reduced_by};
+    void *arrays[] = {s->seeds.slots, s->rows, s->ripple, s->pairs, s->entries, s->links, s->state,
+                      s->parity, s->first_link, s->row_total, s->origin, s->order, s->dense,
+                      s->inactive, s->depends, s->reduced, s->reduced_by};
 
     for (size_t i = 0; i < sizeof arrays / sizeof *arrays; i++)
         free(arrays[i]);
@@ -194,13 +164,11 @@ int solver_add(Solver *s, uint64_t stream, uint32_t start, size_t count)
         const uint64_t seed = graph_seed(stream, start + (uint32_t)i);
         const uint32_t block = s->received++;
 
-        if (block == NONE || reserve_seeds(s, (size_t)s->distinct + 1))
+        if (block == NONE || hash_set_reserve(&s->seeds, (size_t)s->distinct + 1))
             return -1;
         /* Counting a repeat would start elimination early, on a needlessly large dense system. */
-        uint64_t *slot = find_seed(s->seeds, s->seed_slots, seed);
-        if (*slot)
+        if (!hash_set_add(&s->seeds, seed))
             continue;
-        *slot = seed;
         s->distinct++;
         if (add_row(s, neighbours, graph_neighbours(s->graph, seed, neighbours), block))
             return -1;

@@ -26,6 +26,7 @@ REFUSALS = (ValueError, TypeError, OverflowError, BufferError)
 # The limits of _coding.h.
 MAX_BLOCKS = 1 << 24
 MAX_AUXILIARY_DEGREE = 16
+MAX_REDRAWS = 64
 MAX_DEGREE = 4096
 
 
@@ -82,7 +83,12 @@ class Kernels(Protocol):
     """What the extension and its twin both export."""
 
     def Graph(
-        self, message_blocks: int, auxiliary_blocks: int, auxiliary_degree: int, thresholds: Buffer
+        self,
+        message_blocks: int,
+        auxiliary_blocks: int,
+        auxiliary_degree: int,
+        redraws: int,
+        thresholds: Buffer,
     ) -> Graph:
         """`thresholds` is the degree table, as rising 32-bit integers in the machine's byte order."""
 

@@ -4,7 +4,14 @@ import operator
 from bisect import bisect_right
 from collections.abc import Iterator
 
-from p2pfountain.kernels.coding import MAX_AUXILIARY_DEGREE, MAX_BLOCKS, MAX_DEGREE, Buffer, bytes_of
+from p2pfountain.kernels.coding import (
+    MAX_AUXILIARY_DEGREE,
+    MAX_BLOCKS,
+    MAX_DEGREE,
+    MAX_REDRAWS,
+    Buffer,
+    bytes_of,
+)
 from p2pfountain.kernels.coding_twin.blocks import as_blocks, xor_of
 
 GAMMA = 0x9E3779B97F4A7C15
@@ -23,6 +30,13 @@ def _draws(state: int) -> Iterator[int]:
         yield _mix(state) >> 32
 
 
+def _draw_set(draws: Iterator[int], bound: int, count: int) -> frozenset[int]:
+    chosen: set[int] = set()
+    while len(chosen) < count:
+        chosen.add(next(draws) * bound >> 32)
+    return frozenset(chosen)
+
+
 def seeds(stream: int, start: int, count: int) -> Iterator[int]:
     """The seed of each block in a run. The run is checked at once, not when the first seed is taken."""
     stream, start, count = map(operator.index, (stream, start, count))
@@ -36,13 +50,19 @@ def seeds(stream: int, start: int, count: int) -> Iterator[int]:
 
 class Graph:
     def __init__(
-        self, message_blocks: int, auxiliary_blocks: int, auxiliary_degree: int, thresholds: Buffer
+        self,
+        message_blocks: int,
+        auxiliary_blocks: int,
+        auxiliary_degree: int,
+        redraws: int,
+        thresholds: Buffer,
     ) -> None:
         self._thresholds = bytes_of(thresholds).cast("I").tolist()
         if not (
             0 <= message_blocks <= MAX_BLOCKS
             and 0 <= auxiliary_degree <= auxiliary_blocks <= MAX_BLOCKS
             and auxiliary_degree <= MAX_AUXILIARY_DEGREE
+            and 0 <= redraws <= MAX_REDRAWS
             and len(self._thresholds) < MAX_DEGREE
         ):
             raise ValueError("the graph's parameters are out of range")
@@ -50,10 +70,13 @@ class Graph:
         self.composite_blocks = message_blocks + auxiliary_blocks
         self.members: list[list[int]] = [[] for _ in range(auxiliary_blocks)]
         draws = _draws(message_blocks)
+        taken: set[frozenset[int]] = set()
         for block in range(message_blocks):
-            chosen: set[int] = set()
-            while len(chosen) < auxiliary_degree:
-                chosen.add(next(draws) * auxiliary_blocks >> 32)
+            for _ in range(1 + redraws):
+                chosen = _draw_set(draws, auxiliary_blocks, auxiliary_degree)
+                if chosen not in taken:
+                    break
+            taken.add(chosen)
             for auxiliary in chosen:
                 self.members[auxiliary].append(block)
 
