@@ -1,0 +1,1 @@
+"""Swarms on one machine, to watch and to measure."""
