@@ -10,6 +10,10 @@ from typing import NamedTuple
 
 ONE = 1 << 32  # probabilities are in units of 2**-32
 
+# Elimination's cost grows faster than the message. Beyond this many blocks it only finishes the rare
+# decoding that peeling has not finished with 3% to spare.
+ELIMINATION_LIMIT = 1 << 16
+
 
 class Parameters(NamedTuple):
     """The letters are those of Maymounkov's "Online codes", sections 4.5 and 5."""
@@ -32,10 +36,26 @@ def published(blocks: int) -> Parameters:
 
 
 def tuned(blocks: int) -> Parameters:
-    """Parameters for a decoder that eliminates."""
+    """Parameters for a decoder that eliminates.
+
+    Elimination needs no blocks of degree one to start from, and they often repeat what is known. It
+    also lets more auxiliary blocks stand in for the highest degrees, which saves XORs.
+    """
     if blocks <= 1:
         return Parameters(blocks, 0, 0, 0, 1, ONE, blocks)
-    return Parameters(blocks, 12 + 3 * isqrt(blocks), 5 if blocks < 512 else 3, 8, 64, 0, blocks)
+    if blocks > ELIMINATION_LIMIT:
+        return published(blocks)._replace(eliminate_from=blocks + blocks // 32)
+    return Parameters(
+        message_blocks=blocks,
+        auxiliary_blocks=max(40 + isqrt(7 * blocks), blocks // 50),
+        # A short message needs a dense graph to decode reliably, and can afford one.
+        auxiliary_degree=15 if blocks < 128 else 5 if blocks < 2048 else 3,
+        # Two message blocks in the same auxiliary blocks stay unknown until a check block holds just one.
+        redraws=8,
+        max_degree=64 if blocks <= 4096 else 256,
+        degree_one=0,
+        eliminate_from=blocks,
+    )
 
 
 @functools.lru_cache(maxsize=16)

@@ -11,6 +11,12 @@
 #include <stdlib.h>
 #include <string.h>
 
+#ifdef __GNUC__
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#else
+#define ALWAYS_INLINE inline
+#endif
+
 #define NONE UINT32_MAX
 
 /* These limits keep the index of every auxiliary edge within 32 bits, and a check block's neighbours

@@ -6,6 +6,15 @@
  */
 #include "_coding.h"
 
+#ifdef __GNUC__
+#define PREFETCH(address) __builtin_prefetch(address)
+#else
+#define PREFETCH(address) ((void)(address))
+#endif
+#define CACHE_LINE 64
+#define PREFETCH_STEPS 3    /* far enough ahead to cover a trip to main memory */
+#define PREFETCH_BYTES 2048 /* the processor follows a longer block by itself */
+
 typedef struct {
     const Solver *solver;
     const uint8_t *blocks;
@@ -50,12 +59,31 @@ static inline void add_inactive(Work *w, const uint64_t *vector, uint32_t except
     }
 }
 
+/* Received blocks and output places are first touched in a scattered order that the processor cannot
+ * foresee, and often lie in main memory. Were this not inlined, GCC would drop it as having no effect. */
+static ALWAYS_INLINE void prefetch_step(const Work *w, uint32_t step)
+{
+    const Solver *s = w->solver;
+    const size_t size = w->block_size < PREFETCH_BYTES ? w->block_size : PREFETCH_BYTES;
+
+    if (step >= s->resolved || s->state[s->order[step]] == INACTIVE)
+        return;
+
+    const uint32_t column = s->order[step], block = s->rows[s->origin[column]].block;
+    for (size_t at = 0; at < size; at += CACHE_LINE) {
+        PREFETCH(place(w, column) + at);
+        if (block != NONE)
+            PREFETCH(w->blocks + block * w->block_size + at);
+    }
+}
+
 static void peel_payloads(Work *w)
 {
     const Solver *s = w->solver;
 
     for (uint32_t step = 0; step < s->resolved; step++) {
         const uint32_t column = s->order[step];
+        prefetch_step(w, step + PREFETCH_STEPS);
         if (s->state[column] == INACTIVE)
             continue;
         sum_begin(&w->sum, place(w, column), w->block_size);
@@ -94,6 +122,7 @@ static void correct_payloads(Work *w)
         const uint64_t *depends = s->depends + column * s->words;
         uint32_t weight = 0;
 
+        prefetch_step(w, step + PREFETCH_STEPS);
         for (size_t word = 0; word < s->words; word++)
             weight += count_bits(depends[word]);
         if (!weight || s->state[column] == INACTIVE)

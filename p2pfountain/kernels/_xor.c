@@ -5,11 +5,9 @@
 #define JOIN(a, b) JOIN_(a, b)
 
 #ifdef __GNUC__
-#define ALWAYS_INLINE inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 20")
 typedef uint64_t Plain __attribute__((vector_size(16))); /* SSE2 or NEON, which need no detection */
 #else
-#define ALWAYS_INLINE inline
 #define UNROLL
 typedef uint64_t Plain;
 #endif
