@@ -12,7 +12,7 @@ from p2pfountain.cli.progress import Meter
 from p2pfountain.units import format_count, format_duration, format_rate, format_size
 
 if TYPE_CHECKING:
-    from p2pfountain.node import Progress, Result
+    from p2pfountain.node.results import Fetched, Progress
 
 
 @click.command()
@@ -106,7 +106,7 @@ def fetch(
             raise
 
 
-def _emit_result(result: "Result") -> None:
+def _emit_result(result: "Fetched") -> None:
     emit(
         "complete",
         path=str(result.path),
@@ -118,7 +118,7 @@ def _emit_result(result: "Result") -> None:
     )
 
 
-def _say_result(result: "Result") -> None:
+def _say_result(result: "Fetched") -> None:
     from p2pfountain.content.text import printable
 
     summary = f"{format_size(result.bytes)} in {format_duration(result.seconds)}"
