@@ -1,9 +1,20 @@
 """How many check blocks a code needs, measured on names alone."""
 
 import random
-from collections.abc import Iterator
+import statistics
+from typing import NamedTuple
 
 from p2pfountain.codes.online import OnlineCode
+
+
+class Needed(NamedTuple):
+    """The check blocks needed, over many trials."""
+
+    mean: float
+    min: int
+    median: float
+    p99: int  # enough for 99% of the trials
+    max: int
 
 
 def blocks_needed(code: OnlineCode, stream: int) -> int:
@@ -17,7 +28,9 @@ def blocks_needed(code: OnlineCode, stream: int) -> int:
     return position
 
 
-def trials(code: OnlineCode, count: int, seed: int) -> Iterator[int]:
-    """The blocks needed from each of `count` random streams."""
+def measure(code: OnlineCode, trials: int, seed: int) -> Needed:
+    """Decode `trials` random streams, at least one."""
     streams = random.Random(seed)
-    return (blocks_needed(code, streams.getrandbits(64)) for _ in range(count))
+    needed = sorted(blocks_needed(code, streams.getrandbits(64)) for _ in range(trials))
+    p99 = needed[(99 * trials - 1) // 100]
+    return Needed(statistics.fmean(needed), needed[0], statistics.median(needed), p99, needed[-1])

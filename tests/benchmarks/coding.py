@@ -1,0 +1,146 @@
+"""Times the online code beside `raptorq` from PyPI, on one core: python tests/benchmarks/coding.py
+
+Each contender encodes one message (set-up included) and decodes it from check blocks only. They take
+turns, so that a busy moment hits all alike. Every decoding is compared with the message.
+"""
+
+import argparse
+import json
+import random
+import statistics
+import sys
+import time
+
+from p2pfountain.codes import OnlineCode
+from p2pfountain.codes.online import BLOCK_SIZE
+from p2pfountain.kernels.coding import kernels
+
+TRAIN = 52  # the blocks in one batch of packets
+STRIDE = 1232  # the size of a packet
+
+
+class Stopwatch:
+    """Collects the processor time of each `with` block."""
+
+    def __init__(self):
+        self.seconds = []
+
+    def __enter__(self):
+        self._began = time.process_time()
+
+    def __exit__(self, *_):
+        self.seconds.append(time.process_time() - self._began)
+
+
+class Contender:
+    def __init__(self, message):
+        self.message = message
+        self.blocks = len(message) // BLOCK_SIZE
+        self.count = self.blocks + 8 + self.blocks // 512  # what a fetcher asks for at first
+        self.encoding = Stopwatch()
+        self.decoding = Stopwatch()
+
+    def rate(self, stopwatch):
+        """The median, in megabytes of message a second."""
+        return len(self.message) / statistics.median(stopwatch.seconds) / 1e6
+
+
+class TransferPath(Contender):
+    """The calls that a transfer makes: a train at a time, in buffers that are used again."""
+
+    name = "online, transfer path"
+
+    def __init__(self, message):
+        super().__init__(message)
+        composite_size = OnlineCode(len(message)).composite_size
+        self.composite = bytearray(message.ljust(composite_size, b"\0"))
+        self.train = bytearray(TRAIN * STRIDE)
+        self.out = bytearray(composite_size)
+
+    def run(self, stream):
+        runs = [(start, min(TRAIN, self.count - start)) for start in range(0, self.count, TRAIN)]
+        with self.encoding:
+            code = OnlineCode(len(self.message))
+            encoder = code.encoder_in(self.composite)
+            for start, count in runs:
+                encoder.write(stream, start, count, self.train, STRIDE)
+        rows = encoder.blocks(stream, 0, self.count)
+        with self.decoding:
+            solver = code.solver()
+            for start, count in runs:
+                solver.add(stream, start, count)
+            if solver.missing:
+                return None
+            solver.solve(rows, self.out)
+        return self.out[: code.size]
+
+
+class PublicApi(Contender):
+    """The simple calls, which copy their input and allocate their results."""
+
+    name = "online, encoder() and decoder()"
+
+    def run(self, stream):
+        with self.encoding:
+            code = OnlineCode(len(self.message))
+            blocks = code.encoder(self.message).blocks(stream, 0, self.count)
+        with self.decoding:
+            decoder = code.decoder()
+            return decoder.message() if decoder.add(stream, 0, blocks) else None
+
+
+class RaptorQ(Contender):
+    """Its binding cannot give repair packets without the source packets, so its time includes copying those."""
+
+    name = "raptorq"
+
+    def run(self, stream):
+        import raptorq
+
+        with self.encoding:
+            packets = raptorq.Encoder.with_defaults(self.message, BLOCK_SIZE).get_encoded_packets(self.count)
+        repair = packets[self.blocks :]
+        with self.decoding:
+            decoder = raptorq.Decoder.with_defaults(len(self.message), BLOCK_SIZE)
+            return next(filter(None, map(decoder.decode, repair)), None)
+
+
+def race(contenders, rounds):
+    for stream in range(rounds):
+        for contender in contenders:
+            decoded = contender.run(stream)
+            if decoded is None:  # too few blocks, as happens now and then: the time means nothing
+                contender.decoding.seconds.pop()
+            elif bytes(decoded) != contender.message:
+                sys.exit(f"{contender.name} decoded the wrong message")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--blocks", type=int, default=4096)
+    parser.add_argument("--rounds", type=int, default=31)
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+
+    message = random.Random(0).randbytes(options.blocks * BLOCK_SIZE)
+    contenders = [TransferPath(message), PublicApi(message), RaptorQ(message)]
+    try:
+        race(contenders, options.rounds)
+    except ModuleNotFoundError as error:
+        sys.exit(f"{error}. Install it with: pip install {error.name}")
+
+    if not options.json:
+        print(f"{options.blocks:,} blocks of {BLOCK_SIZE:,} bytes, {kernels().xor_kernels()[0]} XOR")
+        print(f"{'':32} {'encode MB/s':>12} {'x raptorq':>10} {'decode MB/s':>12} {'x raptorq':>10}")
+    base = contenders[-1]
+    for each in contenders:
+        encode, decode = each.rate(each.encoding), each.rate(each.decoding)
+        gains = encode / base.rate(base.encoding), decode / base.rate(base.decoding)
+        if options.json:
+            print(json.dumps({"event": "coding", "name": each.name, "encode": encode, "decode": decode}))
+        else:
+            print(f"{each.name:32} {encode:12,.0f} {gains[0]:10.1f} {decode:12,.0f} {gains[1]:10.1f}")
+
+
+if __name__ == "__main__":
+    main()
