@@ -7,10 +7,12 @@ The hints are outside the checksum, so people may edit them.
 """
 
 import base64
+import io
 import os
 import re
 import sys
 from dataclasses import dataclass
+from typing import cast
 
 from p2pfountain.content.address import join_address, split_address
 from p2pfountain.content.manifest import DIGEST_SIZE, digest
@@ -28,7 +30,7 @@ _CHECKSUM_SIZE = 3
 _ID_DIGITS = (DIGEST_SIZE + _CHECKSUM_SIZE) * 8 // 5
 # What mail, chat and word processors put round a pasted word.
 _WRAPPING = " \t\r\n\"'`<>()[].,;\xa0\u200b\ufeff\u2018\u2019\u201c\u201d\xab\xbb"
-_LINK_IN_TEXT = re.compile(rf"{SCHEME}[^\s\"'`<>,;]*/[^\s\"'`<>,;]*|\bpf[0-9][a-z0-9]{{20,}}", re.IGNORECASE)
+_LINK_IN_TEXT = re.compile(rf"{SCHEME}[^\s\"'`<>,;]*[/\w]|\bpf[0-9][a-z0-9]{{20,}}", re.IGNORECASE)
 _NOT_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f-\x9f/\\" + (':*?"<>|]' if os.name == "nt" else "]"))
 
 
@@ -103,9 +105,11 @@ def read_link(argument: str) -> Link:
 def _read_standard_input() -> bytes:
     """Stops after a line with a link: a seeder at the other end of a pipe never closes it."""
     data = bytearray()
-    while sys.stdin and (line := sys.stdin.buffer.readline(MAX_LINK_FILE_SIZE + 1 - len(data))):
-        data += line
-        if _LINK_IN_TEXT.search(line.decode("latin-1")):
+    stream = cast(io.BufferedIOBase, sys.stdin.buffer) if sys.stdin else io.BytesIO()
+    while chunk := stream.read1(MAX_LINK_FILE_SIZE + 1 - len(data)):
+        data += chunk
+        lines = data[data.rfind(b"\n", 0, len(data) - len(chunk)) + 1 :]
+        if chunk.endswith(b"\n") and _LINK_IN_TEXT.search(lines.decode("latin-1")):
             break
     return bytes(data)
 
@@ -127,7 +131,7 @@ def _find_link(data: bytes, what: str) -> Link:
 
 
 def _looks_like_link(word: str) -> bool:
-    return bool(re.match(rf"{SCHEME}|pf[0-9]", word, re.IGNORECASE))
+    return bool(re.match(rf"{SCHEME}|pf[0-9]|[a-z0-9]{{{_ID_DIGITS},}}$", word, re.IGNORECASE))
 
 
 def _parse_id(text: str, link: str) -> bytes:
