@@ -70,7 +70,7 @@ class Decoder:
         shape = view.shape or ()
         if view.itemsize != 1 or view.nbytes % block_size or shape[1:] not in ((), (block_size,)):
             raise InputError(
-                f"blocks of shape {shape} with {view.itemsize}-byte items are not whole blocks of {block_size} bytes"
+                f"{view.nbytes:,} bytes of shape {shape} are not whole blocks of {block_size} single bytes"
             )
         needed = self._solver.missing > 0
         done = self._solver.add(stream, start, view.nbytes // block_size)

@@ -101,7 +101,7 @@ class Kernels(Protocol):
     def xor_blocks(
         self, out: Buffer, blocks: Buffer, indices: Sequence[int], kernel: str | None = None, /
     ) -> None:
-        """Set `out` to the XOR of the blocks at `indices`, each as long as `out`, which may be one of them."""
+        """Set `out` to the XOR of blocks at `indices`, each as long as `out`. It may be one of them."""
 
 
 @functools.cache

@@ -90,7 +90,7 @@ class PublicApi(Contender):
 
 
 class RaptorQ(Contender):
-    """Its binding cannot give repair packets without the source packets, so its time includes copying those."""
+    """Its binding always returns the source packets too, so its time includes copying those."""
 
     name = "raptorq"
 
