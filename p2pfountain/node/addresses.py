@@ -1,0 +1,77 @@
+"""Turning names into addresses, and finding the addresses that others can reach us on."""
+
+import ipaddress
+import logging
+import socket
+from collections.abc import Iterable
+
+import trio
+
+from p2pfountain.content.address import join_address, split_address
+from p2pfountain.content.text import printable
+from p2pfountain.errors import InputError
+from p2pfountain.node.udp import Udp, from_socket
+from p2pfountain.wire.session import Address
+
+log = logging.getLogger("p2pfountain")
+_MOST_HINTS = 6
+
+
+async def resolve(text: str) -> list[Address]:
+    """Every address that HOST:PORT stands for."""
+    host, port = split_address(text)
+    try:
+        found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "not a valid name"
+        raise InputError(
+            f"cannot find the host {printable(host)}: {str(cause).lower()}. "
+            "Check its spelling, or give its address."
+        ) from None
+    return list(dict.fromkeys(from_socket(entry[4]) for entry in found))
+
+
+async def resolve_sources(udp: Udp, names: Iterable[str]) -> list[Address]:
+    """The addresses of all `names` that `udp` can send to. One that fails is an error only if all do."""
+    addresses: list[Address] = []
+    failures: list[InputError] = []
+    for name in names:
+        if split_address(name)[1] == 0:
+            raise InputError(
+                f"cannot use the peer {printable(name)}: port 0 names no port. Give its real one."
+            )
+        try:
+            found = await resolve(name)
+        except InputError as error:
+            failures.append(error)
+            continue
+        addresses += filter(udp.reaches, found)
+        if not any(map(udp.reaches, found)):
+            failures.append(
+                InputError(
+                    f"cannot reach {printable(name)} from {join_address(*udp.address)}: one is IPv4 and the "
+                    "other IPv6. Change --listen, or leave it out."
+                )
+            )
+    if failures and not addresses:
+        raise failures[0]
+    for failure in failures:
+        log.warning("%s", failure)
+    return addresses
+
+
+def own_addresses(udp: Udp) -> tuple[str, ...]:
+    """What to put in a link: the one address that `udp` is bound to, or this machine's likeliest few."""
+    if not udp.wildcard:
+        return (join_address(*udp.address),)
+    import ifaddr
+
+    found = [
+        ipaddress.ip_address(entry.ip if isinstance(entry.ip, str) else entry.ip[0])
+        for adapter in ifaddr.get_adapters()
+        for entry in adapter.ips
+    ]
+    usable = [ip for ip in found if udp.reaches((str(ip), 0)) and not ip.is_link_local and not ip.is_loopback]
+    usable.sort(key=lambda ip: (ip.version, not ip.is_global))
+    hosts = [str(ip) for ip in usable[:_MOST_HINTS]] or ["127.0.0.1"]
+    return tuple(join_address(host, udp.address[1]) for host in hosts)

@@ -1,0 +1,75 @@
+"""Runs a swarm host on trio: one task for the socket and the timers, and worker threads for its jobs."""
+
+import os
+import sys
+from collections import Counter
+from typing import Any
+
+import trio
+
+from p2pfountain.node.udp import Udp, bind
+from p2pfountain.swarm.host import Host
+from p2pfountain.swarm.jobs import Job
+
+_MOST_WORKERS = 6
+
+
+def open_udp(host: str, port: int) -> Udp:
+    if sys.platform == "linux" and not os.environ.get("P2PFOUNTAIN_PORTABLE"):
+        from p2pfountain.node.udp_linux import LinuxUdp
+
+        return LinuxUdp(bind(host, port))
+    return Udp(bind(host, port))
+
+
+class Driver:
+    def __init__(self, host: Host, udp: Udp) -> None:
+        self.host, self.udp = host, udp
+        self._workers = trio.CapacityLimiter(max(2, min(os.cpu_count() or 2, _MOST_WORKERS)))
+        self._sleep = trio.CancelScope()
+        self._running: Counter[object] = Counter()
+        self._job_ended = trio.Event()
+
+    def wake(self) -> None:
+        """Call after changing the host from another task."""
+        self._sleep.cancel()
+
+    async def run(self) -> None:
+        host, udp, clock = self.host, self.udp, trio.current_time
+        async with trio.open_nursery() as nursery:
+            while True:
+                for route, datagrams in udp.receive():
+                    host.handle(clock(), route, datagrams)
+                self.flush()
+                while host.jobs:
+                    job = host.jobs.popleft()
+                    self._running[job.owner] += 1
+                    nursery.start_soon(self._work, job)
+                deadline = host.deadline()
+                if deadline <= clock():
+                    await trio.lowlevel.checkpoint()
+                    continue
+                with trio.CancelScope(deadline=deadline) as self._sleep:
+                    await trio.lowlevel.wait_readable(udp.socket)
+
+    def flush(self) -> None:
+        for route, data in self.host.poll(trio.current_time()):
+            self.udp.send(route, data)
+
+    async def _work(self, job: Job[Any]) -> None:
+        try:
+            conclude = await trio.to_thread.run_sync(job.run, limiter=self._workers)
+            conclude(trio.current_time())
+        finally:
+            self._running -= Counter([job.owner])
+            self._job_ended.set()
+            self._job_ended = trio.Event()
+            self.wake()
+
+    async def drain(self, owner: object) -> None:
+        """Drop `owner`'s waiting jobs and outwait its running ones, so that its files can be closed."""
+        for job in [job for job in self.host.jobs if job.owner is owner]:
+            self.host.jobs.remove(job)
+        with trio.CancelScope(shield=True):
+            while self._running[owner]:
+                await self._job_ended.wait()

@@ -1,0 +1,170 @@
+"""`Node`: seeding and fetching for trio programs."""
+
+import contextlib
+import logging
+import math
+import os
+from collections.abc import AsyncIterator, Callable, Iterable
+from pathlib import Path
+from random import SystemRandom
+from types import TracebackType
+from typing import Self
+
+import trio
+
+from p2pfountain.content.address import join_address, split_address
+from p2pfountain.content.head import Head
+from p2pfountain.content.link import Link, format_id
+from p2pfountain.content.source import Source
+from p2pfountain.content.target import Target
+from p2pfountain.errors import InputError, NoProgressError
+from p2pfountain.kernels.packets import has_aes
+from p2pfountain.node.addresses import own_addresses, resolve, resolve_sources
+from p2pfountain.node.driver import Driver, open_udp
+from p2pfountain.node.results import Fetched, Progress, Seeded
+from p2pfountain.node.watch import summarize, watch
+from p2pfountain.swarm.host import Host
+from p2pfountain.swarm.share import Share
+from p2pfountain.wire.handshake import Profile
+from p2pfountain.wire.noise import KeyPair
+
+log = logging.getLogger("p2pfountain")
+AnyPath = str | os.PathLike[str]
+
+
+class Node:
+    """One peer on one UDP port. It runs inside `async with`, and serves its shares until the block ends.
+
+    `listen` is "host:port"; by default every address and any free port. `upload_limit` is in bytes a second.
+    """
+
+    def __init__(
+        self, listen: str | None = None, *, state: AnyPath | None = None, upload_limit: float | None = None
+    ) -> None:
+        if upload_limit is not None and not 0 < upload_limit < math.inf:
+            raise InputError(
+                f"cannot limit the upload to {upload_limit}: give a positive number of bytes a second."
+            )
+        self._listen, self._state, self._upload_limit = listen, state, upload_limit
+        self._stores: dict[Share, Source | Target] = {}
+        self._started: Driver | None = None
+
+    @property
+    def _driver(self) -> Driver:
+        if self._started is None:
+            raise RuntimeError("a Node works only inside `async with`")
+        return self._started
+
+    @property
+    def addresses(self) -> list[str]:
+        """Where the node listens, as "host:port"."""
+        return [join_address(*self._driver.udp.address)]
+
+    async def __aenter__(self) -> Self:
+        self._life = self._live()
+        await self._life.__aenter__()
+        return self
+
+    async def __aexit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> bool | None:
+        return await self._life.__aexit__(kind, error, traceback)
+
+    @contextlib.asynccontextmanager
+    async def _live(self) -> AsyncIterator[None]:
+        host, port = ("", 0) if self._listen is None else split_address(self._listen)
+        if host:
+            host = min((await resolve(join_address(host, port))), key=lambda address: ":" in address[0])[0]
+        udp, random = open_udp(host, port), SystemRandom()
+        profile = Profile(KeyPair.of(random.randbytes(32)), has_aes(), udp.capacity)
+        driver = self._started = Driver(Host(trio.current_time(), profile, random, self._upload_limit), udp)
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(driver.run)
+                yield
+                nursery.cancel_scope.cancel()
+        except BaseExceptionGroup as group:
+            # The nursery is our own affair: the caller's `except` should see what it would without it.
+            alone = group.exceptions[0] if len(group.exceptions) == 1 else group
+            raise alone from alone.__cause__
+        finally:
+            for share, store in self._stores.items():
+                driver.host.remove(share)
+                store.close()
+            driver.flush()
+            udp.socket.close()
+            self._started = None
+            self._stores.clear()
+
+    async def seed(self, path: AnyPath, progress: Callable[[int, int], None] | None = None) -> Seeded:
+        """Serve a file or folder in place. `progress` gets the bytes hashed and their total."""
+        driver = self._driver
+
+        def report(done: int, total: int) -> None:
+            trio.from_thread.check_cancelled()
+            if progress:
+                trio.from_thread.run_sync(progress, done, total)
+
+        def scan() -> tuple[Source, bytes, Head]:
+            source = Source.scan(Path(path), report, lambda warning: log.warning("%s", warning))
+            encoded = source.manifest.encode()
+            return source, encoded, Head.of(encoded)
+
+        source, encoded, head = await trio.to_thread.run_sync(scan)
+        if old := driver.host.shares.get(head.id):
+            if old.download:
+                source.close()
+                raise InputError(f"cannot seed {source.name}: this node is fetching the same share.")
+            await self._drop(old)
+        self._stores[driver.host.seed(head, encoded, source.manifest, source)] = source
+        return Seeded(format_id(head.id), str(Link(head.id, source.name, own_addresses(driver.udp))))
+
+    async def fetch(
+        self,
+        link: str | Link,
+        output: AnyPath | None = None,
+        *,
+        directory: AnyPath | None = None,
+        peers: Iterable[str] = (),
+        overwrite: bool = False,
+        timeout: float = 60.0,
+        seed: bool = False,
+        progress: Callable[[Progress], None] | None = None,
+    ) -> Fetched:
+        """Download a share to `output`, or under its own name in `directory`, and verify it.
+
+        Gives up after `timeout` seconds without progress. With `seed`, goes on serving the result.
+        """
+        driver, began = self._driver, trio.current_time()
+        link = Link.parse(link) if isinstance(link, str) else link
+        if output is not None and directory is not None:
+            raise InputError("give the result's own path or a folder to put it in, not both.")
+        path = (
+            Path(output) if output is not None else Path(directory or ".") / (link.name or format_id(link.id))
+        )
+        target = Target(path, link.id, overwrite)
+        sources = await resolve_sources(driver.udp, [*link.peers, *peers])
+        if not sources:
+            raise NoProgressError("no source to fetch from: the link names no address. Add --peer HOST:PORT.")
+        if link.id in driver.host.shares:
+            raise InputError(f"cannot fetch {format_id(link.id)}: this node already has that share.")
+        ended = trio.Event()
+        share, download = driver.host.fetch(link.id, target, sources, ended.set)
+        self._stores[share] = target
+        driver.wake()
+        try:
+            await watch(share, download, ended, sources, timeout, progress)
+        finally:
+            if not (seed and download.complete):
+                await self._drop(share)
+        return summarize(download, path, trio.current_time() - began)
+
+    async def linger(self) -> None:
+        await trio.lowlevel.checkpoint()
+
+    async def _drop(self, share: Share) -> None:
+        driver = self._driver
+        driver.host.remove(share)
+        driver.wake()
+        await driver.drain(share)
+        self._stores.pop(share).close()

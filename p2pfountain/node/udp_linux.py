@@ -1,0 +1,68 @@
+"""The UDP socket on Linux: many datagrams a call, and answers from the address that was contacted."""
+
+import contextlib
+import errno
+import os
+import socket
+import sys
+from typing import Any
+
+from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.node.udp import Udp, to_socket
+from p2pfountain.wire.session import Route
+
+_UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO = 103, 104, 8
+_SEGMENTS = (socket.IPPROTO_UDP, _UDP_SEGMENT, PACKET_SIZE.to_bytes(2, sys.byteorder))
+_NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
+_ANCILLARY_SPACE = 96
+
+
+class LinuxUdp(Udp):
+    def __init__(self, sock: socket.socket) -> None:
+        super().__init__(sock)
+        self.offload = False
+        if not os.environ.get("P2PFOUNTAIN_NO_OFFLOAD"):
+            with contextlib.suppress(OSError):
+                # A kernel that knows no UDP_SEGMENT would ignore it, and send one huge datagram.
+                sock.setsockopt(socket.IPPROTO_UDP, _UDP_SEGMENT, 0)
+                self.offload = True
+                sock.setsockopt(socket.IPPROTO_UDP, _UDP_GRO, 1)
+        if self.family == socket.AF_INET6:
+            self._pktinfo, report = (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO), socket.IPV6_RECVPKTINFO
+        else:
+            self._pktinfo, report = (socket.IPPROTO_IP, _IP_PKTINFO), _IP_PKTINFO
+        if self.wildcard:
+            sock.setsockopt(self._pktinfo[0], report, 1)
+
+    def _read(self, into: memoryview) -> tuple[int, int, tuple[Any, ...], bytes]:
+        size, ancillary, _, source = self.socket.recvmsg_into((into,), _ANCILLARY_SPACE)
+        each, local = size, b""
+        for level, _, data in ancillary:
+            # The interface is left as zero, so that the routing table picks the way back.
+            if level == socket.IPPROTO_UDP:
+                each = int.from_bytes(data, sys.byteorder)
+            elif level == socket.IPPROTO_IPV6:
+                local = data[:16] + bytes(4)
+            else:
+                local = bytes(4) + data[4:]
+        return size, each, source, local
+
+    def send(self, route: Route, data: bytes | memoryview) -> None:
+        address = to_socket(route.address, self.family)
+        origin = [(*self._pktinfo, route.local)] if route.local else []
+        train = len(data) > PACKET_SIZE
+        try:
+            if train and self.offload:
+                try:
+                    self.socket.sendmsg((data,), [_SEGMENTS, *origin], 0, address)
+                    return
+                except OSError as error:
+                    if error.errno not in _NO_OFFLOAD:
+                        return
+            for at in range(0, len(data), PACKET_SIZE):
+                self.socket.sendmsg((data[at : at + PACKET_SIZE],), origin, 0, address)
+        except OSError:
+            return
+        if train:
+            # The same packets went out one by one, so it was the offload that failed, not the route.
+            self.offload = False

@@ -1,0 +1,47 @@
+"""Sets of small numbers as Python integers, whose set operations run at the speed of C."""
+
+from collections.abc import Iterable, Iterator
+
+from p2pfountain.wire.fields import pack_bits
+
+
+def lowest(bits: int) -> int:
+    return (bits & -bits).bit_length() - 1
+
+
+def span(start: int, count: int) -> int:
+    return ((1 << count) - 1) << start
+
+
+def first_run(bits: int) -> tuple[int, int]:
+    """Start and length of the lowest stretch of members."""
+    start = lowest(bits)
+    return start, lowest(~(bits >> start))
+
+
+def runs(bits: int) -> Iterator[tuple[int, int]]:
+    while bits:
+        start, count = first_run(bits)
+        yield start, count
+        bits ^= span(start, count)
+
+
+def members(bits: int) -> Iterator[int]:
+    for start, count in runs(bits):
+        yield from range(start, start + count)
+
+
+def of(numbers: Iterable[int]) -> int:
+    bits = 0
+    for number in numbers:
+        bits |= 1 << number
+    return bits
+
+
+def pieces(bits: int, width: int) -> Iterator[tuple[int, bytes]]:
+    """The set as (first member, bitmap from there), in stretches of at most `width`."""
+    while bits:
+        start = lowest(bits)
+        piece = bits >> start & span(0, width)
+        yield start, pack_bits(piece)
+        bits ^= piece << start
