@@ -110,13 +110,20 @@ void graph_write(const Graph *graph, const uint8_t *composite, size_t block_size
 /* ---- _peel.c, _eliminate.c, _substitute.c: a column is a composite block, a row an equation ---- */
 
 typedef struct {
-    uint32_t unknown;     /* how many of its columns are unresolved */
-    uint32_t unknown_xor; /* the XOR of their indices, which names the last one without a search */
-    uint32_t start, end;  /* its columns, in Solver.entries */
-    uint32_t block;       /* the received block that it equals, or NONE if it equals zero */
+    uint32_t start, end; /* its columns, in Solver.entries */
+    uint32_t block;      /* the received block that it equals, or NONE if it equals zero */
     uint32_t is_pivot;
 } Row;
 
+/* A row's unresolved columns. These are apart from the rows so that all of them fit the nearest cache. */
+typedef struct {
+    uint32_t count;
+    uint32_t index_xor; /* names the last one without a search */
+} Unknowns;
+
+/* A column's first rows lie side by side, since following links is slow. The rest are linked from one
+ * more slot, which makes a cache line in all. */
+#define NEAR_ROWS 15
 typedef struct {
     uint32_t row, next;
 } Link;
@@ -136,16 +143,17 @@ typedef struct {
     HashSet seeds;               /* of the names seen */
 
     Row *rows;
+    Unknowns *unknowns;
     uint32_t *ripple, *pairs; /* rows that have come down to one unknown, and to two */
     size_t row_count, row_capacity, ripple_head, ripple_count, pair_count;
 
     uint32_t *entries;
-    Link *links; /* beside `entries`: each unresolved column's list of rows */
+    Link *links; /* one for each entry, used if its column has no room */
     size_t entry_count, entry_capacity;
 
     /* For each column. */
     uint8_t *state, *parity;
-    uint32_t *first_link, *row_total;
+    uint32_t *row_total, (*near_rows)[NEAR_ROWS + 1];
     uint32_t *origin; /* a peeled column's row; an inactive column's place in `inactive` */
     uint32_t *order;  /* the columns, as they were resolved */
     uint32_t resolved;

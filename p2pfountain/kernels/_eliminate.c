@@ -10,13 +10,13 @@
 static uint32_t choose_inactive(Solver *s, uint32_t *cursor)
 {
     while (s->pair_count) {
-        const Row *row = &s->rows[s->pairs[--s->pair_count]];
-        if (row->unknown != 2)
+        const uint32_t row = s->pairs[--s->pair_count];
+        if (s->unknowns[row].count != 2)
             continue;
-        const uint32_t *entry = &s->entries[row->start];
+        const uint32_t *entry = &s->entries[s->rows[row].start];
         while (s->state[*entry] != UNRESOLVED)
             entry++;
-        const uint32_t other = *entry ^ row->unknown_xor;
+        const uint32_t other = *entry ^ s->unknowns[row].index_xor;
         return s->row_total[other] > s->row_total[*entry] ? other : *entry;
     }
     while (s->state[*cursor] != UNRESOLVED)

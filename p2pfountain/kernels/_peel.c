@@ -24,7 +24,8 @@ static int reserve(Solver *s, size_t rows, size_t entries)
 {
     if (rows > s->row_capacity) {
         rows += s->row_capacity / 2;
-        if (RESIZE(s->rows, rows) || RESIZE(s->ripple, rows + 1) || RESIZE(s->pairs, rows + 1))
+        if (RESIZE(s->rows, rows) || RESIZE(s->unknowns, rows) || RESIZE(s->ripple, rows + 1) ||
+            RESIZE(s->pairs, rows + 1))
             return -1;
         s->row_capacity = rows;
     }
@@ -39,41 +40,42 @@ static int reserve(Solver *s, size_t rows, size_t entries)
 
 /* Each row reaches one unknown, and two, at most once, so neither list can outgrow the rows. Writing
  * first and counting after avoids a branch that cannot be predicted. */
-#define QUEUE_ROW(s, index, unknown, ripple_count, pair_count) \
-    do { \
-        (s)->ripple[ripple_count] = (s)->pairs[pair_count] = (index); \
-        (ripple_count) += (unknown) == 1; \
-        (pair_count) += (unknown) == 2; \
-    } while (0)
+static inline void queue_row(Solver *s, uint32_t index, uint32_t unknown)
+{
+    s->ripple[s->ripple_count] = s->pairs[s->pair_count] = index;
+    s->ripple_count += unknown == 1;
+    s->pair_count += unknown == 2;
+}
+
+static inline void remove_unknown(Solver *s, uint32_t index, uint32_t column)
+{
+    Unknowns *unknowns = &s->unknowns[index];
+
+    unknowns->index_xor ^= column;
+    queue_row(s, index, --unknowns->count);
+}
 
 void solver_resolve(Solver *s, uint32_t column, uint8_t state, uint32_t origin)
 {
-    size_t ripple_count = s->ripple_count, pair_count = s->pair_count;
+    const uint32_t total = s->row_total[column], *near = s->near_rows[column];
 
     s->state[column] = state;
     s->origin[column] = origin;
     s->order[s->resolved++] = column;
-    for (uint32_t at = s->first_link[column]; at != NONE;) {
-        const Link link = s->links[at];
-        Row *row = &s->rows[link.row];
-        const uint32_t unknown = --row->unknown;
-        row->unknown_xor ^= column;
-        QUEUE_ROW(s, link.row, unknown, ripple_count, pair_count);
-        at = link.next;
-    }
-    s->ripple_count = ripple_count;
-    s->pair_count = pair_count;
+    for (uint32_t i = 0; i < total && i < NEAR_ROWS; i++)
+        remove_unknown(s, near[i], column);
+    for (uint32_t i = NEAR_ROWS, at = near[NEAR_ROWS]; i < total; i++, at = s->links[at].next)
+        remove_unknown(s, s->links[at].row, column);
 }
 
 void solver_peel(Solver *s)
 {
     while (s->ripple_head < s->ripple_count) {
         const uint32_t index = s->ripple[s->ripple_head++];
-        Row *row = &s->rows[index];
-        if (row->unknown == 1) {
-            row->is_pivot = 1;
-            solver_use(s, row);
-            solver_resolve(s, row->unknown_xor, PEELED, index);
+        if (s->unknowns[index].count == 1) {
+            s->rows[index].is_pivot = 1;
+            solver_use(s, &s->rows[index]);
+            solver_resolve(s, s->unknowns[index].index_xor, PEELED, index);
         }
     }
 }
@@ -86,7 +88,8 @@ static int add_row(Solver *s, const uint32_t *columns, uint32_t count, uint32_t 
 
     const uint32_t index = (uint32_t)s->row_count++;
     uint8_t *parity = s->parity;
-    Row row = {0, 0, (uint32_t)s->entry_count, (uint32_t)s->entry_count, block, 0};
+    Row row = {(uint32_t)s->entry_count, (uint32_t)s->entry_count, block, 0};
+    Unknowns unknowns = {0, 0};
 
     for (uint32_t i = 0; i < count; i++)
         parity[columns[i]] ^= 1;
@@ -96,17 +99,23 @@ static int add_row(Solver *s, const uint32_t *columns, uint32_t count, uint32_t 
             continue;
         parity[column] = 0;
         if (s->state[column] == UNRESOLVED) {
-            s->links[row.end] = (Link){index, s->first_link[column]};
-            s->first_link[column] = row.end;
-            s->row_total[column]++;
-            row.unknown++;
-            row.unknown_xor ^= column;
+            uint32_t *near = s->near_rows[column];
+            const uint32_t earlier = s->row_total[column]++;
+            if (earlier < NEAR_ROWS) {
+                near[earlier] = index;
+            } else {
+                s->links[row.end] = (Link){index, near[NEAR_ROWS]};
+                near[NEAR_ROWS] = row.end;
+            }
+            unknowns.count++;
+            unknowns.index_xor ^= column;
         }
         s->entries[row.end++] = column;
     }
     s->entry_count = row.end;
     s->rows[index] = row;
-    QUEUE_ROW(s, index, row.unknown, s->ripple_count, s->pair_count);
+    s->unknowns[index] = unknowns;
+    queue_row(s, index, unknowns.count);
     if (s->inactive_count)
         solver_reduce(s, index);
     else
@@ -122,10 +131,10 @@ int solver_init(Solver *s, const Graph *graph, uint64_t eliminate_from)
     s->state = calloc(columns, 1);
     s->parity = calloc(columns, 1);
     s->row_total = calloc(columns, sizeof *s->row_total);
-    if (!s->state || !s->parity || !s->row_total || RESIZE(s->first_link, columns) ||
-        RESIZE(s->origin, columns) || RESIZE(s->order, columns))
+    s->near_rows = calloc(columns, sizeof *s->near_rows);
+    if (!s->state || !s->parity || !s->row_total || !s->near_rows || RESIZE(s->origin, columns) ||
+        RESIZE(s->order, columns))
         return -1;
-    memset(s->first_link, 0xFF, columns * sizeof *s->first_link);
 
     /* Room for a usual run, so that growing is rare. */
     if (reserve(s, columns + columns / 16, graph->starts[graph->auxiliary_blocks] + 6 * columns) ||
@@ -140,8 +149,8 @@ int solver_init(Solver *s, const Graph *graph, uint64_t eliminate_from)
 void solver_free(Solver *s)
 {
     void *arrays[] = {s->seeds.slots, s->rows, s->ripple, s->pairs, s->entries, s->links, s->state,
-                      s->parity, s->first_link, s->row_total, s->origin, s->order, s->dense,
-                      s->inactive, s->depends, s->reduced, s->reduced_by};
+                      s->parity, s->near_rows, s->row_total, s->origin, s->order, s->dense,
+                      s->inactive, s->depends, s->reduced, s->reduced_by, s->unknowns};
 
     for (size_t i = 0; i < sizeof arrays / sizeof *arrays; i++)
         free(arrays[i]);
