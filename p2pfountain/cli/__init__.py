@@ -13,6 +13,7 @@ from typing import NoReturn
 import click
 
 from p2pfountain.cli import exits
+from p2pfountain.cli.output import note, on_terminal
 
 # Each is defined, under its own name, by the module of that name.
 _COMMANDS = ("seed", "fetch", "cluster", "codes")
@@ -29,6 +30,15 @@ class _Commands(click.Group):
             return None
         command: click.Command = getattr(importlib.import_module(f"{__name__}.{cmd_name}"), cmd_name)
         return command
+
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt as interrupt:
+            # Left to itself, click writes a blank line, which only a terminal's echoed ^C calls for.
+            if on_terminal():
+                note("")
+            raise click.Abort from interrupt
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -62,10 +62,12 @@ class Meter:
 
     def _describe(self, done: int, total: int, sources: int | None) -> str:
         (start, before), (now, _) = self._samples[0], self._samples[-1]
-        rate = max(done - before, 0) / (now - start) if now > start else 0.0
-        parts = [f"{100 * done // total}% of {format_size(total)}", format_rate(rate)]
-        if rate and done < total:
-            parts.append(f"{format_duration((total - done) / rate)} left")
+        parts = [f"{100 * done // total}% of {format_size(total)}"]
+        if now > start:
+            rate = max(done - before, 0) / (now - start)
+            parts.append(format_rate(rate))
+            if rate and done < total:
+                parts.append(f"{format_duration((total - done) / rate)} left")
         if sources is not None:
             parts.append(format_count(sources, "source"))
         return ", ".join(parts)

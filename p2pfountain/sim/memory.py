@@ -1,0 +1,45 @@
+"""Shares held in memory, for hosts that have no disk."""
+
+from p2pfountain.content.head import Head
+from p2pfountain.content.manifest import SEGMENT_SIZE, Manifest
+
+
+class MemorySource:
+    """One file's bytes, with all that a host needs to seed them."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data
+        self.manifest = Manifest.of_bytes(data)
+        self.encoded = self.manifest.encode()
+        self.head = Head.of(self.encoded)
+
+    def segment(self, index: int) -> memoryview:
+        return memoryview(self.data)[index * SEGMENT_SIZE : (index + 1) * SEGMENT_SIZE]
+
+    def read(self, index: int, out: memoryview) -> None:
+        segment = self.segment(index)
+        out[: len(segment)] = segment
+
+
+class MemoryTarget:
+    """Keeps what a fetch writes. Given to a later fetch, it is that fetch's saved work."""
+
+    def __init__(self) -> None:
+        self.segments: dict[int, bytes] = {}
+        self.finished = False
+
+    @property
+    def data(self) -> bytes:
+        return b"".join(self.segments[index] for index in sorted(self.segments))
+
+    def prepare(self, manifest: Manifest) -> set[int]:
+        return set(self.segments)
+
+    def write(self, index: int, data: memoryview) -> None:
+        self.segments[index] = bytes(data)
+
+    def read(self, index: int, out: memoryview) -> None:
+        out[: len(self.segments[index])] = self.segments[index]
+
+    def finish(self) -> None:
+        self.finished = True
