@@ -32,12 +32,12 @@ class Head:
         if size > MAX_INLINE_SIZE:
             body = b"".join(segment.digest for segment in segments_of(encoded_manifest))
         encoded = pack_scalars([HEAD_VERSION, size, body])
-        return cls.decode(encoded, _id_of(encoded))
+        return cls.decode(encoded, id_of(encoded))
 
     @classmethod
     def decode(cls, encoded: bytes, id: bytes) -> "Head":
         encoded = bytes(encoded)
-        if len(encoded) > MAX_HEAD_SIZE or _id_of(encoded) != id:
+        if len(encoded) > MAX_HEAD_SIZE or id_of(encoded) != id:
             raise bad_manifest("its head does not match the id")
         size, body = islice(unpack_scalars(encoded, HEAD_VERSION), 2)
         if type(size) is not int or size < 1 or type(body) is not bytes:
@@ -55,5 +55,5 @@ class Head:
         return cls(encoded, id, None, list(map(Segment, lengths, digests)))
 
 
-def _id_of(encoded: bytes) -> bytes:
+def id_of(encoded: bytes) -> bytes:
     return blake3(encoded, derive_key_context=_ID_CONTEXT).digest()

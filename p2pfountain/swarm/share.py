@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from p2pfountain.codes import OnlineCode
-from p2pfountain.content.head import Head, _id_of
+from p2pfountain.content.head import Head, id_of
 from p2pfountain.content.manifest import Manifest, Segment
 from p2pfountain.errors import FountainError, InputError
 from p2pfountain.swarm import messages
@@ -55,7 +55,7 @@ class Share:
     def learn_head(self, now: float, encoded: bytes) -> None:
         if self.head or not self.download:
             return
-        if _id_of(encoded) != self.id:
+        if id_of(encoded) != self.id:
             raise ProtocolError("a head that is not this share's")
         try:
             self.head = head = Head.decode(encoded, self.id)

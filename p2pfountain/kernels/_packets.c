@@ -1,0 +1,157 @@
+/* Seal and open trains of data packets. The cryptography is libsodium's: the caller hands over the
+ * addresses of PyNaCl's own functions, so that a train costs one call from Python, not one a packet. */
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdint.h>
+#include <string.h>
+
+enum {
+    HEADER = 8, NAME = 8, BLOCK = 1184, TRAILER = 32, PACKET = HEADER + NAME + BLOCK + TRAILER,
+    POSITION_BITS = 13, STREAM_BITS = 29,
+    MINTED = 4, RELAYED = 5,
+    MAX_TRAIN = 256,
+    SHORT_TRAIN = 16 /* below this, giving up the GIL costs more than the work */
+};
+
+typedef unsigned long long ull;
+typedef int (*Encrypt)(uint8_t *, ull *, const uint8_t *, ull, const uint8_t *, ull, const uint8_t *,
+                       const uint8_t *, const uint8_t *);
+typedef int (*Decrypt)(uint8_t *, ull *, uint8_t *, const uint8_t *, ull, const uint8_t *, ull,
+                       const uint8_t *, const uint8_t *);
+typedef struct { Encrypt encrypt; Decrypt decrypt; size_t nonce_size, tag_size; uint8_t key[32]; } Key;
+typedef struct { int row, count, kind; uint64_t number, stream; uint32_t segment, position; } Run;
+
+static const char CAPSULE[] = "p2pfountain.key";
+
+static void put(uint8_t *at, uint64_t value, int size) {
+    for (int i = 0; i < size; i++) at[i] = (uint8_t)(value >> 8 * i);
+}
+
+static uint64_t get(const uint8_t *at, int size) {
+    uint64_t value = 0;
+    for (int i = 0; i < size; i++) value |= (uint64_t)at[i] << 8 * i;
+    return value;
+}
+
+static void free_key(PyObject *capsule) { PyMem_Free(PyCapsule_GetPointer(capsule, CAPSULE)); }
+
+static PyObject *new_key(PyObject *module, PyObject *args) {
+    ull encrypt, decrypt;
+    const char *secret;
+    Py_ssize_t nonce_size, tag_size, size;
+    if (!PyArg_ParseTuple(args, "KKnny#", &encrypt, &decrypt, &nonce_size, &tag_size, &secret, &size))
+        return NULL;
+    if (!encrypt || !decrypt || nonce_size < 8 || nonce_size > 16 || tag_size < 16 || tag_size > TRAILER ||
+        size < 16 || size > 32)
+        return PyErr_Format(PyExc_ValueError, "not a cipher that a train can use");
+    Key *key = PyMem_Calloc(1, sizeof(Key));
+    if (!key) return PyErr_NoMemory();
+    key->encrypt = (Encrypt)(uintptr_t)encrypt;
+    key->decrypt = (Decrypt)(uintptr_t)decrypt;
+    key->nonce_size = (size_t)nonce_size;
+    key->tag_size = (size_t)tag_size;
+    memcpy(key->key, secret, (size_t)size);
+    PyObject *capsule = PyCapsule_New(key, CAPSULE, free_key);
+    if (!capsule) PyMem_Free(key);
+    return capsule;
+}
+
+static PyObject *seal(PyObject *module, PyObject *args) {
+    PyObject *capsule;
+    Py_buffer train;
+    Py_ssize_t row, count;
+    unsigned char kind;
+    unsigned int session, segment, position;
+    ull number, stream;
+    if (!PyArg_ParseTuple(args, "Ow*nnbIKIKI", &capsule, &train, &row, &count, &kind, &session, &number,
+                          &segment, &stream, &position)) return NULL;
+    const Key *key = PyCapsule_GetPointer(capsule, CAPSULE);
+    if (key && (row < 0 || count < 0 || row > train.len / PACKET || count > train.len / PACKET - row)) {
+        PyErr_SetString(PyExc_ValueError, "the run does not fit the train");
+        key = NULL;
+    }
+    if (key) {
+        PyThreadState *state = count < SHORT_TRAIN ? NULL : PyEval_SaveThread();
+        uint8_t nonce[16] = {0};
+        for (Py_ssize_t i = 0; i < count; i++) {
+            uint8_t *packet = (uint8_t *)train.buf + (row + i) * PACKET, *body = packet + HEADER;
+            put(packet, kind, 1), put(packet + 1, session, 3), put(packet + 4, number + i, 4);
+            put(body, (((ull)segment << STREAM_BITS | stream) << POSITION_BITS) + position + i, NAME);
+            memset(body + NAME + BLOCK, 0, TRAILER);
+            memcpy(nonce + key->nonce_size - 8, packet + 4, 4);
+            key->encrypt(body, NULL, body, PACKET - HEADER - key->tag_size, packet, HEADER, NULL, nonce, key->key);
+        }
+        if (state) PyEval_RestoreThread(state);
+    }
+    PyBuffer_Release(&train);
+    return key ? Py_NewRef(Py_None) : NULL;
+}
+
+static int open_all(const Key *key, const uint8_t *train, int count, uint8_t *out, Run *runs) {
+    int rows = 0, found = 0;
+    uint8_t nonce[16] = {0}, tail[NAME];
+    for (int i = 0; i < count; i++) {
+        const uint8_t *packet = train + i * PACKET;
+        if (packet[0] != MINTED && packet[0] != RELAYED) continue;
+        /* The name lands on the tail of the block before it, which is then put back. So the blocks
+         * come out side by side with no second copy. */
+        uint8_t *name = out + rows * BLOCK;
+        memcpy(tail, name, NAME);
+        memcpy(nonce + key->nonce_size - 8, packet + 4, 4);
+        int failed = key->decrypt(name, NULL, NULL, packet + HEADER, PACKET - HEADER, packet, HEADER, nonce,
+                                  key->key);
+        uint64_t whole = get(name, NAME);
+        Run next = {rows, 1, packet[0], get(packet + 4, 4), whole >> POSITION_BITS & ((1 << STREAM_BITS) - 1),
+                    (uint32_t)(whole >> (POSITION_BITS + STREAM_BITS)), whole & ((1 << POSITION_BITS) - 1)};
+        memcpy(name, tail, NAME);
+        if (failed) continue;
+        rows++;
+        Run *last = found ? &runs[found - 1] : NULL;
+        if (last && last->kind == next.kind && last->segment == next.segment && last->stream == next.stream &&
+            next.number == last->number + last->count && next.position == last->position + last->count)
+            last->count++;
+        else
+            runs[found++] = next;
+    }
+    return found;
+}
+
+static PyObject *open_train(PyObject *module, PyObject *args) {
+    PyObject *capsule, *list = NULL;
+    Py_buffer train, out;
+    if (!PyArg_ParseTuple(args, "Oy*w*", &capsule, &train, &out)) return NULL;
+    const Key *key = PyCapsule_GetPointer(capsule, CAPSULE);
+    Py_ssize_t count = train.len / PACKET;
+    if (key && (train.len % PACKET || count > MAX_TRAIN || out.len < train.len)) {
+        PyErr_SetString(PyExc_ValueError, "not a whole train, or no room for its blocks");
+        key = NULL;
+    }
+    if (key) {
+        Run runs[MAX_TRAIN];
+        PyThreadState *state = count < SHORT_TRAIN ? NULL : PyEval_SaveThread();
+        int found = open_all(key, train.buf, (int)count, out.buf, runs);
+        if (state) PyEval_RestoreThread(state);
+        list = PyList_New(found);
+        for (int i = 0; list && i < found; i++) {
+            const Run *run = &runs[i];
+            PyObject *item = Py_BuildValue("iiiKIKI", run->row, run->count, run->kind, (ull)run->number,
+                                           (unsigned)run->segment, (ull)run->stream, (unsigned)run->position);
+            if (!item || PyList_SetItem(list, i, item)) Py_CLEAR(list);
+        }
+    }
+    PyBuffer_Release(&train);
+    PyBuffer_Release(&out);
+    return list;
+}
+
+static PyMethodDef methods[] = {
+    {"new_key", new_key, METH_VARARGS, NULL},
+    {"seal", seal, METH_VARARGS, NULL},
+    {"open_train", open_train, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_packets", NULL, 0, methods};
+
+PyMODINIT_FUNC PyInit__packets(void) { return PyModule_Create(&definition); }

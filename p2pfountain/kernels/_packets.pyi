@@ -1,0 +1,17 @@
+def new_key(encrypt: int, decrypt: int, nonce_size: int, tag_size: int, secret: bytes, /) -> object: ...
+def seal(
+    key: object,
+    train: memoryview,
+    row: int,
+    count: int,
+    kind: int,
+    session: int,
+    number: int,
+    segment: int,
+    stream: int,
+    position: int,
+    /,
+) -> None: ...
+def open_train(
+    key: object, train: memoryview, out: memoryview, /
+) -> list[tuple[int, int, int, int, int, int, int]]: ...

@@ -1,0 +1,153 @@
+"""Congestion control that follows delivery rate and round-trip time, in the manner of BBR.
+
+Rates are in packets a second and windows in packets. The sender cycles through epochs: one a little
+faster than the path has delivered, one slower, then several level. Loss in the slow ones is random,
+and is made up for. Loss beyond that is congestion, and lowers the estimate of the path.
+"""
+
+import math
+from collections import deque
+from typing import Protocol
+
+from p2pfountain.wire.epoch import Epoch, RandomLoss
+
+INITIAL_WINDOW = 32
+_LEAST_WINDOW = 8
+_STARTUP_GAIN = 2.77  # 4 ln 2, the least that doubles delivery each round trip
+_PROBE_GAIN, _EASE_GAIN = 1.25, 0.75
+_WINDOW_GAIN = 1.8  # so a queue of our making stays under one round trip
+_LEVEL_EPOCHS = 6
+_RATE_MEMORY = 10  # epochs; longer than a cycle, so that the probe's result holds until the next
+_RTT_MEMORY = 10.0  # seconds
+_SHORTEST_EPOCH, _SMALLEST_EPOCH = 0.004, 8  # seconds and packets; less gives only noise
+_RECEIVER_PAUSE = 0.008  # a busy receiver leaves its socket alone for about this long
+
+
+class Controller(Protocol):
+    rate: float
+    window: int
+
+    @property
+    def random_loss(self) -> float: ...
+    def on_sent(self, now: float, count: int, in_flight: int) -> Epoch: ...
+    def on_idle(self) -> None: ...
+    def on_rtt(self, now: float, rtt: float) -> None: ...
+    def on_delivery(self, now: float, epoch: Epoch, delivered: int, span: float, in_flight: int) -> None: ...
+
+
+class RateController:
+    def __init__(self, now: float, rtt: float, receiver_buffer: int) -> None:
+        self._buffer = receiver_buffer
+        self._loss = RandomLoss()
+        self._min_rtt, self._min_rtt_at = rtt, now
+        self._latest_rtt = rtt
+        self._rates: deque[float] = deque(maxlen=_RATE_MEMORY)
+        self._bandwidth = 0.0
+        self._epoch = Epoch(now, _STARTUP_GAIN)
+        self._unsettled: deque[Epoch] = deque()
+        self._plan: deque[float] = deque()
+        self._starting = True
+        self._plateau, self._flat_epochs = 0.0, 0
+        self._delivered = 0
+        self._congested: Epoch | None = None
+        self._checking_rtt_until = 0.0
+        self._lowest_rtt = math.inf
+        self.window = INITIAL_WINDOW
+        self.rate = self._first_rate = _STARTUP_GAIN * INITIAL_WINDOW / max(rtt, 0.001)
+
+    @property
+    def random_loss(self) -> float:
+        return self._loss.share
+
+    def on_sent(self, now: float, count: int, in_flight: int) -> Epoch:
+        epoch = self._epoch
+        if now - epoch.began >= max(self._min_rtt, _SHORTEST_EPOCH) and epoch.sent >= _SMALLEST_EPOCH:
+            self._unsettled.append(epoch)
+            self._epoch = epoch = Epoch(now, self._next_gain(now, in_flight))
+            self._update(now)
+        epoch.sent += count
+        return epoch
+
+    def on_idle(self) -> None:
+        self._epoch.limited = True
+
+    def on_rtt(self, now: float, rtt: float) -> None:
+        self._latest_rtt = rtt
+        if self._checking_rtt_until:
+            self._lowest_rtt = min(self._lowest_rtt, rtt)
+            if now >= self._checking_rtt_until:
+                self._min_rtt, self._min_rtt_at = self._lowest_rtt, now
+                self._checking_rtt_until = 0.0
+        elif rtt <= 1.05 * self._min_rtt + 0.001:
+            self._min_rtt, self._min_rtt_at = min(self._min_rtt, rtt), now
+
+    def on_delivery(self, now: float, epoch: Epoch, delivered: int, span: float, in_flight: int) -> None:
+        if span > 0:
+            epoch.last_rate = rate = delivered / max(span, self._min_rtt)
+            epoch.best_rate = max(epoch.best_rate, rate)
+            self._bandwidth = max(self._bandwidth, rate)
+            self._delivered = max(self._delivered, delivered)
+        while self._unsettled and self._unsettled[0].settled:
+            self._review(self._unsettled.popleft())
+        self._update(now)
+
+    def _next_gain(self, now: float, in_flight: int) -> float:
+        if self._starting:
+            return _STARTUP_GAIN
+        if now - self._min_rtt_at > _RTT_MEMORY and not self._checking_rtt_until:
+            # The queue has not been seen empty for a long time: make room, and look again.
+            self._checking_rtt_until = now + self._latest_rtt + max(self._min_rtt, 0.1)
+            self._lowest_rtt = math.inf
+        if not self._plan:
+            self._plan.extend([_PROBE_GAIN, _EASE_GAIN] + [1.0] * _LEVEL_EPOCHS)
+        return self._plan.popleft()
+
+    def _review(self, epoch: Epoch) -> None:
+        """Draw conclusions from an epoch whose packets are all accounted for."""
+        first = self._starting and not self._rates
+        congested = not first and self._loss.exceeded_by(epoch)
+        if epoch.gain < 1 or (self._starting and not congested and not self._queueing()):
+            self._loss.learn(epoch)
+        if first or not epoch.limited or epoch.best_rate >= self._bandwidth:
+            self._rates.append(epoch.best_rate)
+            newer = [later.best_rate for later in self._unsettled]
+            self._bandwidth = max(*self._rates, self._epoch.best_rate, *newer)
+        if self._starting:
+            self._review_startup(epoch, congested)
+        elif congested and self._congested and epoch.gain <= 1:
+            self._settle_for(max(epoch.last_rate, self._congested.last_rate))
+        elif self._latest_rtt > 3 * self._min_rtt + _RECEIVER_PAUSE and epoch.best_rate < self._bandwidth / 2:
+            self._settle_for(epoch.best_rate)
+        self._congested = epoch if congested else None
+
+    def _review_startup(self, epoch: Epoch, congested: bool) -> None:
+        if self._bandwidth >= 1.25 * self._plateau:
+            self._plateau, self._flat_epochs = self._bandwidth, 0
+        elif not epoch.limited:
+            self._flat_epochs += 1
+        if self._flat_epochs >= 3 or (congested and (self._congested or self._queueing())):
+            self._starting = False
+            self._plan.extend([0.5, _EASE_GAIN, 1.0, 1.0])
+
+    def _queueing(self) -> bool:
+        return self._latest_rtt > 1.25 * self._min_rtt + 0.002
+
+    def _settle_for(self, rate: float) -> None:
+        """Forget that the path was ever faster than `rate`."""
+        if rate > 0:
+            self._rates.clear()
+            self._rates.append(rate)
+            self._bandwidth = rate
+
+    def _update(self, now: float) -> None:
+        needed = self._bandwidth / (1 - self._loss.share)
+        pause = min(needed * _RECEIVER_PAUSE, self._buffer)
+        pipe = needed * self._min_rtt
+        if self._starting:
+            self.rate = max(_STARTUP_GAIN * needed, self._first_rate)
+            self.window = int(max(INITIAL_WINDOW + self._delivered, 2.5 * pipe + pause))
+            return
+        # While a queue stands the path is full, and making up for loss would only lengthen it.
+        self.rate = max(self._epoch.gain * (self._bandwidth if self._queueing() else needed), 4.0)
+        window = pipe / 2 if self._checking_rtt_until else _WINDOW_GAIN * pipe + pause
+        self.window = max(int(window), _LEAST_WINDOW)

@@ -1,0 +1,147 @@
+"""All the sessions behind one socket: who a packet is for, whose timer is due, whose turn it is to send."""
+
+import heapq
+import math
+from collections import deque
+from collections.abc import Iterator
+from random import Random
+
+from p2pfountain.kernels.packets import HEADER, MINTED, PACKET_SIZE, RELAYED
+from p2pfountain.wire.handshake import HELLO, WELCOME, Profile
+from p2pfountain.wire.lobby import Arrival, Lobby
+from p2pfountain.wire.pacer import LONGEST_TRAIN, Pacer
+from p2pfountain.wire.session import CONTROL, Route, Session
+
+_TRAINS_A_POLL = 12  # then the socket is read again, so that control traffic never waits long
+_FAREWELLS = 2  # a farewell is not acknowledged, so it is sent twice
+
+# Bytes longer than PACKET_SIZE are a train. They are good only until the next one is asked for.
+Transmit = tuple[Route, bytes | memoryview]
+
+_TRAIN_BYTES = LONGEST_TRAIN * PACKET_SIZE
+
+
+class Endpoint:
+    def __init__(
+        self, now: float, profile: Profile, random: Random, upload_limit: float | None = None
+    ) -> None:
+        self._random = random
+        self.sessions: dict[int, Session] = {}
+        self.lobby = Lobby(profile, random, self.sessions)
+        self.upload_limit = upload_limit  # bytes of UDP payload a second
+        self._limiter = Pacer(now, 1.0)
+        self._awake: dict[Session, None] = {}
+        self._turns: deque[Session] = deque()
+        self._queued: set[Session] = set()
+        self._turn_at = math.inf
+        self._timers: list[tuple[float, int]] = []
+        self._train = memoryview(bytearray(_TRAIN_BYTES))
+        self._blocks = memoryview(bytearray(_TRAIN_BYTES))
+
+    def handle(self, now: float, route: Route, datagrams: memoryview) -> None:
+        """Take one datagram, or several of PACKET_SIZE side by side, of which the last may be shorter."""
+        at, end = 0, len(datagrams)
+        while end - at >= HEADER.size:
+            index, kind = divmod(HEADER.unpack_from(datagrams, at)[0], 256)
+            size = min(end - at, PACKET_SIZE)
+            if kind in (MINTED, RELAYED) and size == PACKET_SIZE:
+                size = self._train_size(datagrams[at : at + _TRAIN_BYTES])
+                if session := self.sessions.get(index):
+                    session.handle_train(now, route, datagrams[at : at + size], self._blocks)
+            elif kind == CONTROL:
+                packet = datagrams[at : at + size]
+                if session := self.sessions.get(index) or self._open(
+                    now, self.lobby.confirm(now, index, packet)
+                ):
+                    session.handle_control(now, route, packet)
+            elif kind == HELLO:
+                self.lobby.handle_hello(now, route, bytes(datagrams[at : at + size]))
+            elif kind == WELCOME:
+                self._open(now, self.lobby.handle_welcome(now, index, bytes(datagrams[at : at + size])))
+            at += size
+
+    @staticmethod
+    def _train_size(datagrams: memoryview) -> int:
+        """The bytes at the front that are data packets of one session."""
+        count = len(datagrams) // PACKET_SIZE
+        if count == 1:
+            return PACKET_SIZE
+        starts = datagrams[: count * PACKET_SIZE].cast("I")[:: PACKET_SIZE // 4].tolist()
+        if starts.count(starts[0]) < count:
+            count = next(i for i, start in enumerate(starts) if start != starts[0])
+        return count * PACKET_SIZE
+
+    def _open(self, now: float, arrival: Arrival | None) -> Session | None:
+        if arrival is None:
+            return None
+        session = Session(
+            now, arrival.our_index, arrival.terms, arrival.route, arrival.rtt, self._random, self._awake
+        )
+        self.sessions[session.index] = session
+        self._awake[session] = None
+        arrival.door.on_session(now, session, arrival.called)
+        return session
+
+    def poll(self, now: float) -> Iterator[Transmit]:
+        """What to send now."""
+        yield from self.lobby.poll(now)
+        while self._timers and self._timers[0][0] <= now:
+            at, index = heapq.heappop(self._timers)
+            if (session := self.sessions.get(index)) and session.timer == at:
+                session.timer = math.inf
+                self._awake[session] = None
+        while self._awake:
+            session = next(iter(self._awake))
+            while session.closed is None and (transmit := session.poll_control(now)):
+                yield transmit
+            del self._awake[session]
+            if session.closed is None:
+                self._schedule(now, session)
+            elif self.sessions.pop(session.index, None):
+                if not session.closed_by_peer:
+                    yield from [(session.route, session.farewell())] * _FAREWELLS
+                session.listener.on_closed(now)
+        yield from self._take_turns(now)
+
+    def _schedule(self, now: float, session: Session) -> None:
+        if session.has_blocks and session not in self._queued and session.room(now):
+            self._queued.add(session)
+            self._turns.append(session)
+        deadline = session.deadline()
+        if deadline < session.timer:
+            session.timer = deadline
+            heapq.heappush(self._timers, (deadline, session.index))
+
+    def _take_turns(self, now: float) -> Iterator[Transmit]:
+        self._turn_at = now
+        for _ in range(_TRAINS_A_POLL):
+            if not self._turns:
+                break
+            allowed = LONGEST_TRAIN
+            if self.upload_limit:
+                allowed = self._limiter.allowance(now, self.upload_limit / PACKET_SIZE)
+                if not allowed:
+                    self._turn_at = self._limiter.ready_at
+                    break
+            session = self._turns.popleft()
+            self._queued.remove(session)
+            if session.closed is None:
+                room = session.room(now)
+                if allowed < room:
+                    session.flight.controller.on_idle()
+                count = session.poll_train(now, self._train, min(room, allowed))
+                if self.upload_limit:
+                    self._limiter.spend(count)
+                self._schedule(now, session)
+                if count:
+                    yield session.route, self._train[: count * PACKET_SIZE]
+
+    def deadline(self) -> float:
+        """When `poll` next has work. It may be in the past."""
+        if self._awake:
+            return -math.inf
+        return min(
+            self.lobby.deadline(),
+            self._timers[0][0] if self._timers else math.inf,
+            self._turn_at if self._turns else math.inf,
+        )

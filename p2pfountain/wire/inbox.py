@@ -1,0 +1,67 @@
+"""Which packet numbers have arrived: the replay window, and the acknowledgements drawn from it."""
+
+import math
+from collections import deque
+
+from p2pfountain.wire.fields import pack_bits
+
+WINDOW = 4096  # how far back a packet may lie and still be told from a replay
+MAX_ACK_DELAY = 0.025
+# Each acknowledgement repeats what the last ones said, so that losing a few in a row costs nothing.
+_REPEATS = 16
+_MOST_UNACKNOWLEDGED = 96
+
+
+class Inbox:
+    """Only authenticated packets may be passed in, or a forger could move the window."""
+
+    __slots__ = ("_arrived", "_base", "_marks", "_news", "_seen", "_waiting", "ack_at", "top")
+
+    def __init__(self) -> None:
+        self._base = 0
+        self._seen = 0  # bit i stands for packet number _base + i
+        self.top = 0  # one more than the highest number seen
+        self._news = 0  # the lowest number seen since the last acknowledgement
+        self._marks: deque[int] = deque(maxlen=_REPEATS)
+        self._waiting = 0
+        self._arrived = 0.0
+        self.ack_at = math.inf
+
+    def admit(self, number: int, count: int) -> bool:
+        """Record `count` numbers from `number` on, unless any of them is a replay."""
+        end = number + count
+        if end - self._base > 2 * WINDOW:
+            self._seen >>= min(end - WINDOW - self._base, 2 * WINDOW)
+            self._base = end - WINDOW
+        if number < self._base:
+            return False
+        bits = ((1 << count) - 1) << (number - self._base)
+        if self._seen & bits:
+            return False
+        self._seen |= bits
+        if end > self.top:
+            self.top = end
+        if number < self._news:
+            self._news = number
+        return True
+
+    def owe(self, now: float, count: int, delay: float) -> None:
+        """Note packets that want an acknowledgement within `delay`."""
+        self._waiting += count
+        self._arrived = now
+        # A young session is acknowledged often, because its sender's window is still small.
+        if self._waiting >= min(_MOST_UNACKNOWLEDGED, 8 + self.top // 16):
+            delay = 0.0
+        if now + delay < self.ack_at:
+            self.ack_at = now + delay
+
+    def acknowledgement(self, now: float) -> list[int | bytes]:
+        """The first number, the bitmap from there on, and the microseconds since the last arrival."""
+        self._marks.append(self._news)
+        first = max(min(self._marks), self.top - WINDOW, self._base)
+        self._news, self._waiting, self.ack_at = self.top, 0, math.inf
+        return [
+            first,
+            pack_bits(self._seen >> (first - self._base)),
+            max(0, int((now - self._arrived) * 1e6)),
+        ]
