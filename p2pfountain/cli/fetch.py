@@ -9,6 +9,7 @@ from p2pfountain.cli import options
 from p2pfountain.cli.exits import Terminated
 from p2pfountain.cli.output import emit, json_option, note, say
 from p2pfountain.cli.progress import Meter
+from p2pfountain.errors import StorageError
 from p2pfountain.units import format_count, format_duration, format_rate, format_size
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     "--directory",
     type=options.PATH,
     metavar="DIR",
-    help="Put the result under its name in DIR.  [default: the current folder]",
+    help="Put the result under its name in DIR, made if missing.  [default: the current folder]",
 )
 @click.option("--peer", "peers", multiple=True, metavar="HOST:PORT", help="Another source; repeatable.")
 @click.option("--seed", "keep_seeding", is_flag=True, help="Keep serving afterwards, until stopped.")
@@ -68,6 +69,8 @@ def fetch(
     from p2pfountain.node import Node
 
     wanted = read_link(link)
+    if directory:
+        _make_folder(directory)
     complete = False
 
     async def download() -> None:
@@ -104,6 +107,16 @@ def fetch(
     except Terminated:
         if not complete:
             raise
+
+
+def _make_folder(path: Path) -> None:
+    from p2pfountain.content.text import cause_of, printable
+
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        name = printable(str(path))
+        raise StorageError(f"cannot make the folder {name}: {cause_of(error)}. Choose another.") from error
 
 
 def _emit_result(result: "Fetched") -> None:

@@ -57,7 +57,6 @@ def test_one_seeder_serves_a_folder_and_a_file(command, tmp_path):
     seeder = command.seed("photos", single)
     second = seeder.wait_for("ready")
     (tmp_path / "link.txt").write_text(seeder.link + "\n")
-    (tmp_path / "into").mkdir()
 
     assert command.run("fetch", "link.txt", "-d", "into").code == 0
     assert command.run("fetch", "-", "-d", "into", input=second["link"] + "\n").code == 0
