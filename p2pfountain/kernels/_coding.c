@@ -64,7 +64,7 @@ static PyObject *xor_blocks(PyObject *module, PyObject *args)
     Py_buffer out, blocks;
     PyObject *given, *indices = NULL, *result = NULL;
     const char *name = NULL;
-    const uint8_t **sources = NULL;
+    const uint8_t **list = NULL;
     XorFunction *kernel;
 
     (void)module;
@@ -75,7 +75,8 @@ static PyObject *xor_blocks(PyObject *module, PyObject *args)
         goto done;
 
     const Py_ssize_t count = PyTuple_Size(indices);
-    if (!(sources = PyMem_Malloc((size_t)count * sizeof *sources))) {
+    const size_t end = (size_t)count + 1;
+    if (!(list = PyMem_Malloc((end + LOOKAHEAD) * sizeof *list))) {
         PyErr_NoMemory();
         goto done;
     }
@@ -86,15 +87,15 @@ static PyObject *xor_blocks(PyObject *module, PyObject *args)
                 PyErr_Format(PyExc_ValueError, "there is no block %zd", index);
             goto done;
         }
-        sources[i] = (const uint8_t *)blocks.buf + index * out.len;
+        list[i + 1] = (const uint8_t *)blocks.buf + index * out.len;
     }
-    if (count)
-        WITHOUT_GIL_IF(out.len >= HEAVY_BYTES / count, kernel(out.buf, sources, count, out.len));
-    else
-        memset(out.buf, 0, out.len);
+    list[0] = out.buf;
+    for (size_t i = 0; i < LOOKAHEAD; i++)
+        list[end + i] = out.buf;
+    WITHOUT_GIL_IF((size_t)out.len >= HEAVY_BYTES / end, kernel(list, &end, 1, out.len));
     result = Py_NewRef(Py_None);
 done:
-    PyMem_Free((void *)sources);
+    PyMem_Free((void *)list);
     Py_XDECREF(indices);
     PyBuffer_Release(&out);
     PyBuffer_Release(&blocks);

@@ -11,10 +11,9 @@
 #include <stdlib.h>
 #include <string.h>
 
+/* Exported functions would be called through a table, and never inlined. */
 #ifdef __GNUC__
-#define ALWAYS_INLINE inline __attribute__((always_inline))
-#else
-#define ALWAYS_INLINE inline
+#pragma GCC visibility push(hidden)
 #endif
 
 #define NONE UINT32_MAX
@@ -28,8 +27,11 @@
 
 /* ---- _xor.c ---- */
 
-/* Sets `target` to the XOR of `count` >= 1 sources. A source may be `target` itself. */
-typedef void XorFunction(uint8_t *target, const uint8_t *const *sources, size_t count, size_t size);
+/* Runs sums in order. Sum i is the blocks of `list` from ends[i - 1] (or 0) up to ends[i]: its target, then
+ * its sources, which may include the target. The list has LOOKAHEAD more entries, which are only
+ * prefetched: blocks are read in a scattered order that the processor cannot foresee. */
+typedef void XorFunction(const uint8_t *const *list, const size_t *ends, size_t sums, size_t block_size);
+#define LOOKAHEAD 8 /* blocks: enough to cover a trip to main memory */
 
 typedef struct {
     const char *name;
@@ -41,38 +43,47 @@ extern XorKernel xor_kernels[3];
 extern int xor_kernel_count;
 void xor_detect(void);
 
-/* The XOR of any number of blocks, taken in batches so that the target is seldom written. */
-#define SUM_BATCH 128
+/* A queue of sums, so that the kernel sees what comes next. None need be done before `sums_flush`. */
+#define SUMS_BATCH 512
 typedef struct {
-    uint8_t *target;
-    size_t size, count;
-    const uint8_t *sources[SUM_BATCH];
-} Sum;
+    size_t block_size, count, sum_count;
+    const uint8_t *list[SUMS_BATCH + LOOKAHEAD];
+    size_t ends[SUMS_BATCH];
+} Sums;
 
-static inline void sum_begin(Sum *sum, uint8_t *target, size_t size)
+void sums_flush(Sums *sums);
+void sums_carry(Sums *sums);
+
+static inline void sums_init(Sums *sums, size_t block_size)
 {
-    sum->target = target;
-    sum->size = size;
-    sum->count = 0;
+    sums->block_size = block_size;
+    sums->count = sums->sum_count = 0;
 }
 
-static inline void sum_end(Sum *sum)
+static inline void sum_begin(Sums *sums, uint8_t *target)
 {
-    if (sum->count)
-        xor_kernels[0].run(sum->target, sum->sources, sum->count, sum->size);
-    else
-        memset(sum->target, 0, sum->size);
+    if (sums->count + 2 > SUMS_BATCH)
+        sums_flush(sums);
+    sums->list[sums->count++] = target;
 }
 
-/* Only the first source may be the target. */
-static inline void sum_add(Sum *sum, const uint8_t *source)
+/* Only the first source may be the target. Not wanting a source costs no branch to mispredict. */
+static inline void sum_add_if(Sums *sums, const uint8_t *source, int wanted)
 {
-    if (sum->count == SUM_BATCH) {
-        sum_end(sum);
-        sum->sources[0] = sum->target;
-        sum->count = 1;
-    }
-    sum->sources[sum->count++] = source;
+    if (sums->count == SUMS_BATCH)
+        sums_carry(sums);
+    sums->list[sums->count] = source;
+    sums->count += wanted != 0;
+}
+
+static inline void sum_add(Sums *sums, const uint8_t *source)
+{
+    sum_add_if(sums, source, 1);
+}
+
+static inline void sum_end(Sums *sums)
+{
+    sums->ends[sums->sum_count++] = sums->count;
 }
 
 /* ---- _hash_set.c: a set of 64-bit values that are already well mixed. All zeros is an empty one. ---- */
@@ -200,5 +211,9 @@ static inline unsigned lowest_bit(uint64_t word)
     return count_bits(~word & (word - 1));
 #endif
 }
+
+#ifdef __GNUC__
+#pragma GCC visibility pop
+#endif
 
 #endif

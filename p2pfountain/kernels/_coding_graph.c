@@ -85,9 +85,10 @@ static PyObject *write_blocks(PyObject *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "y*nOLnw*n", &composite, &block_size, &stream, &start, &count, &out, &stride))
         return NULL;
 
-    const int failed = parse_run(stream, start, count, &run) ||
-                       check_room("the buffer", &composite, graph->composite_blocks, block_size, block_size) ||
-                       check_room("out", &out, run.count, block_size, stride);
+    const int failed =
+        parse_run(stream, start, count, &run) ||
+        check_room("the buffer", &composite, graph->composite_blocks, block_size, block_size) ||
+        check_room("out", &out, run.count, block_size, stride);
     if (!failed)
         WITHOUT_GIL_IF(count >= HEAVY_ROWS || count * block_size >= HEAVY_BYTES,
                        graph_write(graph, composite.buf, block_size, run.stream, run.start, run.count,

@@ -121,27 +121,31 @@ void graph_free(Graph *graph)
 
 void graph_fill_auxiliary(const Graph *graph, uint8_t *composite, size_t block_size)
 {
-    Sum sum;
+    Sums sums;
 
+    sums_init(&sums, block_size);
     for (uint32_t i = 0; i < graph->auxiliary_blocks; i++) {
-        sum_begin(&sum, composite + (graph->message_blocks + i) * block_size, block_size);
+        sum_begin(&sums, composite + (graph->message_blocks + i) * block_size);
         for (uint32_t member = graph->starts[i]; member < graph->starts[i + 1] - 1; member++)
-            sum_add(&sum, composite + graph->members[member] * block_size);
-        sum_end(&sum);
+            sum_add(&sums, composite + graph->members[member] * block_size);
+        sum_end(&sums);
     }
+    sums_flush(&sums);
 }
 
 void graph_write(const Graph *graph, const uint8_t *composite, size_t block_size, uint64_t stream,
                  uint32_t start, size_t count, uint8_t *out, size_t stride)
 {
     uint32_t neighbours[MAX_DEGREE];
-    Sum sum;
+    Sums sums;
 
+    sums_init(&sums, block_size);
     for (size_t i = 0; i < count; i++) {
         const uint32_t degree = graph_neighbours(graph, graph_seed(stream, start + (uint32_t)i), neighbours);
-        sum_begin(&sum, out + i * stride, block_size);
+        sum_begin(&sums, out + i * stride);
         for (uint32_t k = 0; k < degree; k++)
-            sum_add(&sum, composite + neighbours[k] * block_size);
-        sum_end(&sum);
+            sum_add(&sums, composite + neighbours[k] * block_size);
+        sum_end(&sums);
     }
+    sums_flush(&sums);
 }

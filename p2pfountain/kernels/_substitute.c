@@ -6,21 +6,12 @@
  */
 #include "_coding.h"
 
-#ifdef __GNUC__
-#define PREFETCH(address) __builtin_prefetch(address)
-#else
-#define PREFETCH(address) ((void)(address))
-#endif
-#define CACHE_LINE 64
-#define PREFETCH_STEPS 3    /* far enough ahead to cover a trip to main memory */
-#define PREFETCH_BYTES 2048 /* the processor follows a longer block by itself */
-
 typedef struct {
     const Solver *solver;
     const uint8_t *blocks;
     uint8_t *out;
     size_t block_size;
-    Sum sum;
+    Sums sums;
 } Work;
 
 static inline uint8_t *place(const Work *w, uint32_t column)
@@ -39,11 +30,10 @@ static inline void add_row(Work *w, const Row *row, uint32_t target, uint8_t ski
     const Solver *s = w->solver;
 
     if (row->block != NONE)
-        sum_add(&w->sum, w->blocks + row->block * w->block_size);
+        sum_add(&w->sums, w->blocks + row->block * w->block_size);
     for (uint32_t at = row->start; at < row->end; at++) {
         const uint32_t column = s->entries[at];
-        sum_add(&w->sum, place(w, column));
-        w->sum.count -= (column == target) | (s->state[column] == skipped); /* no branch to mispredict */
+        sum_add_if(&w->sums, place(w, column), (column != target) & (s->state[column] != skipped));
     }
 }
 
@@ -54,26 +44,8 @@ static inline void add_inactive(Work *w, const uint64_t *vector, uint32_t except
         for (uint64_t bits = vector[word]; bits; bits &= bits - 1) {
             const size_t index = word * 64 + lowest_bit(bits);
             if (index != except)
-                sum_add(&w->sum, place(w, w->solver->inactive[index]));
+                sum_add(&w->sums, place(w, w->solver->inactive[index]));
         }
-    }
-}
-
-/* Received blocks and output places are first touched in a scattered order that the processor cannot
- * foresee, and often lie in main memory. Were this not inlined, GCC would drop it as having no effect. */
-static ALWAYS_INLINE void prefetch_step(const Work *w, uint32_t step)
-{
-    const Solver *s = w->solver;
-    const size_t size = w->block_size < PREFETCH_BYTES ? w->block_size : PREFETCH_BYTES;
-
-    if (step >= s->resolved || s->state[s->order[step]] == INACTIVE)
-        return;
-
-    const uint32_t column = s->order[step], block = s->rows[s->origin[column]].block;
-    for (size_t at = 0; at < size; at += CACHE_LINE) {
-        PREFETCH(place(w, column) + at);
-        if (block != NONE)
-            PREFETCH(w->blocks + block * w->block_size + at);
     }
 }
 
@@ -83,12 +55,11 @@ static void peel_payloads(Work *w)
 
     for (uint32_t step = 0; step < s->resolved; step++) {
         const uint32_t column = s->order[step];
-        prefetch_step(w, step + PREFETCH_STEPS);
         if (s->state[column] == INACTIVE)
             continue;
-        sum_begin(&w->sum, place(w, column), w->block_size);
+        sum_begin(&w->sums, place(w, column));
         add_row(w, &s->rows[s->origin[column]], column, INACTIVE);
-        sum_end(&w->sum);
+        sum_end(&w->sums);
     }
 }
 
@@ -97,19 +68,19 @@ static void solve_dense(Work *w)
     const Solver *s = w->solver;
 
     for (size_t i = 0; i < s->rank; i++) {
-        sum_begin(&w->sum, dense_place(w, i), w->block_size);
+        sum_begin(&w->sums, dense_place(w, i));
         add_row(w, &s->rows[s->dense[i].row], NONE, INACTIVE);
         for (size_t word = 0; word < s->words; word++)
             for (uint64_t bits = s->reduced_by[i * s->words + word]; bits; bits &= bits - 1)
-                sum_add(&w->sum, dense_place(w, word * 64 + lowest_bit(bits)));
-        sum_end(&w->sum);
+                sum_add(&w->sums, dense_place(w, word * 64 + lowest_bit(bits)));
+        sum_end(&w->sums);
     }
     /* Besides its own pivot, a reduced row holds only the pivots of later rows. */
     for (size_t i = s->rank; i--;) {
-        sum_begin(&w->sum, dense_place(w, i), w->block_size);
-        sum_add(&w->sum, w->sum.target);
+        sum_begin(&w->sums, dense_place(w, i));
+        sum_add(&w->sums, dense_place(w, i));
         add_inactive(w, s->reduced + i * s->words, s->dense[i].pivot);
-        sum_end(&w->sum);
+        sum_end(&w->sums);
     }
 }
 
@@ -122,7 +93,6 @@ static void correct_payloads(Work *w)
         const uint64_t *depends = s->depends + column * s->words;
         uint32_t weight = 0;
 
-        prefetch_step(w, step + PREFETCH_STEPS);
         for (size_t word = 0; word < s->words; word++)
             weight += count_bits(depends[word]);
         if (!weight || s->state[column] == INACTIVE)
@@ -131,14 +101,14 @@ static void correct_payloads(Work *w)
         /* Either add the missing inactive columns, or compute the row again. The inactive columns are
          * few and stay in a near cache, so each costs about half as much to read. */
         const Row *row = &s->rows[s->origin[column]];
-        sum_begin(&w->sum, place(w, column), w->block_size);
+        sum_begin(&w->sums, place(w, column));
         if (weight <= 2 * (row->end - row->start)) {
-            sum_add(&w->sum, w->sum.target);
+            sum_add(&w->sums, place(w, column));
             add_inactive(w, depends, NONE);
         } else {
             add_row(w, row, column, UNRESOLVED);
         }
-        sum_end(&w->sum);
+        sum_end(&w->sums);
     }
 }
 
@@ -146,9 +116,11 @@ void solver_substitute(const Solver *solver, const uint8_t *blocks, uint8_t *out
 {
     Work work = {.solver = solver, .blocks = blocks, .out = out, .block_size = block_size};
 
+    sums_init(&work.sums, block_size);
     peel_payloads(&work);
     if (solver->inactive_count) {
         solve_dense(&work);
         correct_payloads(&work);
     }
+    sums_flush(&work.sums);
 }

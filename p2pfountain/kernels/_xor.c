@@ -1,24 +1,29 @@
 /* The XOR of many blocks, with the widest vectors that the processor turns out to have. */
 #include "_coding.h"
 
+#define CACHE_LINE 64
 #define JOIN_(a, b) a##b
 #define JOIN(a, b) JOIN_(a, b)
 
 #ifdef __GNUC__
+#define ALWAYS_INLINE inline __attribute__((always_inline))
+#define PREFETCH(address) __builtin_prefetch(address)
 #define UNROLL _Pragma("GCC unroll 20")
 typedef uint64_t Plain __attribute__((vector_size(16))); /* SSE2 or NEON, which need no detection */
 #else
+#define ALWAYS_INLINE inline
+#define PREFETCH(address) ((void)(address))
 #define UNROLL
 typedef uint64_t Plain;
 #endif
 
-static void xor_bytes(uint8_t *target, const uint8_t *const *sources, size_t count, size_t size)
+static void xor_bytes(const uint8_t *const *list, size_t count, size_t size)
 {
     for (size_t i = 0; i < size; i++) {
         uint8_t sum = 0;
-        for (size_t s = 0; s < count; s++)
-            sum ^= sources[s][i];
-        target[i] = sum;
+        for (size_t s = 1; s < count; s++)
+            sum ^= list[s][i];
+        ((uint8_t *)list[0])[i] = sum;
     }
 }
 
@@ -60,4 +65,25 @@ void xor_detect(void)
 #endif
     xor_kernels[count++] = (XorKernel){"plain", xor_plain};
     xor_kernel_count = count;
+}
+
+void sums_flush(Sums *sums)
+{
+    if (!sums->count)
+        return;
+    for (size_t i = 0; i < LOOKAHEAD; i++)
+        sums->list[sums->count + i] = sums->list[sums->count - 1];
+    xor_kernels[0].run(sums->list, sums->ends, sums->sum_count, sums->block_size);
+    sums->count = sums->sum_count = 0;
+}
+
+/* The queue has filled in the middle of a sum: run what there is, and go on from that result. */
+void sums_carry(Sums *sums)
+{
+    const uint8_t *target = sums->list[sums->sum_count ? sums->ends[sums->sum_count - 1] : 0];
+
+    sum_end(sums);
+    sums_flush(sums);
+    sums->list[0] = sums->list[1] = target;
+    sums->count = 2;
 }
