@@ -53,7 +53,7 @@ class Decoder:
         self._size = size
         self._composite_size = composite_size
         self._rows = bytearray()
-        self._message: memoryview | None = None
+        self._message = None if size else memoryview(b"")
 
     @property
     def missing(self) -> int:
@@ -72,19 +72,22 @@ class Decoder:
             raise InputError(
                 f"{view.nbytes:,} bytes of shape {shape} are not whole blocks of {block_size} single bytes"
             )
-        needed = self._solver.missing > 0
         done = self._solver.add(stream, start, view.nbytes // block_size)
-        if needed:
-            self._rows += view if view.c_contiguous else view.tobytes()
+        if self._message is not None:
+            return True
+        rows: bytes | bytearray | memoryview = view if view.c_contiguous else view.tobytes()
+        if self._rows or not done:  # blocks that all come at once need no copy
+            self._rows += rows
+            rows = self._rows
+        if done:
+            composite = bytearray(self._composite_size)
+            self._solver.solve(rows, composite)
+            self._message = memoryview(composite)[: self._size].toreadonly()
+            self._rows = bytearray()
         return done
 
     def message(self) -> memoryview:
         """The message, read-only."""
         if self._message is None:
-            if self.missing:
-                raise InputError(f"the message is not known yet: add at least {self.missing} more blocks")
-            composite = bytearray(self._composite_size)
-            self._solver.solve(self._rows, composite)
-            self._message = memoryview(composite)[: self._size].toreadonly()
-            self._rows = bytearray()
+            raise InputError(f"the message is not known yet: add at least {self.missing} more blocks")
         return self._message
