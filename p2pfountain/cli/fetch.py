@@ -137,5 +137,7 @@ def _say_result(result: "Fetched") -> None:
     summary = f"{format_size(result.bytes)} in {format_duration(result.seconds)}"
     if result.blocks_received and result.seconds:
         sources = format_count(sum(source.blocks > 0 for source in result.sources), "source")
-        summary += f" ({format_rate(result.bytes / result.seconds)}) from {sources}"
+        # What an earlier run left on disk is no part of this run's rate.
+        moved = result.bytes * result.blocks_received / max(result.blocks_received, result.blocks_needed)
+        summary += f" ({format_rate(moved / result.seconds)}) from {sources}"
     say(f"Fetched and verified {printable(str(result.path))}: {summary}.")
