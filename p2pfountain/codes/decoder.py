@@ -5,6 +5,7 @@ from typing import cast
 from p2pfountain.errors import InputError
 from p2pfountain.kernels import coding
 from p2pfountain.kernels.coding import REFUSALS, Buffer
+from p2pfountain.kernels.memory import borrow
 
 
 class Solver:
@@ -80,9 +81,9 @@ class Decoder:
             self._rows += rows
             rows = self._rows
         if done:
-            composite = bytearray(self._composite_size)
+            composite = borrow(self._composite_size)
             self._solver.solve(rows, composite)
-            self._message = memoryview(composite)[: self._size].toreadonly()
+            self._message = composite[: self._size].toreadonly()
             self._rows = bytearray()
         return done
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from p2pfountain.errors import InputError
 from p2pfountain.kernels.coding import REFUSALS, Buffer, Graph
+from p2pfountain.kernels.memory import borrow
 
 if TYPE_CHECKING:
     import numpy as np
@@ -33,6 +34,6 @@ class Encoder:
 
         if not hasattr(count, "__index__") or not 0 <= count <= 1 << 32:
             raise InputError(f"the count is {count!r}: it must be a whole number from 0 to 2**32")
-        out = np.empty((count, self.block_size), np.uint8)
+        out = np.frombuffer(borrow(count * self.block_size), np.uint8).reshape(count, self.block_size)
         self.write(stream, start, count, out, self.block_size)
         return out

@@ -13,6 +13,7 @@ from p2pfountain.codes.encoder import Encoder
 from p2pfountain.codes.parameters import Parameters, degree_table, published, tuned
 from p2pfountain.errors import InputError
 from p2pfountain.kernels.coding import MAX_BLOCKS, REFUSALS, Buffer, Graph, bytes_of, kernels
+from p2pfountain.kernels.memory import borrow
 
 BLOCK_SIZE = 1184  # fits a 1,232-byte datagram with its header and tag, and is a multiple of 32
 MAX_BLOCK_SIZE = 1 << 30
@@ -66,7 +67,7 @@ class OnlineCode:
         message = _view("the message", data)
         if len(message) != self.size:
             raise InputError(f"the message has {len(message):,} bytes, but this code is for {self.size:,}")
-        composite = memoryview(bytearray(self.composite_size))
+        composite = borrow(self.composite_size)
         composite[: self.size] = message
         return self.encoder_in(composite)
 

@@ -1,10 +1,8 @@
 """The code for each segment, and the memory that segments are coded in."""
 
-import contextlib
-import mmap
-
 from p2pfountain.codes import OnlineCode
 from p2pfountain.content.manifest import BLOCK_SIZE, SEGMENT_SIZE, Segment
+from p2pfountain.kernels.memory import allocate
 
 _FULL_SIZE = SEGMENT_SIZE + 512 * BLOCK_SIZE  # a whole segment with its auxiliary or surplus blocks
 _SMALL = 1 << 19
@@ -26,21 +24,10 @@ class Coder:
 
     def take(self, size: int) -> memoryview:
         if size < _SMALL:
-            return memoryview(bytearray(size))
+            return allocate(size)
         assert size <= _FULL_SIZE
-        return self._spare.pop() if self._spare else _allocate()
+        return self._spare.pop() if self._spare else allocate(_FULL_SIZE)
 
     def give(self, buffer: memoryview) -> None:
         if len(buffer) == _FULL_SIZE and len(self._spare) < _SPARES:
             self._spare.append(buffer)
-
-
-def _allocate() -> memoryview:
-    if not hasattr(mmap, "MADV_HUGEPAGE"):
-        return memoryview(mmap.mmap(-1, _FULL_SIZE))
-    # Check blocks gather rows from all over a segment, which small pages make slow.
-    huge = 2 << 20
-    memory = mmap.mmap(-1, -(-_FULL_SIZE // huge) * huge, flags=mmap.MAP_PRIVATE)
-    with contextlib.suppress(OSError):
-        memory.madvise(mmap.MADV_HUGEPAGE)
-    return memoryview(memory)[:_FULL_SIZE]
