@@ -177,9 +177,10 @@ class Download:
             partial.fell_short()
             if outcome is _Outcome.SHORT and partial.solve_at <= partial.capacity:
                 self._solve_if_ready(partial)
-            else:
+                return
+            if outcome is _Outcome.WRONG:
                 log.warning("a source sent false blocks for segment %d; fetching it again", index)
-                self._schedule.close(partial, again=True)
+            self._schedule.close(partial, again=True)
             return
         partial.solving = False
         self._schedule.close(partial, again=False)

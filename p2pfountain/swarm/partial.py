@@ -10,8 +10,6 @@ from p2pfountain.swarm import bits
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.supply import Supply
 
-_RETRY_MARGIN = 4
-
 
 def enough(message_blocks: int) -> int:
     """How many check blocks to ask for: nearly always sufficient, so that no second round is needed."""
@@ -22,7 +20,7 @@ class Partial:
     def __init__(self, index: int, code: OnlineCode, coder: Coder) -> None:
         self.index, self.code, self._coder = index, code, coder
         self.goal = enough(code.message_blocks)
-        self.capacity = self.goal + 64 + code.message_blocks // 16
+        self.capacity = self.goal + 64 + code.message_blocks // 10
         self.solve_at = code.message_blocks
         self.solving = False
         self.count = 0
@@ -92,7 +90,9 @@ class Partial:
     def fell_short(self) -> None:
         self.solving = False
         self.solve_at += self._solver.missing
-        self.goal = min(max(self.goal, self.solve_at + _RETRY_MARGIN), self.capacity)
+        if self.solve_at > self.goal:
+            # One segment in thousands needs hundreds more, so the surplus doubles each time.
+            self.goal = min(2 * self.solve_at - self.code.message_blocks, self.capacity)
 
     def release(self) -> None:
         for supply in list(self.credit):

@@ -5,6 +5,7 @@ from virtual import MBIT, MIB, Swarm, link, transfer
 
 from p2pfountain.content.manifest import BLOCK_SIZE, SEGMENT_SIZE
 from p2pfountain.errors import StorageError
+from p2pfountain.kernels.packets import STREAM_BITS
 
 
 @pytest.mark.parametrize("size", [0, 1, BLOCK_SIZE, BLOCK_SIZE + 1, 100_000, SEGMENT_SIZE, SEGMENT_SIZE + 1])
@@ -109,3 +110,15 @@ def test_a_failed_write_ends_the_fetch_with_its_cause():
     swarm.run(10)
     assert fetcher.download.error is error
     assert not fetcher.host.shares
+
+
+@pytest.mark.parametrize("stream", [35075452, 176275088])
+def test_a_stream_that_needs_many_extra_blocks(stream, caplog):
+    swarm = Swarm(SEGMENT_SIZE)
+    random = swarm.seeder(link(rtt=0.1, queue=1)).host.random
+    streams, getrandbits = [stream], random.getrandbits
+    random.getrandbits = lambda bits: streams.pop() if bits == STREAM_BITS and streams else getrandbits(bits)
+    download = swarm.fetcher(link(rtt=0.1, queue=1)).download
+    assert swarm.finish() < 3
+    assert 1.02 < download.blocks_received / download.blocks_needed < 1.13
+    assert not caplog.messages
