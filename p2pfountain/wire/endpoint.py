@@ -13,6 +13,8 @@ from p2pfountain.wire.pacer import LONGEST_TRAIN, Pacer
 from p2pfountain.wire.session import CONTROL, Route, Session
 
 _TRAINS_A_POLL = 12  # then the socket is read again, so that control traffic never waits long
+# An upload limit is an average, so time lost to a stall at either end may be made up for.
+_LIMIT_SLACK = 0.1
 _FAREWELLS = 2  # a farewell is not acknowledged, so it is sent twice
 
 # Bytes longer than PACKET_SIZE are a train. They are good only until the next one is asked for.
@@ -29,7 +31,7 @@ class Endpoint:
         self.sessions: dict[int, Session] = {}
         self.lobby = Lobby(profile, random, self.sessions)
         self.upload_limit = upload_limit  # bytes of UDP payload a second
-        self._limiter = Pacer(now, 1.0)
+        self._limiter = Pacer(now, 1.0, _LIMIT_SLACK)
         self._awake: dict[Session, None] = {}
         self._turns: deque[Session] = deque()
         self._queued: set[Session] = set()

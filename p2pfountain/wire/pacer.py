@@ -7,17 +7,17 @@ _LATENESS = 0.003  # a timer that fires this late costs no throughput
 
 
 class Pacer:
-    __slots__ = ("_at", "_rate", "_tokens", "train")
+    __slots__ = ("_at", "_lateness", "_rate", "_tokens", "train")
 
-    def __init__(self, now: float, rate: float) -> None:
-        self._at, self._rate = now, rate
+    def __init__(self, now: float, rate: float, lateness: float = _LATENESS) -> None:
+        self._at, self._rate, self._lateness = now, rate, lateness
         self._tokens = self.train = 2.0
 
     def allowance(self, now: float, rate: float) -> int:
         """How many packets may leave now, at `rate` packets a second. None until a train's worth may."""
         self._rate = rate
         self.train = train = min(max(rate * _TRAIN_TIME, 2.0), LONGEST_TRAIN)
-        self._tokens = min(self._tokens + (now - self._at) * rate, train + rate * _LATENESS + 1)
+        self._tokens = min(self._tokens + (now - self._at) * rate, train + rate * self._lateness + 1)
         self._at = now
         return min(int(self._tokens + 1e-6), LONGEST_TRAIN) if self._tokens + 1e-6 >= train else 0
 
