@@ -15,6 +15,7 @@ from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.download import Download
 from p2pfountain.swarm.jobs import Job, Readable, Writable
 from p2pfountain.swarm.library import Library
+from p2pfountain.swarm.peer import Peer
 from p2pfountain.swarm.share import Share
 from p2pfountain.wire.endpoint import Endpoint, Transmit
 from p2pfountain.wire.handshake import Profile
@@ -35,6 +36,7 @@ class Host:
         self.endpoint = Endpoint(now, profile, random, upload_limit)
         self.handle = self.endpoint.handle
         self.coder = coder or Coder()
+        self.peer_type = Peer
         self.jobs: deque[Job[Any]] = deque()
         self.library = Library(self.coder, self.jobs)
         self.shares: dict[bytes, Share] = {}

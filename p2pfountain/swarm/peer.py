@@ -6,7 +6,7 @@ from p2pfountain.swarm import messages
 from p2pfountain.swarm.supply import Supply
 from p2pfountain.swarm.upload import Upload
 from p2pfountain.wire.fields import items, natural, typed, unpack, unpack_bits
-from p2pfountain.wire.session import Session
+from p2pfountain.wire.session import Cargo, Session
 
 if TYPE_CHECKING:
     from p2pfountain.swarm.share import Share
@@ -22,7 +22,6 @@ class Peer:
         self.identity = session.terms.identity
         self.supply = Supply(session)
         self.upload = Upload(share, session)
-        self.fill = self.upload.fill
 
     @property
     def whole(self) -> bool:
@@ -33,6 +32,9 @@ class Peer:
     ) -> None:
         if self._share.download:
             self._share.download.on_blocks(now, self.supply, segment, stream, position, blocks)
+
+    def fill(self, now: float, train: memoryview, room: int) -> list[Cargo]:
+        return self.upload.fill(now, train, room)
 
     def on_closed(self, now: float) -> None:
         self.upload.cancel_all()

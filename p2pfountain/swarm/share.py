@@ -120,7 +120,7 @@ class Share:
         return identity != self.host.identity and self.neighbours.admits(identity)
 
     def on_session(self, now: float, session: Session, called: Address | None) -> None:
-        peer = session.listener = Peer(self, session)
+        peer = session.listener = self.host.peer_type(self, session)
         self.neighbours.on_session(now, peer, called)
         if old := self.peers.get(peer.identity):
             if _outlasts(now, old.session, session):
