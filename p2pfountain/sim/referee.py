@@ -17,13 +17,13 @@ class Referee:
         self._scenario, self._fetchers = scenario, self.outcome.fetchers
         self._best = dict.fromkeys(self._fetchers, 0)
         self._hope_at = max((part.end for part in scenario.partitions if part.end < math.inf), default=0.0)
-        self._awaited = set(records)  # absent peers whose return could end a stall
-        self._moved = False
+        # After the last advance, each absent peer gets one chance to come and bring what is missing.
+        self._tried: set[Record] = set()
 
     def join(self, now: float, record: Record) -> None:
         record.joins.append(now)
-        if record in self._awaited:
-            self._awaited.remove(record)
+        if record not in self._tried:
+            self._tried.add(record)
             self._hope_at = max(self._hope_at, now)
 
     def leave(self, now: float, record: Record, returns_at: float = math.inf) -> None:
@@ -44,7 +44,8 @@ class Referee:
             points.pop()
         points.append((now, useful_bytes))
         if useful_bytes > self._best.get(record, math.inf):
-            self._best[record], self._hope_at, self._moved = useful_bytes, max(self._hope_at, now), True
+            self._best[record], self._hope_at = useful_bytes, max(self._hope_at, now)
+            self._tried.clear()
 
     def finish(self, now: float, record: Record) -> None:
         self.progress(now, record, self._scenario.size)
@@ -62,9 +63,6 @@ class Referee:
     def is_over(self, now: float) -> bool:
         """Once this is true, the outcome has its `seconds`, and its `failure` if there was one."""
         outcome, scenario = self.outcome, self._scenario
-        if self._moved:
-            # Each peer that was away at the last advance gets one chance to bring what is missing.
-            self._awaited, self._moved = {peer for peer in outcome.peers if not peer.present}, False
         left = [f for f in self._fetchers if f.finished_at is None and (f.present or f.returns_at < math.inf)]
         finishes = [fetcher.finished_at for fetcher in self._fetchers if fetcher.finished_at is not None]
         if not left and finishes:
@@ -75,7 +73,7 @@ class Referee:
         elif now >= scenario.time_limit:
             cause = f"the time limit of {scenario.time_limit:g} s has passed. Raise time_limit"
         elif now >= self._hope_at + scenario.patience and all(
-            peer.returns_at == math.inf for peer in self._awaited
+            peer.present or peer.returns_at == math.inf or peer in self._tried for peer in outcome.peers
         ):
             cause = f"none got further in {scenario.patience:g} s, {self._obstacle(now, left)}"
         else:
