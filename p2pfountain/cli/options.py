@@ -1,5 +1,6 @@
 """Flags and kinds of value that several commands share."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -32,6 +33,28 @@ def _parse_seconds(text: str) -> float:
     return seconds
 
 
+def _parse_share(text: str) -> float:
+    try:
+        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        share = math.nan
+    if not 0 <= share <= 1:
+        raise InputError(f"{text!r} is not a share: write a number from 0 to 1, such as 0.05, or 5%")
+    return share
+
+
+def between(least: float, most: float) -> Callable[[str], object]:
+    """Any number in that range. Click's own lets "nan" through."""
+
+    def parse(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if least <= float(text) <= most:
+                return float(text)
+        raise InputError(f"{text!r} is not a number from {least:,.0f} to {most:,.0f}")
+
+    return _checked(parse)
+
+
 def _parse_path(text: str) -> Path:
     # Path("") is the current folder, which an unset shell variable must not share or overwrite.
     if not text:
@@ -42,6 +65,7 @@ def _parse_path(text: str) -> Path:
 SIZE = _checked(parse_size)
 RATE = _checked(parse_rate)
 SECONDS = _checked(_parse_seconds)
+SHARE = _checked(_parse_share)
 PATH = _checked(_parse_path)
 
 listen_option = click.option(

@@ -82,6 +82,8 @@ class Machine:
     def kill(self) -> None:
         """Stop without a word, as a crash does."""
         self.alive = False
+        for share in list(self.host.shares.values()):
+            self.host.remove(share)  # frees its memory; the farewells are never sent
         if self.world.machines.get(self.address) is self:
             del self.world.machines[self.address]
 

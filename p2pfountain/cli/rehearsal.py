@@ -1,0 +1,229 @@
+"""What `simulate` and `cluster` share: their flags, the scenario that those make, and how a run ends."""
+
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from p2pfountain.cli import options
+from p2pfountain.cli.output import emit, json_option, note, say
+from p2pfountain.errors import FountainError, NoProgressError, StorageError
+from p2pfountain.units import format_count, format_duration, format_size
+
+if TYPE_CHECKING:
+    from p2pfountain.sim.outcome import Outcome
+    from p2pfountain.sim.scenario import Group, Scenario
+
+_Command = TypeVar("_Command", bound=Callable[..., object])
+_PEERS = click.IntRange(1, 10_000)
+
+
+def flags(command: _Command) -> _Command:
+    """Give a command the fields of `Request` as its arguments."""
+    option: Any = click.option
+    for decorate in reversed(
+        [
+            click.argument("scenario", required=False),
+            option("--seeders", type=_PEERS, metavar="N", help="Seeders.  [default: 1]"),
+            option("--fetchers", type=_PEERS, metavar="N", help="Fetchers.  [default: 4]"),
+            option("--size", type=options.SIZE, metavar="SIZE", help="Send random bytes.  [default: 16M]"),
+            option("--file", type=options.PATH, metavar="PATH", help="Send this; it is only read."),
+            option("--rate", type=options.RATE, metavar="RATE", help="Each link.  [default: 100Mbit]"),
+            option("--rtt", type=options.between(0, 10_000), metavar="MS", help="Round trip.  [default: 40]"),
+            option("--loss", type=options.SHARE, metavar="SHARE", help="Lost each way, such as 0.05 or 5%."),
+            option("--lifetime", type=options.SECONDS, metavar="SECONDS", help="A fetcher's mean session."),
+            option(
+                "--downtime",
+                type=options.SECONDS,
+                metavar="SECONDS",
+                help="Its mean time away.  [default: 1]",
+            ),
+            option(
+                "--seeders-leave-after",
+                type=options.between(0, 1e6),
+                metavar="COPIES",
+                help="Seeders go for good after this much upload.",
+            ),
+            option("--random-seed", type=click.IntRange(0), metavar="N", help="Picks every random event."),
+            option("--report", type=options.PATH, metavar="FILE.html", help="Write a page with charts."),
+            json_option,
+        ]
+    ):
+        command = decorate(command)
+    return command
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    scenario: str | None
+    seeders: int | None
+    fetchers: int | None
+    size: int | None
+    file: Path | None
+    rate: int | None
+    rtt: float | None
+    loss: float | None
+    lifetime: float | None
+    downtime: float | None
+    seeders_leave_after: float | None
+    random_seed: int | None
+    report: Path | None
+    as_json: bool
+
+    def build(self, demonstration: "Scenario | None" = None) -> "Scenario":
+        """The scenario with the flags applied. `demonstration` is for when nothing shapes the swarm."""
+        from p2pfountain.sim.files import size_of
+        from p2pfountain.sim.scenario import Group, Role, Scenario
+
+        if self.size is not None and self.file:
+            raise click.UsageError("Give either --size or --file, not both.")
+        if self.report:
+            _check_writable(self.report)
+        shaping = set(vars(self)) - {"random_seed", "report", "as_json"}
+        if self.scenario is not None:
+            from p2pfountain.sim.scenario_file import load_scenario
+
+            base = load_scenario(self.scenario)
+        elif demonstration and all(getattr(self, name) is None for name in shaping):
+            base = demonstration
+        else:
+            base = Scenario(
+                "swarm", 16 << 20, (Group("seeder", Role.SEEDER), Group("fetcher", Role.FETCHER, 4))
+            )
+        for role, count in ((Role.SEEDER, self.seeders), (Role.FETCHER, self.fetchers)):
+            if count and (found := sum(group.role is role and not group.lie for group in base.groups)) != 1:
+                raise click.UsageError(
+                    f"--{role}s needs one group of honest {role}s, and the scenario has {found}."
+                )
+        if self.file or self.size is not None:
+            base = replace(base, file=self.file, size=size_of(self.file) if self.file else self.size or 0)
+        built = _with(
+            base,
+            groups=tuple(map(self._apply, base.groups)),
+            seeders_leave_after=self.seeders_leave_after,
+            random_seed=self.random_seed,
+        )
+        if self.downtime and not any(group.lifetime for group in built.groups):
+            raise click.UsageError("--downtime needs --lifetime, or nobody leaves.")
+        return built
+
+    def _apply(self, group: "Group") -> "Group":
+        from p2pfountain.sim.scenario import Role, Weibull
+
+        rtt = None if self.rtt is None else self.rtt / 1000
+        group = replace(group, link=_with(group.link, up=self.rate, down=self.rate, rtt=rtt, loss=self.loss))
+        if not group.lie:
+            group = _with(group, count=self.seeders if group.role is Role.SEEDER else self.fetchers)
+        if group.role is Role.FETCHER:
+            lifetime, downtime = (Weibull(mean) if mean else None for mean in (self.lifetime, self.downtime))
+            group = _with(group, lifetime=lifetime, downtime=downtime)
+        return group
+
+    def conclude(self, outcome: "Outcome") -> None:
+        """Print and write the result, then raise the failure if there was one."""
+        from p2pfountain.content.text import printable
+        from p2pfountain.sim.outcome import Verdict
+
+        (_emit_outcome if self.as_json else _say_outcome)(outcome)
+        if self.report:
+            _write_report(self.report, outcome)
+        if wrong := [f.member.name for f in outcome.fetchers if f.verdict is Verdict.DIFFERENT]:
+            raise FountainError(
+                f"the copy differs from the source at {printable(', '.join(wrong))}. Did the source change?"
+            )
+        if outcome.failure:
+            raise NoProgressError(outcome.failure)
+
+
+_Frozen = TypeVar("_Frozen")
+
+
+def _with(frozen: _Frozen, **changes: object) -> _Frozen:
+    """A copy of a data class, with those of `changes` that were given."""
+    original: Any = frozen
+    changed: _Frozen = replace(
+        original, **{key: value for key, value in changes.items() if value is not None}
+    )
+    return changed
+
+
+def describe(scenario: "Scenario") -> str:
+    """For example "16.0 MiB from 1 seeder to 4 fetchers"."""
+    seeders, fetchers = (
+        format_count(sum(group.count for group in scenario.groups if group.role == role), role)
+        for role in ("seeder", "fetcher")
+    )
+    return f"{format_size(scenario.size)} from {seeders} to {fetchers}"
+
+
+def _check_writable(path: Path) -> None:
+    """Before the run, which may be long."""
+    from p2pfountain.content.text import printable
+
+    if os.path.isdir(path):
+        cause = "it is a folder"
+    elif not os.path.isdir(path.parent):
+        cause = "its folder does not exist"
+    elif not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
+        cause = "that is not permitted"
+    elif path.suffix.lower() in (".toml", ".csv"):
+        raise click.UsageError(f"--report would overwrite {printable(str(path))}: name an .html file.")
+    else:
+        return
+    raise StorageError(f"cannot write the report {printable(str(path))}: {cause}. Choose another path.")
+
+
+def _write_report(path: Path, outcome: "Outcome") -> None:
+    from p2pfountain.content.text import cause_of, printable
+    from p2pfountain.sim.report import render
+
+    name = printable(str(path))
+    try:
+        path.write_text(render(outcome), "utf-8")
+    except OSError as error:
+        raise StorageError(
+            f"cannot write the report {name}: {cause_of(error)}. Choose another path."
+        ) from None
+    note(f"Wrote {name}.")
+
+
+def _emit_outcome(outcome: "Outcome") -> None:
+    from p2pfountain.sim.outcome import Verdict
+
+    emit(
+        "report",
+        fetchers=len(outcome.fetchers),
+        verified=outcome.count(Verdict.VERIFIED),
+        decoded=outcome.count(Verdict.DECODED),
+        payloads=outcome.payloads,
+        departures=outcome.departures,
+        seconds=round(outcome.seconds, 3),
+        bound_seconds=round(outcome.bound, 3) if outcome.bound < math.inf else None,
+        seeder_upload_ratio=round(outcome.seeder_upload_ratio, 4),
+        wasted_share=round(outcome.wasted_share, 4),
+        failure=outcome.failure,
+    )
+
+
+def _say_outcome(outcome: "Outcome") -> None:
+    from p2pfountain.sim.outcome import Verdict
+
+    fetchers = outcome.fetchers
+    times = sorted(fetcher.finished_at for fetcher in fetchers if fetcher.finished_at is not None)
+    if outcome.payloads:
+        say(f"Verified byte for byte: {outcome.count(Verdict.VERIFIED):,} of {len(fetchers):,} copies.")
+    else:
+        say(f"Decoded: {outcome.count(Verdict.DECODED):,} of {len(fetchers):,} copies.")
+        say("Payloads were skipped to save memory, so none is verified.")
+    if times:
+        first, median, last = (format_duration(times[i]) for i in (0, len(times) // 2, -1))
+        say(f"  finished       first {first}, median {median}, last {last}")
+    if 0 < outcome.bound < math.inf:
+        say(f"  links allow    {format_duration(outcome.bound)} at best")
+    say(f"  seeders sent   {outcome.seeder_upload_ratio:.2f} copies")
+    say(f"  wasted blocks  {outcome.wasted_share:.1%}")
+    say(f"  departures     {outcome.departures:,}")

@@ -1,0 +1,43 @@
+"""`p2pfountain simulate`: a swarm on a virtual network and clock."""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from p2pfountain.cli import rehearsal
+from p2pfountain.cli.output import note
+from p2pfountain.cli.progress import Meter
+
+if TYPE_CHECKING:
+    from p2pfountain.sim.outcome import Outcome
+
+
+@click.command()
+@rehearsal.flags
+def simulate(**arguments: Any) -> None:
+    """Run a swarm under churn in virtual time.
+
+    The peers run the same code as real ones, and the same --random-seed gives the same result.
+    SCENARIO is a TOML file, or one of flash-crowd, churn, orphan, lossy, liars and partition.
+    Flags override it.
+    """
+    import logging
+
+    from p2pfountain.sim.simulate import simulate
+
+    request = rehearsal.Request(**arguments)
+    scenario = request.build()
+    # What a thousand virtual peers would warn their own users of is no news to this one.
+    logging.getLogger("p2pfountain").setLevel(logging.ERROR)
+    if request.as_json:
+        request.conclude(simulate(scenario))
+        return
+    note(f"Simulating {rehearsal.describe(scenario)}.")
+    with Meter("simulating") as meter:
+
+        def watch(now: float, outcome: "Outcome") -> None:
+            fetchers = outcome.fetchers
+            meter.update(sum(fetcher.useful_bytes for fetcher in fetchers), scenario.size * len(fetchers))
+
+        outcome = simulate(scenario, watch)
+    request.conclude(outcome)
