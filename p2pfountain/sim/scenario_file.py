@@ -2,6 +2,7 @@
 
 import math
 import os
+import unicodedata
 from dataclasses import replace
 from importlib import resources
 from pathlib import Path
@@ -98,8 +99,8 @@ def _load(path: Path) -> Scenario:
 
 def _name(table: Table) -> str | None:
     name = table.text("name", _LONGEST_NAME)
-    if name and not name.isprintable():
-        raise table.mistake("name", f"cannot be {quoted(name)}. Write only characters that can be printed.")
+    if name and any(unicodedata.category(character) == "Cc" for character in name):
+        raise table.mistake("name", f"cannot be {quoted(name)}. Write one line, with no control characters.")
     return name
 
 

@@ -15,6 +15,7 @@ _UNIT_WORDS = {"seconds": "s", "milliseconds": "ms", "minutes": "min", "hours": 
 _UNIT_WORDS |= {"sec": "s", "secs": "s", "mins": "min", "hrs": "h", "ms": "ms", "min": "min", "h": "h"}
 _LENGTH_WORDS = {"length", "duration", "lifetime", "downtime", "seconds", "minutes", "hours"}
 _VALUE = re.compile(r"[-+.,]?\d|(nan|inf|infinity)$", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand |sub)?total|sum|average|mean|median):?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 
 _Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -25,6 +26,8 @@ def load_trace(path: Path, column: str | int | None = None) -> Trace:
     name = printable(str(path))
     delimiter, rows = _rows(name, read_text(path, _MOST_BYTES))
     header = _take_header(rows)
+    while rows and _SUMMARY.fullmatch(rows[-1][1][0]):
+        rows.pop()
     if not rows:
         raise InputError(f"{name}: it has no lengths. Write one number of seconds on each line.")
     index = _column(name, header, rows, column)

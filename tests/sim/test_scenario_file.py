@@ -36,7 +36,7 @@ def test_every_other_field(load, tmp_path):
     (tmp_path / "data").write_bytes(b"12345")
     (tmp_path / "t.csv").write_text("on,off\n3,4\n")
     scenario = load("""
-        name = "all"
+        name = "all\u00a0\u200d"
         file = "data"
         seeders_leave_after = 0
         patience = 5
@@ -85,7 +85,7 @@ def test_every_other_field(load, tmp_path):
         ),
         Group("seeder", Role.SEEDER, lie=Lie.RARELY),
     )
-    assert scenario == Scenario("all", 5, groups, tmp_path / "data", (), 0, 5, 3600, 7, False)
+    assert scenario == Scenario("all\u00a0\u200d", 5, groups, tmp_path / "data", (), 0, 5, 3600, 7, False)
 
 
 def test_shipped_scenarios_are_small_and_in_the_manual():
@@ -117,7 +117,7 @@ def test_a_file_hides_a_shipped_name_but_a_folder_does_not(tmp_path, monkeypatch
         (LEAST + FETCHER, r"group\[2\].name repeats"),
         (f'{LEAST}count = 2\n{FETCHER}name = "fetcher 2"', "a peer of another group"),
         (f'{LEAST}count = 10000\n{FETCHER}name = "b"', "10,001 peers"),
-        (LEAST + 'name = "a\\nb"', "can be printed"),
+        (LEAST + 'name = "a\\nb"', "no control characters"),
         (LEAST + 'link = "dls"\n[links.dsl]', "Did you mean 'dsl'"),
         (LEAST + "link = { loss = 5 }", r"group\[1\].link.loss cannot be 5.*0 to 1"),
         (LEAST + "spread = 1\narrival_rate = 1", "only one"),

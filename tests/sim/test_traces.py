@@ -17,6 +17,7 @@ from p2pfountain.sim.traces import load_trace
         "Sekunden\n1,5\n90,0\n",
         '"1,5"\n90\n',
         "Our sessions,\n\npeer,seconds\na,1.5\nb,9E+01\n",
+        "peer,seconds\na,1.5\nb,90\nTotal,91.5\nAverage,45.75\n",
         "length_ms\n1500\n1.5min\n",
     ],
 )
