@@ -16,7 +16,7 @@ from p2pfountain.cli import exits
 from p2pfountain.cli.output import note, on_terminal
 
 # Each is defined, under its own name, by the module of that name.
-_COMMANDS = ("seed", "fetch", "cluster", "codes")
+_COMMANDS = ("seed", "fetch", "simulate", "cluster", "codes")
 
 
 class _Commands(click.Group):

@@ -1,103 +1,71 @@
-"""`p2pfountain cluster`: a real transfer between processes on this machine."""
+"""`p2pfountain cluster`: a swarm of real processes on this machine."""
 
-from pathlib import Path
-from typing import TYPE_CHECKING
+import os
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from p2pfountain.cli import options
-from p2pfountain.cli.output import emit, json_option, note, say
-from p2pfountain.cli.progress import Meter
-from p2pfountain.errors import FountainError
-from p2pfountain.units import format_count, format_duration, format_rate, format_size
+from p2pfountain.cli import rehearsal
+from p2pfountain.cli.output import note
 
 if TYPE_CHECKING:
-    from p2pfountain.sim.cluster import Copy, Plan, Report
+    from p2pfountain.sim.scenario import Scenario
 
-# Loopback has no limit of its own. With one, the demonstration shows the sources' rates adding up.
-_DEMO_SIZE = 64 << 20
-_DEMO_RATE = 8 << 20
-# Each peer is an interpreter: a slip of the finger should not exhaust the machine's memory.
-_PEERS = click.IntRange(1, 100)
+_SATURATED = 0.75  # of all processor time
+_STORY = "Links lose 2% of packets. One seeder will be killed, and one fetcher restarted."
+
+
+def _demonstration() -> "Scenario":
+    from p2pfountain.node.pipe import LinkShape
+    from p2pfountain.sim.scenario import Group, Rejoin, Role, Scenario, Trace
+
+    server = LinkShape(up=8_000_000, down=8_000_000, rtt=0.04, loss=0.02)
+    home = LinkShape(up=1_250_000, down=3_500_000, rtt=0.04, loss=0.02)
+    office = LinkShape(up=1_250_000, down=5_000_000, rtt=0.04, loss=0.02)
+    groups = (
+        Group("seeder", Role.SEEDER, 2, server),
+        Group("doomed seeder", Role.SEEDER, 1, server, lifetime=Trace((2.0,)), rejoin=Rejoin.NEVER),
+        Group("fetcher", Role.FETCHER, 2, home),
+        Group("flaky fetcher", Role.FETCHER, 1, office, lifetime=Trace((3.3,)), downtime=Trace((0.8,))),
+    )
+    return Scenario("demonstration", 16 << 20, groups)
 
 
 @click.command()
-@click.option("--seeders", type=_PEERS, default=3, show_default=True, metavar="N", help="Seeders to start.")
-@click.option("--fetchers", type=_PEERS, default=1, show_default=True, metavar="N", help="Fetchers to start.")
-@click.option("--size", type=options.SIZE, metavar="SIZE", help="Send this many random bytes, such as 256M.")
-@click.option("--file", type=options.PATH, metavar="PATH", help="Send this file; it is only read.")
-@click.option("--rate", type=options.RATE, metavar="RATE", help="Each peer's upload limit, such as 100Mbit.")
-@json_option
-def cluster(
-    seeders: int, fetchers: int, size: int | None, file: Path | None, rate: int | None, as_json: bool
-) -> None:
-    """Run a swarm on this machine, and check every copy.
+@rehearsal.flags
+def cluster(**arguments: Any) -> None:
+    """Run a swarm of real processes, and check every copy.
 
-    Seeders and fetchers are real processes on 127.0.0.1, and nothing is left behind. With neither
-    --size nor --file, it sends 64M, and --rate is 8M unless given.
+    Peers run on 127.0.0.1 behind links with a rate, delay and loss, and leave by being killed. Nothing
+    is left behind. SCENARIO is a TOML file or a name, as for `simulate`, and flags override it. With no
+    arguments, it runs a short demonstration.
     """
-    if size is not None and file:
-        raise click.UsageError("Give either --size or --file, not both.")
-
     from p2pfountain.cli.running import run
-    from p2pfountain.sim.cluster import Plan, run_cluster
-    from p2pfountain.sim.files import size_of
+    from p2pfountain.sim.cluster import check_fit, run_cluster
+    from p2pfountain.sim.referee import Referee
 
-    if file:
-        size = size_of(file)
-    elif size is None:
-        size, rate = _DEMO_SIZE, rate or _DEMO_RATE
-    plan = Plan(seeders, fetchers, size, file, rate)
-    reports: list[Report] = []
+    request, demonstration = rehearsal.Request(**arguments), _demonstration()
+    scenario = request.build(demonstration)
+    check_fit(scenario)
+    referee = Referee(scenario, virtual=False)
 
-    async def swarm() -> None:
-        if not as_json:
-            note(_introduce(plan))
-        with Meter("fetching") as meter:
-            reports.append(await run_cluster(plan, None if as_json else meter.update))
+    async def play() -> None:
+        if request.as_json:
+            await run_cluster(referee)
+            return
+        from p2pfountain.cli.board import Board
 
-    run(swarm)
-    (report,) = reports
-    if as_json:
-        _emit_report(report)
-    else:
-        _say_report(report, size)
-    if wrong := [copy.fetcher for copy in report.copies if not copy.identical]:
-        raise FountainError(f"the copy differs from the source at {', '.join(wrong)}. Did the file change?")
+        note(f"Sending {rehearsal.describe(scenario)}, as real processes on 127.0.0.1.")
+        if scenario.groups == demonstration.groups:
+            note(_STORY)
+        with Board() as board:
+            outcome = await run_cluster(referee, board.update)
+            board.update(outcome.seconds, outcome, last=True)
 
-
-def _introduce(plan: "Plan") -> str:
-    peers = f"{format_count(plan.seeders, 'seeder')} to {format_count(plan.fetchers, 'fetcher')}"
-    limit = f", each limited to {format_rate(plan.rate)} up" if plan.rate else ""
-    return f"Sending {format_size(plan.size)} from {peers}:\nseparate processes on 127.0.0.1{limit}."
-
-
-def _emit_report(report: "Report") -> None:
-    emit(
-        "report",
-        fetchers=len(report.copies),
-        verified=report.verified,
-        departures=0,
-        seconds=round(report.seconds, 3),
-        seeder_upload_ratio=round(report.seeder_upload_ratio, 4),
-    )
-
-
-def _say_report(report: "Report", size: int) -> None:
-    for copy in report.copies:
-        rate = f" ({format_rate(size / copy.seconds)})" if size and copy.seconds else ""
-        verdict = "identical to" if copy.identical else "DIFFERENT from"
-        say(f"\n{copy.fetcher}: done in {format_duration(copy.seconds)}{rate}, {verdict} the source")
-        if copy.blocks_received:
-            _say_sources(copy, report.seeders)
-    say(f"\nVerified byte for byte: {report.verified} of {len(report.copies)}.")
-
-
-def _say_sources(copy: "Copy", seeders: dict[str, str]) -> None:
-    rows = {name: copy.blocks_by_address.get(address, 0) for address, name in seeders.items()}
-    if relayed := sum(blocks for address, blocks in copy.blocks_by_address.items() if address not in seeders):
-        rows["other fetchers"] = relayed
-    for name, blocks in rows.items():
-        share = blocks / copy.blocks_received
-        say(f"  {name:<14} {blocks:>9,} blocks {share:>5.0%}  {'#' * round(40 * share)}".rstrip())
-    say(f"  {'received':<14} {copy.blocks_received:>9,} blocks, for {copy.blocks_needed:,} needed")
+    before = os.times()
+    run(play)
+    after = os.times()
+    busy = sum(after[:4]) - sum(before[:4])
+    if not request.as_json and busy > _SATURATED * (os.cpu_count() or 1) * (after.elapsed - before.elapsed):
+        note("warning: the processors were busy throughout, so they, not the links, may have set the pace.")
+    request.conclude(referee.outcome)

@@ -1,8 +1,10 @@
 """Runs a swarm host on trio: one task for the socket and the timers, and worker threads for its jobs."""
 
 import os
+import socket
 import sys
 from collections import Counter
+from contextvars import ContextVar
 from typing import Any
 
 import trio
@@ -14,12 +16,12 @@ from p2pfountain.swarm.jobs import Job
 _MOST_WORKERS = 6
 
 
-def open_udp(host: str, port: int) -> Udp:
+def adopt(sock: socket.socket) -> Udp:
     if sys.platform == "linux" and not os.environ.get("P2PFOUNTAIN_PORTABLE"):
         from p2pfountain.node.udp_linux import LinuxUdp
 
-        return LinuxUdp(bind(host, port))
-    return Udp(bind(host, port))
+        return LinuxUdp(sock)
+    return Udp(sock)
 
 
 class Driver:
@@ -38,19 +40,25 @@ class Driver:
         host, udp, clock = self.host, self.udp, trio.current_time
         async with trio.open_nursery() as nursery:
             while True:
-                for route, datagrams in udp.receive():
-                    host.handle(clock(), route, datagrams)
+                self.receive()
                 self.flush()
                 while host.jobs:
                     job = host.jobs.popleft()
                     self._running[job.owner] += 1
                     nursery.start_soon(self._work, job)
-                deadline = host.deadline()
+                deadline = self.deadline()
                 if deadline <= clock():
                     await trio.lowlevel.checkpoint()
                     continue
                 with trio.CancelScope(deadline=deadline) as self._sleep:
                     await trio.lowlevel.wait_readable(udp.socket)
+
+    def receive(self) -> None:
+        for route, datagrams in self.udp.receive():
+            self.host.handle(trio.current_time(), route, datagrams)
+
+    def deadline(self) -> float:
+        return self.host.deadline()
 
     def flush(self) -> None:
         for route, data in self.host.poll(trio.current_time()):
@@ -73,3 +81,16 @@ class Driver:
         with trio.CancelScope(shield=True):
             while self._running[owner]:
                 await self._job_ended.wait()
+
+
+class Network:
+    """How a node gets its socket and its driver. The local cluster puts an imperfect link in between."""
+
+    def open(self, host: str, port: int) -> Udp:
+        return adopt(bind(host, port))
+
+    def drive(self, host: Host, udp: Udp) -> Driver:
+        return Driver(host, udp)
+
+
+NETWORK: ContextVar[Network] = ContextVar("network")

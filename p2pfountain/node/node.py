@@ -20,7 +20,7 @@ from p2pfountain.content.target import Target
 from p2pfountain.errors import InputError, NoProgressError
 from p2pfountain.kernels.packets import has_aes
 from p2pfountain.node.addresses import own_addresses, resolve, resolve_sources
-from p2pfountain.node.driver import Driver, open_udp
+from p2pfountain.node.driver import NETWORK, Driver, Network
 from p2pfountain.node.results import Fetched, Progress, Seeded
 from p2pfountain.node.watch import summarize, watch
 from p2pfountain.swarm.host import Host
@@ -75,9 +75,12 @@ class Node:
         host, port = ("", 0) if self._listen is None else split_address(self._listen)
         if host:
             host = min((await resolve(join_address(host, port))), key=lambda address: ":" in address[0])[0]
-        udp, random = open_udp(host, port), SystemRandom()
+        network = NETWORK.get(Network())
+        udp, random = network.open(host, port), SystemRandom()
         profile = Profile(KeyPair.of(random.randbytes(32)), has_aes(), udp.capacity)
-        driver = self._started = Driver(Host(trio.current_time(), profile, random, self._upload_limit), udp)
+        driver = self._started = network.drive(
+            Host(trio.current_time(), profile, random, self._upload_limit), udp
+        )
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(driver.run)

@@ -1,113 +1,227 @@
-"""A swarm of real processes on loopback. No process and no file outlives `run_cluster`."""
+"""Plays a scenario with real processes on loopback. No process and no file outlives `run_cluster`."""
 
+import contextlib
+import math
+import os
+import socket
+import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable
-from contextlib import AsyncExitStack
-from dataclasses import dataclass
 from pathlib import Path
+from random import Random
 
 import trio
 
+from p2pfountain.content import staging
+from p2pfountain.content.address import join_address
+from p2pfountain.content.head import Head
+from p2pfountain.content.link import format_id
+from p2pfountain.content.source import Source
+from p2pfountain.errors import InputError
+from p2pfountain.node.udp import bind
 from p2pfountain.sim import files
-from p2pfountain.sim.process import Event, PeerProcess, start_peer
+from p2pfountain.sim.outcome import Outcome, Record, Verdict
+from p2pfountain.sim.process import Event, Keeper, PeerProcess, open_keeper
+from p2pfountain.sim.referee import Referee
+from p2pfountain.sim.rig import Order
+from p2pfountain.sim.scenario import Rejoin, Role, Scenario
+from p2pfountain.wire.session import Address
+
+Watch = Callable[[float, Outcome], None]
+
+_MOST_PEERS = 100  # each is an interpreter: a slip of the finger should not exhaust the machine's memory
+_MOST_NAMED = 16  # seeders that one fetcher is told of
+_SAMPLING = 0.1
+_NEVER = "1e12"  # seconds; giving up is the referee's decision, not a fetcher's
 
 
-@dataclass(frozen=True)
-class Plan:
-    seeders: int
-    fetchers: int
-    size: int
-    file: Path | None = None  # None: `size` random bytes
-    rate: int | None = None  # each peer's upload limit, in bytes a second
+def check_fit(scenario: Scenario) -> None:
+    """Refuse what this machine should not attempt."""
+    peers = sum(group.count for group in scenario.groups)
+    if peers > _MOST_PEERS:
+        raise InputError(
+            f"cannot start {peers:,} peers as real processes: the limit is {_MOST_PEERS}. "
+            "Use `p2pfountain simulate` for larger swarms."
+        )
+    scratch = Path(tempfile.gettempdir())
+    if scenario.file and scratch.resolve().is_relative_to(scenario.file.resolve()):
+        raise InputError("cannot send a folder that would hold its own copies. Point TMPDIR outside it.")
+    copies = sum(group.count for group in scenario.groups if group.role is Role.FETCHER)
+    files.require_room(scratch, scenario.size * (copies + (scenario.file is None)))
 
 
-@dataclass(frozen=True)
-class Copy:
-    """What one fetcher ended with."""
+async def run_cluster(referee: Referee, watch: Watch | None = None) -> Outcome:
+    """`watch` is shown the time and the outcome so far, ten times a second."""
+    scenario = referee.outcome.scenario
+    check_fit(scenario)
+    async with open_keeper() as keeper:
+        source = scenario.file.absolute() if scenario.file else keeper.folder / "random.bin"
+        if scenario.file is None:
+            await files.write_random(source, scenario.size)
+        share_id = await trio.to_thread.run_sync(_identify, source)
+        with contextlib.ExitStack() as sockets:
+            # Held for the whole run, so that an absent peer's port never passes to a stranger.
+            udps = [sockets.enter_context(bind("127.0.0.1", 0)) for _ in referee.outcome.peers]
+            cluster = _Cluster(referee, keeper, source, share_id, udps)
+            await cluster.run(watch)
+        # Only now, so that comparing takes no processor time from the transfer.
+        for actor in cluster.actors:
+            if actor.record.finished_at is not None:
+                same = await files.identical(source, actor.copy)
+                actor.record.verdict = Verdict.VERIFIED if same else Verdict.DIFFERENT
+    return referee.outcome
 
-    fetcher: str
-    identical: bool
-    seconds: float
-    blocks_needed: int
-    blocks_received: int
-    blocks_by_address: dict[str, int]
+
+def _identify(source: Path) -> str:
+    scanned = Source.scan(source, lambda done, total: trio.from_thread.check_cancelled())
+    return format_id(Head.of(scanned.manifest.encode()).id)
 
 
-@dataclass(frozen=True)
-class Report:
-    seeders: dict[str, str]  # name by address
-    copies: list[Copy]
-    seconds: float  # from starting the fetchers until the last is complete
+class _Cluster:
+    def __init__(
+        self, referee: Referee, keeper: Keeper, source: Path, share_id: str, udps: list[socket.socket]
+    ) -> None:
+        self.referee, self.keeper, self.source, self.share_id = referee, keeper, source, share_id
+        self.scenario = referee.outcome.scenario
+        self.actors = [_Actor(self, *pair) for pair in zip(referee.outcome.peers, udps, strict=True)]
+        self.seeders = [actor for actor in self.actors if actor.group.role is Role.SEEDER]
+        self.names = {join_address(*actor.address): actor.record.member.name for actor in self.actors}
+        self.started = trio.Event()
+        self.began = math.inf
 
     @property
-    def verified(self) -> int:
-        return sum(copy.identical for copy in self.copies)
+    def now(self) -> float:
+        return time.monotonic() - self.began
 
-    @property
-    def seeder_upload_ratio(self) -> float:
-        """How many files' worth of blocks the fetchers received from the seeders."""
-        needed = self.copies[0].blocks_needed
-        given = sum(copy.blocks_by_address.get(seeder, 0) for copy in self.copies for seeder in self.seeders)
-        return given / needed if needed else 0.0
+    async def run(self, watch: Watch | None) -> None:
+        async with trio.open_nursery() as nursery:
+            for actor in self.actors:
+                nursery.start_soon(actor.play)
+            for seeder in self.seeders:
+                await seeder.hashed.wait()
+            self.began = time.monotonic()
+            self.started.set()
+            while True:
+                self.mind_seeders()
+                if watch:
+                    watch(self.now, self.referee.outcome)
+                if self.referee.is_over(self.now):
+                    break
+                await trio.sleep(_SAMPLING)
+            nursery.cancel_scope.cancel()
 
-
-async def run_cluster(plan: Plan, progress: Callable[[int, int], None] | None = None) -> Report:
-    """Carry out `plan`. `progress` is given the bytes fetched and the bytes wanted, over all fetchers."""
-    room = plan.size * (plan.fetchers + (plan.file is None))
-    async with AsyncExitStack() as stack:
-        folder = stack.enter_context(files.scratch_folder(room))
-        source = plan.file.absolute() if plan.file else folder / "random.bin"
-        if plan.file is None:
-            await files.write_random(source, plan.size)
-
-        async def start(name: str, *arguments: str) -> PeerProcess:
-            limit = ["--upload-limit", str(plan.rate)] if plan.rate else []
-            state = ["--state", str(folder / f"state of {name}")]
-            return await stack.enter_async_context(start_peer(name, *arguments, *limit, *state))
-
-        seeders = [await start(f"seeder {n + 1}", "seed", str(source)) for n in range(plan.seeders)]
-        ready = [await seeder.next_event() for seeder in seeders]
-        names = {event["listen"][0]: seeder.name for seeder, event in zip(seeders, ready, strict=True)}
-
-        began = time.monotonic()
-        fetch = ["fetch", ready[0]["link"], "--seed", *(f"--peer={address}" for address in names)]
-        fetchers = [
-            await start(f"fetcher {n + 1}", *fetch, "-o", str(folder / f"copy {n + 1}"))
-            for n in range(plan.fetchers)
-        ]
-        results = await _follow(fetchers, plan.size, progress)
-        seconds = time.monotonic() - began
-        copies = [await _check(fetcher.name, results[fetcher], source) for fetcher in fetchers]
-    return Report(names, copies, seconds)
+    def mind_seeders(self) -> None:
+        if self.referee.seeders_spent(self.now, sum(seeder.carried for seeder in self.seeders)):
+            for seeder in self.seeders:
+                seeder.retire()
 
 
-async def _follow(
-    fetchers: list[PeerProcess], size: int, progress: Callable[[int, int], None] | None
-) -> dict[PeerProcess, Event]:
-    """Each fetcher's `complete` event."""
-    fetched = dict.fromkeys(fetchers, 0)
-    results = {}
+class _Actor:
+    """One member of the scenario, through all its sessions."""
 
-    async def follow(fetcher: PeerProcess) -> None:
-        while (event := await fetcher.next_event())["event"] != "complete":
-            if event["event"] == "progress" and event["total"] and progress:
-                fetched[fetcher] = event["bytes"]
-                progress(sum(fetched.values()), size * len(fetchers))
-        fetched[fetcher] = size
-        results[fetcher] = event
+    def __init__(self, cluster: _Cluster, record: Record, udp: socket.socket) -> None:
+        self._cluster, self._referee, self._udp = cluster, cluster.referee, udp
+        self.record, self.group = record, record.member.group
+        self.address: Address = udp.getsockname()
+        self._home = cluster.keeper.folder / str(self.address[1])
+        self.copy = self._home / "copy"
+        self.hashed = trio.Event()
+        self.carried = self._carried_before = 0
+        self._sources_before: Counter[str] = Counter()
+        self._stay = trio.CancelScope()
+        self._retired = False
 
-    async with trio.open_nursery() as nursery:
-        for fetcher in fetchers:
-            nursery.start_soon(follow, fetcher)
-    return results
+    def retire(self) -> None:
+        self._retired, self.record.returns_at = True, math.inf
+        self._stay.cancel()
 
+    async def play(self) -> None:
+        cluster, record, sessions = self._cluster, self.record, self.record.member.sessions()
+        join, leave = next(sessions)
+        while join < math.inf and not self._retired:
+            if self.group.role is Role.FETCHER:
+                await self._sleep_until(join)
+                if self.group.rejoin is Rejoin.WITHOUT_WORK:
+                    await trio.to_thread.run_sync(staging.remove, os.fsencode(self._home))
+            async with cluster.keeper.start(record.member.name, self._udp, self._order()) as process:
+                await self._session(process, join, leave)
+            self._notice_unreported_finish()
+            self._retired |= record.finished_at is not None
+            join, leave = next(sessions, (math.inf, math.inf))
+            if record.present:
+                self._referee.leave(cluster.now, record, math.inf if self._retired else join)
 
-async def _check(fetcher: str, complete: Event, source: Path) -> Copy:
-    return Copy(
-        fetcher,
-        identical=await files.identical(source, Path(complete["path"])),
-        seconds=complete["seconds"],
-        blocks_needed=complete["blocks_needed"],
-        blocks_received=complete["blocks_received"],
-        blocks_by_address={entry["address"]: entry["blocks"] for entry in complete["sources"]},
-    )
+    def _notice_unreported_finish(self) -> None:
+        """A result gets its name only when whole, and a fetcher can be killed before it says so."""
+        if self.record.finished_at is None and os.path.lexists(self.copy):
+            self._referee.finish(self._cluster.now, self.record)
+
+    def _order(self) -> Order:
+        cluster, scenario = self._cluster, self._cluster.scenario
+        step = math.inf
+        if self.group.role is Role.SEEDER:
+            words = ["seed", str(cluster.source)]
+            if scenario.seeders_leave_after is not None:
+                step = max(1, scenario.size / 300 / len(cluster.seeders))
+        else:
+            words = ["fetch", cluster.share_id, "-o", str(self.copy), "--timeout", _NEVER]
+            words += [] if self.group.leaves_when_done else ["--seed"]
+            count = min(len(cluster.seeders), _MOST_NAMED)
+            for seeder in Random(self.record.member.seed).sample(cluster.seeders, count):
+                words += ["--peer", join_address(*seeder.address)]
+        self._home.mkdir(exist_ok=True)
+        words += ["--listen", join_address(*self.address), "--state", str(self._home / "state"), "--json"]
+        groups = {actor.address: actor.group.name for actor in cluster.actors}
+        seed = self.record.member.seed + len(self.record.joins) + 1
+        return Order(words, scenario, self.group, groups, seed, step)
+
+    async def _sleep_until(self, moment: float) -> None:
+        await self._cluster.started.wait()
+        await trio.sleep(max(0.0, moment - self._cluster.now))
+
+    async def _session(self, process: PeerProcess, join: float, leave: float) -> None:
+        cluster = self._cluster
+        self._carried_before, self._sources_before = self.carried, self.record.sources
+        if self.group.role is Role.SEEDER:
+            # It hashes while it is away, so that it can serve from the moment that it joins.
+            if not await process.next_event():
+                await process.reap()
+            self.hashed.set()
+
+        async def attend() -> None:
+            with trio.CancelScope() as self._stay:
+                if not self._retired:
+                    await self._sleep_until(join)
+                    self._discard_backlog()
+                    self._referee.join(cluster.now, self.record)
+                    await process.go(cluster.began)
+                    await self._sleep_until(leave)
+            await process.kill()
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(attend)
+            while event := await process.next_event():
+                self._note(event)
+            nursery.cancel_scope.cancel()
+        await process.reap(may_exit=self.group.leaves_when_done and self.record.finished_at is not None)
+
+    def _discard_backlog(self) -> None:
+        """What was sent to an absent peer is lost."""
+        with contextlib.suppress(OSError):
+            while True:
+                self._udp.recv(1)
+
+    def _note(self, event: Event) -> None:
+        cluster, record, kind = self._cluster, self.record, event["event"]
+        if kind in ("tally", "complete") and "sources" in event:
+            blocks = {cluster.names[source["address"]]: source["blocks"] for source in event["sources"]}
+            record.sources = self._sources_before + Counter(blocks)
+        if kind == "complete":
+            self._referee.finish(cluster.now, record)
+        elif kind == "tally":
+            if "bytes" in event:
+                self._referee.progress(cluster.now, record, event["bytes"])
+            self.carried = self._carried_before + event["carried"]
+            if self.group.role is Role.SEEDER:
+                cluster.mind_seeders()

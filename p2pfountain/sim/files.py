@@ -1,16 +1,14 @@
-"""The files of a cluster: a scratch folder, a generated source, and the check of each copy."""
+"""The files of a cluster: room for them, a generated source, and the check of each copy."""
 
 import os
 import shutil
 import stat
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import trio
 
-from p2pfountain.content.text import printable
+from p2pfountain.content.text import cause_of, printable
+from p2pfountain.content.walk import walk
 from p2pfountain.errors import InputError, StorageError
 from p2pfountain.units import format_size
 
@@ -19,28 +17,28 @@ _ELSEWHERE = "Use a smaller file or fewer fetchers, or point TMPDIR at another d
 
 
 def size_of(path: Path) -> int:
+    """The bytes in a file, or in all the files of a folder."""
     name = printable(str(path))
     try:
         status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            items = walk(os.fsencode(path))
+            return sum(item.stat().st_size for _, item in items if item.is_file(follow_symlinks=False))
     except OSError as error:
         kind = StorageError if isinstance(error, PermissionError) else InputError
-        raise kind(f"cannot read {name}: {error.strerror}. Check the path.") from error
+        raise kind(f"cannot read {name}: {cause_of(error)}. Check the path.") from error
     if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"cannot use {name}: it is not a regular file. Name one file.")
+        raise InputError(f"cannot use {name}: it is a pipe, socket or device. Name a file or a folder.")
     return status.st_size
 
 
-@contextmanager
-def scratch_folder(room: int) -> Iterator[Path]:
-    """A temporary folder with `room` bytes free."""
-    with tempfile.TemporaryDirectory(prefix="p2pfountain-cluster-") as folder:
-        free = shutil.disk_usage(folder).free
-        if free < room:
-            raise StorageError(
-                f"the copies need {format_size(room)} in {Path(folder).parent}, "
-                f"which has {format_size(free)} free. {_ELSEWHERE}"
-            )
-        yield Path(folder)
+def require_room(folder: Path, room: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if free < room:
+        raise StorageError(
+            f"the copies need {format_size(room)} in {printable(str(folder))}, "
+            f"which has {format_size(free)} free. {_ELSEWHERE}"
+        )
 
 
 async def write_random(path: Path, size: int) -> None:
@@ -54,8 +52,45 @@ async def write_random(path: Path, size: int) -> None:
 
 async def identical(source: Path, copy: Path) -> bool:
     """Compares bytes, so that the check owes nothing to the hashes that the transfer itself relied on."""
-    async with await trio.open_file(source, "rb") as first, await trio.open_file(copy, "rb") as second:
-        while (chunk := await first.read(_CHUNK)) == await second.read(_CHUNK):
+    try:
+        return await trio.to_thread.run_sync(_same, source, copy)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return False
+    except OSError as error:
+        raise StorageError(
+            f"cannot compare {printable(str(source))} with a copy: {cause_of(error)}."
+        ) from error
+
+
+def _same_file(source: Path, copy: Path) -> bool:
+    with source.open("rb") as first, copy.open("rb") as second:
+        while (chunk := first.read(_CHUNK)) == second.read(_CHUNK):
             if not chunk:
                 return True
+            trio.from_thread.check_cancelled()
     return False
+
+
+def _same(source: Path, copy: Path) -> bool:
+    if not source.is_dir():
+        return _same_file(source, copy)
+    (files, folders, links), (our_files, our_folders, our_links) = _survey(source), _survey(copy)
+    # A share leaves out the symlinks that would be unsafe to make, so the copy may have fewer.
+    return (
+        (files, folders) == (our_files, our_folders)
+        and our_links.items() <= links.items()
+        and all(_same_file(source / name, copy / name) for name in files)
+    )
+
+
+def _survey(root: Path) -> tuple[set[str], set[str], dict[str, bytes]]:
+    """The files, the folders, and each symlink's target."""
+    files, folders, links = set(), set(), {}
+    for path, item in walk(os.fsencode(root)):
+        if item.is_symlink():
+            links[os.fsdecode(path)] = os.readlink(item.path)
+        elif item.is_dir():
+            folders.add(os.fsdecode(path))
+        elif item.is_file():
+            files.add(os.fsdecode(path))
+    return files, folders, links
