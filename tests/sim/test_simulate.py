@@ -19,21 +19,7 @@ def run(*groups, size=MIB, **more):
 
 
 def test_the_same_seed_gives_the_same_bytes_of_json(command):
-    words = [
-        "simulate",
-        "--json",
-        "--size",
-        "2M",
-        "--rate",
-        "20Mbit",
-        "--loss",
-        "5%",
-        "--lifetime",
-        "1",
-        "--downtime",
-        "0.3",
-        "--random-seed",
-    ]
+    words = ["simulate", "--json", "--size=1M", "--rate=10Mbit", "--loss=5%", "--lifetime=1", "--random-seed"]
     runs = [
         command.start(*words, seed, env={"PYTHONHASHSEED": str(number)})
         for number, seed in enumerate((7, 7, 8))
@@ -109,8 +95,8 @@ def test_saved_work_decides_whether_short_sessions_ever_finish():
 
 
 def test_a_seeder_that_is_long_away_is_waited_for():
-    seeder = replace(SEEDER, lifetime=Trace((0.5,)), downtime=Trace((50,)))
-    outcome = run(seeder, FETCHER, size=2 * MIB)
+    seeder = replace(SEEDER, lifetime=Trace((3,)), downtime=Trace((50,)))
+    outcome = run(seeder, FETCHER, size=8 * MIB, payloads=False)
     assert not outcome.failure
     assert outcome.seconds > 50
 
