@@ -4,6 +4,7 @@ No module that defines a command imports trio, numpy or rich at its top: each ta
 than all of `--help`.
 """
 
+import gc
 import importlib
 import io
 import sys
@@ -53,6 +54,8 @@ def root() -> None:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Run the command and exit with its code."""
+    # Loading makes many objects and no garbage, so the first pass of the collector can wait.
+    gc.set_threshold(200_000)
     words = list(sys.argv[1:] if arguments is None else arguments)
     # Read ahead of click, because a usage error must be reported as JSON too.
     as_json = "--json" in words[: words.index("--") if "--" in words else None]

@@ -1,5 +1,6 @@
 """Runs a command that transfers: on trio, with warnings shown and signals turned into a clean stop."""
 
+import gc
 import logging
 import os
 import signal
@@ -10,6 +11,8 @@ import trio
 from p2pfountain import kernels
 from p2pfountain.cli.exits import Terminated, termination_signals
 from p2pfountain.cli.output import note
+
+_COLLECT_AFTER = 20_000  # objects
 
 
 class _Warnings(logging.Handler):
@@ -24,6 +27,8 @@ def run(work: Callable[[], Awaitable[None]]) -> None:
     logger.addHandler(_Warnings())
     if not kernels.compiled():
         logger.warning("running on the slow path, without the C kernels. %s", _slow_path_remedy())
+    gc.freeze()
+    gc.set_threshold(_COLLECT_AFTER)
     received = trio.run(_until_signal, work)
     if received is not None:
         raise KeyboardInterrupt if received == signal.SIGINT else Terminated

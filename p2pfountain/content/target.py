@@ -20,6 +20,7 @@ from pathlib import Path
 from p2pfountain.content import files, files_linux
 from p2pfountain.content.entries import Entry, Kind
 from p2pfountain.content.files import below
+from p2pfountain.content.journal import FileJournal
 from p2pfountain.content.layout import Layout
 from p2pfountain.content.manifest import Manifest, digest
 from p2pfountain.content.names import NameRules
@@ -48,6 +49,7 @@ class Target:
             self._check_place()
         self._staging = Staging(self._root, share_id)
         self.scratch = Path(os.fsdecode(self._staging.scratch))
+        self.journal = FileJournal(self.scratch)
         self._missing: set[int] = set()
         # Files of several segments that exist. One that vanishes must not be made again, with a gap.
         self._begun: set[bytes] = set()

@@ -17,4 +17,4 @@ def load(name: str) -> ModuleType | None:
 
 def compiled() -> bool:
     """Whether transfers run on the C kernels."""
-    return all(load(name) for name in ("_coding", "_packets"))
+    return all(load(name) for name in ("_coding", "_packets", "_datagrams"))

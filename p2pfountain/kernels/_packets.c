@@ -145,7 +145,48 @@ static PyObject *open_train(PyObject *module, PyObject *args) {
     return list;
 }
 
+static PyObject *seal_one(PyObject *module, PyObject *args) {
+    PyObject *capsule;
+    unsigned char kind;
+    unsigned int session, number;
+    const char *body;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(args, "ObIIy#", &capsule, &kind, &session, &number, &body, &size)) return NULL;
+    const Key *key = PyCapsule_GetPointer(capsule, CAPSULE);
+    if (!key) return NULL;
+    PyObject *result = PyBytes_FromStringAndSize(NULL, HEADER + size + (Py_ssize_t)key->tag_size);
+    if (!result) return NULL;
+    uint8_t *packet = (uint8_t *)PyBytes_AsString(result), nonce[16] = {0};
+    put(packet, kind, 1), put(packet + 1, session, 3), put(packet + 4, number, 4);
+    memcpy(nonce + key->nonce_size - 8, packet + 4, 4);
+    key->encrypt(packet + HEADER, NULL, (const uint8_t *)body, (ull)size, packet, HEADER, NULL, nonce, key->key);
+    return result;
+}
+
+static PyObject *open_one(PyObject *module, PyObject *args) {
+    PyObject *capsule, *body = NULL;
+    Py_buffer view;
+    if (!PyArg_ParseTuple(args, "Oy*", &capsule, &view)) return NULL;
+    const Key *key = PyCapsule_GetPointer(capsule, CAPSULE);
+    const uint8_t *packet = view.buf;
+    if (key && view.len < HEADER + (Py_ssize_t)key->tag_size) {
+        body = Py_NewRef(Py_None);
+    } else if (key && (body = PyBytes_FromStringAndSize(NULL, view.len - HEADER - (Py_ssize_t)key->tag_size))) {
+        uint8_t nonce[16] = {0};
+        memcpy(nonce + key->nonce_size - 8, packet + 4, 4);
+        if (key->decrypt((uint8_t *)PyBytes_AsString(body), NULL, NULL, packet + HEADER, (ull)(view.len - HEADER),
+                         packet, HEADER, nonce, key->key)) {
+            Py_DECREF(body);
+            body = Py_NewRef(Py_None);
+        }
+    }
+    PyBuffer_Release(&view);
+    return body;
+}
+
 static PyMethodDef methods[] = {
+    {"seal_one", seal_one, METH_VARARGS, NULL},
+    {"open_one", open_one, METH_VARARGS, NULL},
     {"new_key", new_key, METH_VARARGS, NULL},
     {"seal", seal, METH_VARARGS, NULL},
     {"open_train", open_train, METH_VARARGS, NULL},

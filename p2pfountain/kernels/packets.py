@@ -109,6 +109,14 @@ class CompiledKey(PlainKey):
         super().__init__(cipher, secret)
         self._key = _native.new_key(*_FUNCTIONS[cipher], self._nonce_size, self._tag_size, self._secret)
 
+    def seal(self, kind: int, session: int, number: int, body: bytes) -> bytes:
+        packet: bytes = _native.seal_one(self._key, kind, session, number, body)
+        return packet
+
+    def open(self, packet: memoryview) -> bytes | None:
+        body: bytes | None = _native.open_one(self._key, packet)
+        return body
+
     def seal_run(self, train: memoryview, session: int, run: Run) -> None:
         _native.seal(self._key, train, run[0], run[1], run[2], session, *run[3:])
 

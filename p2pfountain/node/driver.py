@@ -9,11 +9,14 @@ from typing import Any
 
 import trio
 
+from p2pfountain.kernels.packets import PACKET_SIZE
 from p2pfountain.node.udp import Udp, bind
 from p2pfountain.swarm.host import Host
 from p2pfountain.swarm.jobs import Job
 
 _MOST_WORKERS = 6
+_SHORTEST_NAP = 0.001
+_TIMER_ROUNDING = 0.0005  # epoll rounds up to a millisecond
 
 
 def adopt(sock: socket.socket) -> Udp:
@@ -28,6 +31,7 @@ class Driver:
     def __init__(self, host: Host, udp: Udp) -> None:
         self.host, self.udp = host, udp
         self._workers = trio.CapacityLimiter(max(2, min(os.cpu_count() or 2, _MOST_WORKERS)))
+        self._quiet = udp.capacity * PACKET_SIZE // 4
         self._sleep = trio.CancelScope()
         self._running: Counter[object] = Counter()
         self._job_ended = trio.Event()
@@ -40,22 +44,32 @@ class Driver:
         host, udp, clock = self.host, self.udp, trio.current_time
         async with trio.open_nursery() as nursery:
             while True:
-                self.receive()
+                received = self.receive()
                 self.flush()
                 while host.jobs:
                     job = host.jobs.popleft()
                     self._running[job.owner] += 1
                     nursery.start_soon(self._work, job)
-                deadline = self.deadline()
-                if deadline <= clock():
+                now, deadline, nap = clock(), self.deadline(), host.endpoint.nap
+                if deadline <= now:
                     await trio.lowlevel.checkpoint()
                     continue
+                # Each waking costs as much as dozens of datagrams. But a busy socket could overflow.
+                if nap >= _SHORTEST_NAP and received < self._quiet:
+                    if received:
+                        await trio.sleep_until(now + nap - _TIMER_ROUNDING)
+                        continue
+                    deadline = max(deadline, now + nap / 2)
                 with trio.CancelScope(deadline=deadline) as self._sleep:
                     await trio.lowlevel.wait_readable(udp.socket)
 
-    def receive(self) -> None:
+    def receive(self) -> int:
+        """Handle what has arrived, and say how many bytes it was."""
+        received, clock = 0, trio.lowlevel.current_clock().current_time
         for route, datagrams in self.udp.receive():
-            self.host.handle(trio.current_time(), route, datagrams)
+            self.host.handle(clock(), route, datagrams)
+            received += len(datagrams)
+        return received
 
     def deadline(self) -> float:
         return self.host.deadline()

@@ -24,7 +24,7 @@ from p2pfountain.node.driver import NETWORK, Driver, Network
 from p2pfountain.node.results import Fetched, Progress, Seeded
 from p2pfountain.node.watch import summarize, watch
 from p2pfountain.swarm.host import Host
-from p2pfountain.swarm.share import Share
+from p2pfountain.swarm.share import LINGER, Share
 from p2pfountain.wire.handshake import Profile
 from p2pfountain.wire.noise import KeyPair
 
@@ -48,6 +48,8 @@ class Node:
         self._listen, self._state, self._upload_limit = listen, state, upload_limit
         self._stores: dict[Share, Source | Target] = {}
         self._started: Driver | None = None
+        self._lingering: set[Share] = set()
+        self._left = trio.Event()
 
     @property
     def _driver(self) -> Driver:
@@ -83,6 +85,7 @@ class Node:
         )
         try:
             async with trio.open_nursery() as nursery:
+                self._nursery = nursery
                 nursery.start_soon(driver.run)
                 yield
                 nursery.cancel_scope.cancel()
@@ -98,6 +101,7 @@ class Node:
             udp.socket.close()
             self._started = None
             self._stores.clear()
+            self._lingering.clear()
 
     async def seed(self, path: AnyPath, progress: Callable[[int, int], None] | None = None) -> Seeded:
         """Serve a file or folder in place. `progress` gets the bytes hashed and their total."""
@@ -149,6 +153,8 @@ class Node:
         sources = await resolve_sources(driver.udp, [*link.peers, *peers])
         if not sources:
             raise NoProgressError("no source to fetch from: the link names no address. Add --peer HOST:PORT.")
+        if (old := driver.host.shares.get(link.id)) and old in self._lingering:
+            await self._drop(old)
         if link.id in driver.host.shares:
             raise InputError(f"cannot fetch {format_id(link.id)}: this node already has that share.")
         ended = trio.Event()
@@ -158,16 +164,32 @@ class Node:
         try:
             await watch(share, download, ended, sources, timeout, progress)
         finally:
-            if not (seed and download.complete):
+            if not download.complete or not (seed or share.is_needed(trio.current_time())):
                 await self._drop(share)
+            elif not seed:
+                self._lingering.add(share)
+                self._nursery.start_soon(self._leave, share)
         return summarize(download, path, trio.current_time() - began)
 
     async def linger(self) -> None:
+        """Wait, for `LINGER` seconds at most, while unfinished neighbours take from a finished fetch."""
         await trio.lowlevel.checkpoint()
+        while self._lingering:
+            await self._left.wait()
+
+    async def _leave(self, share: Share) -> None:
+        with trio.move_on_after(LINGER):
+            while share.is_needed(trio.current_time()):  # noqa: ASYNC110 (the need lapses with no event)
+                await trio.sleep(0.05)
+        await self._drop(share)
 
     async def _drop(self, share: Share) -> None:
         driver = self._driver
         driver.host.remove(share)
         driver.wake()
+        self._lingering.discard(share)
+        self._left.set()
+        self._left = trio.Event()
         await driver.drain(share)
-        self._stores.pop(share).close()
+        if store := self._stores.pop(share, None):
+            store.close()

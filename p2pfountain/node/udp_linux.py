@@ -5,16 +5,31 @@ import errno
 import os
 import socket
 import sys
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any
 
+from p2pfountain import kernels
 from p2pfountain.kernels.packets import PACKET_SIZE
-from p2pfountain.node.udp import Udp, to_socket
+from p2pfountain.node.udp import Udp, from_socket, to_socket
 from p2pfountain.wire.session import Route
 
 _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO = 103, 104, 8
 _SEGMENTS = (socket.IPPROTO_UDP, _UDP_SEGMENT, PACKET_SIZE.to_bytes(2, sys.byteorder))
 _NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
 _ANCILLARY_SPACE = 96
+_DRAINS = 6  # then acknowledgements and timers get their turn
+_native: Any = kernels.load("_datagrams")
+
+
+@lru_cache(maxsize=4096)
+def _route(source: bytes, local: bytes) -> Route:
+    """`source` is a `sockaddr_in` or a `sockaddr_in6`."""
+    port = int.from_bytes(source[2:4], "big")
+    if int.from_bytes(source[:2], sys.byteorder) == socket.AF_INET:
+        return Route((socket.inet_ntoa(source[4:8]), port), local)
+    host, zone = socket.inet_ntop(socket.AF_INET6, source[8:24]), int.from_bytes(source[24:], sys.byteorder)
+    return Route(from_socket((host, port, 0, zone)), local)
 
 
 class LinuxUdp(Udp):
@@ -46,6 +61,23 @@ class LinuxUdp(Udp):
             else:
                 local = bytes(4) + data[4:]
         return size, each, source, local
+
+    def receive(self) -> Iterator[tuple[Route, memoryview]]:
+        return self._drain() if _native else super().receive()
+
+    def _drain(self) -> Iterator[tuple[Route, memoryview]]:
+        buffer = self._buffer
+        for _ in range(_DRAINS):
+            batches, emptied = _native.drain(self.socket.fileno(), buffer)
+            for source, local, start, end, each in batches:
+                route = _route(source, local)
+                if each == PACKET_SIZE:
+                    yield route, buffer[start:end]
+                else:
+                    for at in range(start, end, each):
+                        yield route, buffer[at : min(at + each, end)]
+            if emptied:
+                return
 
     def send(self, route: Route, data: bytes | memoryview) -> None:
         address = to_socket(route.address, self.family)

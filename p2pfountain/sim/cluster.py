@@ -9,7 +9,6 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from random import Random
 
 import trio
 
@@ -31,7 +30,6 @@ from p2pfountain.wire.session import Address
 Watch = Callable[[float, Outcome], None]
 
 _MOST_PEERS = 100  # each is an interpreter: a slip of the finger should not exhaust the machine's memory
-_MOST_NAMED = 16  # seeders that one fetcher is told of
 _SAMPLING = 0.1
 _NEVER = "1e12"  # seconds; giving up is the referee's decision, not a fetcher's
 
@@ -167,8 +165,7 @@ class _Actor:
         else:
             words = ["fetch", cluster.share_id, "-o", str(self.copy), "--timeout", _NEVER]
             words += [] if self.group.leaves_when_done else ["--seed"]
-            count = min(len(cluster.seeders), _MOST_NAMED)
-            for seeder in Random(self.record.member.seed).sample(cluster.seeders, count):
+            for seeder in self.record.member.told_of(cluster.seeders):
                 words += ["--peer", join_address(*seeder.address)]
         self._home.mkdir(exist_ok=True)
         words += ["--listen", join_address(*self.address), "--state", str(self._home / "state"), "--json"]

@@ -74,13 +74,8 @@ def _same_file(source: Path, copy: Path) -> bool:
 def _same(source: Path, copy: Path) -> bool:
     if not source.is_dir():
         return _same_file(source, copy)
-    (files, folders, links), (our_files, our_folders, our_links) = _survey(source), _survey(copy)
-    # A share leaves out the symlinks that would be unsafe to make, so the copy may have fewer.
-    return (
-        (files, folders) == (our_files, our_folders)
-        and our_links.items() <= links.items()
-        and all(_same_file(source / name, copy / name) for name in files)
-    )
+    survey = _survey(source)
+    return survey == _survey(copy) and all(_same_file(source / name, copy / name) for name in survey[0])
 
 
 def _survey(root: Path) -> tuple[set[str], set[str], dict[str, bytes]]:

@@ -6,6 +6,7 @@ from p2pfountain.swarm import messages
 from p2pfountain.swarm.host import Host
 from p2pfountain.swarm.peer import Peer
 from p2pfountain.swarm.share import Share
+from p2pfountain.wire.fields import pack
 from p2pfountain.wire.session import Cargo, Session
 
 
@@ -22,12 +23,22 @@ def make_liar(host: Host, lie: Lie) -> None:
                     train[at : at + 8] = host.random.randbytes(8)
             return cargo
 
+        def on_audit(self, now: float, segment: object, tag: object, *names: object) -> None:
+            """Those that always lie also tell the same lie, to outvote the honest."""
+            if lie is Lie.ALWAYS:
+                self.session.send(pack(["finding", segment, tag, bytes(messages.FINGERPRINT_SIZE)]))
+            else:
+                super().on_audit(now, segment, tag, *names)
+
     class Boaster(Peer):
-        def __init__(self, share: Share, session: Session) -> None:
-            super().__init__(share, session)
+        def __init__(self, now: float, share: Share, session: Session) -> None:
+            super().__init__(now, share, session)
             session.send(messages.whole())
 
         def fill(self, now: float, train: memoryview, room: int) -> list[Cargo]:
             return []
+
+        def on_audit(self, now: float, segment: object, tag: object, *names: object) -> None:
+            """It has nothing to answer from."""
 
     host.peer_type = Boaster if lie is Lie.HOLDINGS else Forger

@@ -1,7 +1,9 @@
 """Shares held in memory, for hosts that have no disk."""
 
 from p2pfountain.content.head import Head
+from p2pfountain.content.journal import Saved
 from p2pfountain.content.manifest import SEGMENT_SIZE, Manifest
+from p2pfountain.wire.session import Address
 
 
 class MemorySource:
@@ -21,11 +23,36 @@ class MemorySource:
         out[: len(segment)] = segment
 
 
+class MemoryJournal:
+    def __init__(self) -> None:
+        self._saved: dict[int, list[Saved]] = {}
+        self._peers: list[Address] = []
+
+    def segments(self) -> list[int]:
+        return sorted(self._saved)
+
+    def read(self, segment: int, block_size: int) -> list[Saved]:
+        return self._saved[segment]
+
+    def append(self, segment: int, saved: Saved) -> None:
+        self._saved.setdefault(segment, []).append(saved)
+
+    def discard(self, segment: int) -> None:
+        self._saved.pop(segment, None)
+
+    def keep_peers(self, addresses: list[Address]) -> None:
+        self._peers = addresses
+
+    def peers(self) -> list[Address]:
+        return self._peers
+
+
 class MemoryTarget:
     """Keeps what a fetch writes. Given to a later fetch, it is that fetch's saved work."""
 
     def __init__(self) -> None:
         self.segments: dict[int, bytes] = {}
+        self.journal = MemoryJournal()
         self.finished = False
 
     @property

@@ -10,6 +10,7 @@ from p2pfountain.codes import OnlineCode
 from p2pfountain.content.head import Head
 from p2pfountain.content.manifest import BLOCK_SIZE, Manifest, Segment, digest, segment_lengths
 from p2pfountain.content.source import Source
+from p2pfountain.sim.memory import MemoryJournal
 from p2pfountain.sim.scenario import Scenario
 from p2pfountain.swarm.coder import Coder
 
@@ -69,6 +70,7 @@ class Copy:
     def __init__(self, original: Original) -> None:
         self._original = original
         self._segments: dict[int, bytes] = {}
+        self.journal = MemoryJournal()
 
     @property
     def identical(self) -> bool:
@@ -85,4 +87,4 @@ class Copy:
         out[: len(self._segments[index])] = self._segments[index]
 
     def finish(self) -> None:
-        """Memory needs no syncing."""
+        self.journal = MemoryJournal()

@@ -92,7 +92,8 @@ class _LinkDriver(Driver):
         for due, lump in pipe.carry(trio.current_time(), bytes(data)):
             heapq.heappush(waiting, (due, next(self._sequence), route, lump))
 
-    def receive(self) -> None:
+    def receive(self) -> int:
+        received = 0
         for share in self.host.shares.values():
             self._download = share.download or self._download
         for route, datagrams in self.udp.receive():
@@ -101,6 +102,8 @@ class _LinkDriver(Driver):
         while self._arriving and self._arriving[0][0] <= now + _SLACK:
             _, _, route, lump = heapq.heappop(self._arriving)
             self.host.handle(now, route, memoryview(lump))
+            received += len(lump)
+        return received
 
     def flush(self) -> None:
         up, before = self._up, self._up.carried

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from random import Random
 
 from p2pfountain.errors import InputError
 from p2pfountain.sim.liars import make_liar
@@ -13,11 +12,11 @@ from p2pfountain.sim.scenario import Rejoin, Role, Scenario
 from p2pfountain.sim.timetable import separated
 from p2pfountain.sim.world import Machine, World
 from p2pfountain.swarm.download import Download
+from p2pfountain.swarm.share import LINGER
 from p2pfountain.units import format_size
 from p2pfountain.wire.session import Address
 
 _SAMPLING = 0.1  # as often as a real fetch reports
-_MOST_NAMED = 16  # seeders that one fetcher is told of
 _PEER_MEMORY = 300 << 20  # the most that one peer needs, however large the share
 _EASY_MEMORY, _MOST_MEMORY = 2 << 30, 12 << 30
 _MOST_THIN_SIZE = 128 << 30
@@ -141,10 +140,7 @@ class Actor:
             return
         if self.group.rejoin is Rejoin.WITHOUT_WORK:
             self._copy = Copy(original)
-        seeders = Random(self.record.member.seed).sample(
-            simulation.seeders, min(len(simulation.seeders), _MOST_NAMED)
-        )
-        sources = [seeder.address for seeder in seeders]
+        sources = [seeder.address for seeder in self.record.member.told_of(simulation.seeders)]
         _, self._download = machine.host.fetch(original.head.id, self._copy, sources, self._on_end)
         machine.wake()
 
@@ -168,7 +164,14 @@ class Actor:
         self.record.verdict = right if self._copy.identical else Verdict.DIFFERENT
         self.tally()
         if self.group.leaves_when_done:
-            self._world.at(self._world.now, self._leave)
+            self._world.at(self._world.now, self._linger, self._world.now + LINGER)
+
+    def _linger(self, until: float) -> None:
+        now = self._world.now
+        if self.machine and now < until and any(s.is_needed(now) for s in self.machine.host.shares.values()):
+            self._world.at(now + _SAMPLING, self._linger, until)
+        else:
+            self._leave()
 
     def sample(self) -> None:
         if self._download and self._download.manifest:

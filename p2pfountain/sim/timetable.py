@@ -4,10 +4,13 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from random import Random
+from typing import TypeVar
 
 from p2pfountain.sim.scenario import Group, Rejoin, Scenario
 
 _SHORTEST = 0.001  # so that a run of tiny draws still moves the clock
+_MOST_NAMED = 16
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +29,10 @@ class Member:
             if leave == math.inf or group.rejoin is Rejoin.NEVER:
                 return
             join = leave + max(group.downtime.draw(random), _SHORTEST)
+
+    def told_of(self, seeders: list[T]) -> list[T]:
+        """The seeders that this fetcher is given as its sources."""
+        return Random(self.seed).sample(seeders, min(len(seeders), _MOST_NAMED))
 
 
 def members(scenario: Scenario) -> list[Member]:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from random import Random
 from typing import Any
 
+from p2pfountain.kernels.packets import PACKET_SIZE
 from p2pfountain.node.pipe import LinkShape, Pipe
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.host import Host
@@ -50,7 +51,7 @@ class World:
         machine = self.machines.get(destination)
         if machine and not (self.blocked and self.blocked(source, destination)):
             for time, lump in machine.down.carry(self.now, data):
-                self.at(time, machine.receive, source, lump)
+                machine.expect(time, source, lump)
 
     def send(self, source: "Machine", destination: Address, data: bytes) -> None:
         for time, lump in source.up.carry(self.now, data):
@@ -76,7 +77,9 @@ class Machine:
         profile = Profile(KeyPair.of(secret or random.randbytes(32)), True, _SOCKET_BUFFER)
         self.host = Host(world.now, profile, random, upload_limit, coder)
         self.alive = True
-        self._poll_at = math.inf
+        self._poll_at, self._nap_until = math.inf, 0.0
+        self._arriving: list[tuple[float, int, Address, bytes]] = []
+        self._order = itertools.count()
         world.machines[address] = self
 
     def kill(self) -> None:
@@ -92,24 +95,50 @@ class Machine:
         self.address = address
         self.world.machines[address] = self
 
-    def receive(self, source: Address, data: bytes) -> None:
-        if self.alive:
-            self.host.handle(self.world.now, Route(source), memoryview(data))
-            self.wake()
+    def expect(self, time: float, source: Address, data: bytes) -> None:
+        heapq.heappush(self._arriving, (time, next(self._order), source, data))
+        self._wake_at(time)
 
-    def wake(self, delay: float = 0.0) -> None:
-        time = self.world.now + delay
+    def receive(self, source: Address, data: bytes) -> None:
+        self.host.handle(self.world.now, Route(source), memoryview(data))
+
+    def wake(self) -> None:
+        self._nap_until = 0.0
+        self._wake_at(self.world.now)
+
+    def _wake_at(self, time: float) -> None:
+        if time < self._nap_until:
+            time = self._nap_until
         if time < self._poll_at:
             self._poll_at = time
             self.world.at(time, self._poll, time)
+
+    def _drain(self, now: float) -> bool:
+        """Join full packets from one source into trains, as the real socket does."""
+        arriving, any_came = self._arriving, False
+        while arriving and arriving[0][0] <= now:
+            _, _, source, data = heapq.heappop(arriving)
+            lumps, any_came = [data], True
+            while (
+                arriving
+                and arriving[0][0] <= now
+                and arriving[0][2] == source
+                and not len(lumps[-1]) % PACKET_SIZE
+            ):
+                lumps.append(heapq.heappop(arriving)[3])
+            self.receive(source, b"".join(lumps))
+        return any_came
 
     def _poll(self, time: float) -> None:
         if time != self._poll_at or not self.alive:
             return
         host, now = self.host, self.world.now
         self._poll_at = math.inf
+        any_came = self._drain(now)
         for route, data in host.poll(now):
             self.world.send(self, route.address, bytes(data))
         while host.jobs:
             host.jobs.popleft().run()(now)
-        self.wake(max(host.deadline() - now, _STEP))
+        deadline = host.deadline()
+        self._nap_until = now + (host.endpoint.nap if any_came and deadline > now else 0.0)
+        self._wake_at(min(max(deadline, now + _STEP), self._arriving[0][0] if self._arriving else math.inf))

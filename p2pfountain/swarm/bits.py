@@ -1,6 +1,7 @@
 """Sets of small numbers as Python integers, whose set operations run at the speed of C."""
 
 from collections.abc import Iterable, Iterator
+from random import Random
 
 from p2pfountain.wire.fields import pack_bits
 
@@ -36,6 +37,19 @@ def of(numbers: Iterable[int]) -> int:
     for number in numbers:
         bits |= 1 << number
     return bits
+
+
+def some(bits: int, most: int, random: Random) -> int:
+    """From one to `most` of the members, which lie together from a random place on."""
+    if bits.bit_count() <= most:
+        return bits
+    start = random.randrange(lowest(bits), bits.bit_length())
+    chosen = 0
+    while (count := most - chosen.bit_count()) > most // 4:
+        start = start + lowest(bits >> start) if bits >> start else lowest(bits)
+        piece = bits & span(start, count)
+        chosen, bits, start = chosen | piece, bits ^ piece, start + count
+    return chosen
 
 
 def pieces(bits: int, width: int) -> Iterator[tuple[int, bytes]]:

@@ -26,7 +26,10 @@ class Coder:
         if size < _SMALL:
             return allocate(size)
         assert size <= _FULL_SIZE
-        return self._spare.pop() if self._spare else allocate(_FULL_SIZE)
+        try:
+            return self._spare.pop()
+        except IndexError:  # not tested first, because a job may take one too
+            return allocate(_FULL_SIZE)
 
     def give(self, buffer: memoryview) -> None:
         if len(buffer) == _FULL_SIZE and len(self._spare) < _SPARES:

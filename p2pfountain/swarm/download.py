@@ -1,7 +1,6 @@
 """One fetch from start to end: the head, the manifest, every segment, and the result put in place."""
 
 import enum
-import logging
 from collections import Counter
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
@@ -10,8 +9,11 @@ from p2pfountain.content.head import Head
 from p2pfountain.content.manifest import BLOCK_SIZE, Manifest, digest
 from p2pfountain.errors import FountainError
 from p2pfountain.swarm import bits
+from p2pfountain.swarm.inquest import Inquest
 from p2pfountain.swarm.jobs import Job, Writable
 from p2pfountain.swarm.partial import Partial
+from p2pfountain.swarm.rows import Origin, Rows, Run
+from p2pfountain.swarm.saver import Saver
 from p2pfountain.swarm.schedule import Schedule
 from p2pfountain.swarm.supply import Supply
 from p2pfountain.wire.session import Address
@@ -19,9 +21,10 @@ from p2pfountain.wire.session import Address
 if TYPE_CHECKING:
     from p2pfountain.swarm.share import Share
 
-log = logging.getLogger("p2pfountain")
 T = TypeVar("T")
 _QUICKEST_TICK, _SLOWEST_TICK = 0.01, 0.1
+# Between announcements to one neighbour, for each neighbour: so their total does not grow with the number.
+_ANNOUNCING = 0.015
 
 
 class _Outcome(enum.Enum):
@@ -35,7 +38,9 @@ class Download:
 
     def __init__(self, share: "Share", target: Writable, on_end: Callable[[], None]) -> None:
         self._share, self._target, self._on_end = share, target, on_end
-        self._schedule = Schedule(self._begin)
+        self.schedule = Schedule(share)
+        self.inquest = Inquest(share, self.schedule, self._sift)
+        self._saver = Saver(share, self.schedule, target.journal)
         self.tick_at = 0.0
         self.complete = False
         self.error: FountainError | None = None
@@ -44,6 +49,7 @@ class Download:
         self.sources: Counter[Address] = Counter()
         self.blocks_needed = 0
         self._verified_bytes = 0
+        self._run(target.journal.peers, lambda now, addresses: share.neighbours.recall(addresses))
 
     @property
     def blocks_received(self) -> int:
@@ -53,15 +59,19 @@ class Download:
     def useful_bytes(self) -> int:
         segments = self._share.segments
         return self._verified_bytes + sum(
-            min(partial.count * BLOCK_SIZE, segments[index].length)
-            for index, partial in self._schedule.open.items()
+            min(partial.rows.count * BLOCK_SIZE, segments[index].length)
+            for index, partial in self.schedule.open.items()
             if index >= self._share.first_content
         )
 
     @property
     def advance(self) -> int:
         """A measure that grows with every useful block, also of the manifest."""
-        return (self._share.have.bit_count() << 13) + sum(p.count for p in self._schedule.open.values())
+        return (self._share.have.bit_count() << 13) + sum(p.rows.count for p in self.schedule.open.values())
+
+    def rows_of(self, segment: int) -> Rows | None:
+        partial = self.schedule.open.get(segment)
+        return partial.rows if partial and not partial.disputed else None
 
     def _run(self, work: Callable[[], T], done: Callable[[float, T], None]) -> None:
         def unless_ended(now: float, result: T) -> None:
@@ -85,110 +95,139 @@ class Download:
         """Start on the share's segments from `first` on, but for those `present`."""
         segments = self._share.segments[first:]
         self.blocks_needed += sum(-(-segment.length // BLOCK_SIZE) for segment in segments)
-        self._schedule.unopened |= bits.span(first, len(segments)) & ~present
+        self.schedule.unopened |= bits.span(first, len(segments)) & ~present
+        self.schedule.stirred = True
         self.tick(now)
 
     def _prepare(self) -> None:
-        share, self.busy = self._share, True
+        share, first, self.busy = self._share, self._share.first_content, True
 
-        def prepare() -> tuple[Manifest, set[int]]:
+        def prepare() -> tuple[Manifest, set[int], list[Partial]]:
             manifest = Manifest.decode(bytes(share.encoded_manifest))
-            return manifest, self._target.prepare(manifest)
+            present = self._target.prepare(manifest)
 
-        def prepared(now: float, result: tuple[Manifest, set[int]]) -> None:
-            (self.manifest, present), self.busy = result, False
+            def begin(index: int) -> Partial | None:
+                if not 0 <= index - first < len(manifest.segments) or index - first in present:
+                    return None
+                coder = share.host.coder
+                return Partial(index, coder.code(manifest.segments[index - first]), coder)
+
+            return manifest, present, self._saver.load(begin)
+
+        def prepared(now: float, result: tuple[Manifest, set[int], list[Partial]]) -> None:
+            (self.manifest, present, partials), self.busy = result, False
             share.segments += self.manifest.segments
             self._verified_bytes = sum(self.manifest.segments[index].length for index in present)
-            share.gain(bits.of(present) << share.first_content)
-            self._want(now, share.first_content, share.have)
+            share.gain(bits.of(present) << first)
+            for partial in partials:
+                self._solve_if_ready(self.schedule.adopt(partial))
+            self._want(now, first, share.have | bits.of(self.schedule.open))
             self._finish_if_whole()
 
         self._run(prepare, prepared)
 
-    def _begin(self, index: int) -> Partial:
-        return Partial(index, self._share.code(index), self._share.host.coder)
-
     def on_blocks(
-        self, now: float, supply: Supply, segment: int, stream: int, position: int, blocks: memoryview
+        self, now: float, origin: Origin, segment: int, stream: int, position: int, blocks: memoryview
     ) -> None:
-        count = len(blocks) // BLOCK_SIZE
+        supply, count = origin.giver, len(blocks) // BLOCK_SIZE
+        assert supply
         self.sources[supply.session.route.address] += count
         supply.on_blocks(now, count)
-        partial = self._schedule.open.get(segment)
-        if partial:
-            partial.pay(supply, count)
-            partial.add(stream, position, count, blocks)
+        if partial := self.schedule.open.get(segment):
+            partial.receive(origin, stream, position, count, blocks)
             self._solve_if_ready(partial)
-        if not supply.dry:
-            self._schedule.top_up(now, supply)
-
-    def on_offer(self, now: float, supply: Supply) -> None:
-        self._schedule.top_up(now, supply)
+        if not supply.dry and supply.room:
+            self.schedule.top_up(now, supply)
 
     def on_decline(self, now: float, supply: Supply, segment: int, count: int) -> None:
-        if partial := self._schedule.open.get(segment):
-            partial.pay(supply, min(count, max(partial.credit.get(supply, 0), 0)))
+        if (partial := self.schedule.open.get(segment)) and (debt := partial.debts.get(supply)):
+            partial.pay(supply, min(count, max(debt.credit, 0)))
+            if partial.sole is supply and not debt.blocks:
+                partial.sole = None
             supply.disappoint(now)
+            self.schedule.stirred = True
+
+    def on_drop(self, supply: Supply, segment: int) -> None:
+        if partial := self.schedule.open.get(segment):
+            partial.forgive_relays(supply)
+            self.schedule.stirred = True
 
     def on_gone(self, now: float, supply: Supply, segments: int = -1) -> None:
         """`supply` will send no more of these segments."""
-        for index, partial in self._schedule.open.items():
-            if segments >> index & 1:
-                partial.forgive(supply)
+        self.schedule.forgive(supply, segments)
         self.tick_at = now
 
     def tick(self, now: float) -> None:
-        supplies = sorted(
-            (peer.supply for peer in self._share.peers.values()), key=lambda supply: -supply.rate
-        )
-        for supply in supplies:
-            self._schedule.top_up(now, supply)
-        for supply in supplies:
-            if supply.dry:
-                self._schedule.take_over(now, supply)
+        peers = self._share.peers.values()
+        supplies = sorted((peer.supply for peer in peers), key=lambda supply: -supply.rate)
+        self.inquest.poll(now)
+        self.schedule.review(now, supplies)
+        for peer in peers:
+            if now >= peer.herald.due_at and not peer.whole:
+                # At uneven times, so that the neighbours' requests do not all come at once.
+                peer.herald.due_at = now + _ANNOUNCING * len(peers) * (0.5 + self._share.host.random.random())
+                peer.herald.announce(self.schedule.open)
+        if not self.busy:
+            self._saver.poll(now, self.blocks_needed)
         rtt = min((supply.session.flight.rtt for supply in supplies), default=_SLOWEST_TICK)
         self.tick_at = now + min(max(rtt, _QUICKEST_TICK), _SLOWEST_TICK)
 
+    def _sift(self, partial: Partial, keep: Callable[[Run], bool]) -> None:
+        partial.sift(keep)
+        self._share.retract(partial.index)
+        self._saver.forget(partial.index)
+        self.schedule.stirred, self.tick_at = True, 0.0
+
     def _solve_if_ready(self, partial: Partial) -> None:
-        if partial.solving or partial.count < partial.solve_at:
+        if partial.rows.count < partial.solve_at or partial.solving or partial.disputed:
             return
         share, index, code = self._share, partial.index, partial.code
         out = share.host.coder.take(code.composite_size)
-        solve = partial.attempt(out)
+        solve, trial = partial.attempt(out), self.inquest.trial(index)
+        piece = share.manifest_piece(index) if index < share.first_content else None
 
-        def work() -> _Outcome:
+        def work() -> tuple[_Outcome, list[bytes]]:
             if not solve():
-                return _Outcome.SHORT
+                return _Outcome.SHORT, []
             if digest(out[: code.size]) != share.segments[index].digest:
-                return _Outcome.WRONG
-            if index < share.first_content:
-                share.manifest_piece(index)[:] = out[: code.size]
-            else:
+                return _Outcome.WRONG, []
+            if piece is None:
                 self._target.write(index - share.first_content, out[: code.size])
-            return _Outcome.RIGHT
+            else:
+                piece[:] = out[: code.size]
+            return _Outcome.RIGHT, trial(code.encoder_in(out, solved=True)) if trial else []
 
-        self._run(work, lambda now, outcome: self._on_outcome(now, partial, out, outcome))
+        self._run(work, lambda now, result: self._on_outcome(now, partial, out, *result))
 
-    def _on_outcome(self, now: float, partial: Partial, out: memoryview, outcome: _Outcome) -> None:
-        share, index = self._share, partial.index
-        self.tick_at = now
-        if outcome is not _Outcome.RIGHT:
-            share.host.coder.give(out)
-            partial.fell_short()
-            if outcome is _Outcome.SHORT and partial.solve_at <= partial.capacity:
-                self._solve_if_ready(partial)
-                return
-            if outcome is _Outcome.WRONG:
-                log.warning("a source sent false blocks for segment %d; fetching it again", index)
-            self._schedule.close(partial, again=True)
+    def _on_outcome(
+        self, now: float, partial: Partial, out: memoryview, outcome: _Outcome, truths: list[bytes]
+    ) -> None:
+        partial.solving, self.schedule.stirred, self.tick_at = False, True, now
+        if outcome is _Outcome.RIGHT:
+            self._on_right(now, partial, out, truths)
             return
-        partial.solving = False
-        self._schedule.close(partial, again=False)
+        self._share.host.coder.give(out)
+        if outcome is _Outcome.WRONG:
+            self.inquest.on_wrong(now, partial)
+            return
+        partial.fell_short()
+        if partial.solve_at <= partial.rows.capacity:
+            self._solve_if_ready(partial)
+        else:
+            # Very bad luck, or a source that picks names which decode nothing.
+            partial.exclusive = True
+            self._sift(partial, lambda run: False)
+
+    def _on_right(self, now: float, partial: Partial, out: memoryview, truths: list[bytes]) -> None:
+        share, index = self._share, partial.index
+        self.schedule.close(partial)
+        self._saver.forget(index)
         if all(peer.supply.have >> index & 1 for peer in share.peers.values()):
             share.host.coder.give(out)
         else:
             share.host.library.donate(now, share, index, out)
         share.gain(1 << index)
+        self.inquest.on_right(now, index, truths)
         if index >= share.first_content:
             self._verified_bytes += share.segments[index].length
             self._finish_if_whole()
@@ -201,10 +240,10 @@ class Download:
             self._share.on_fetched(now)
             self._on_end()
 
-        if not self._schedule.open and not self._schedule.unopened:
+        if not self.schedule.open and not self.schedule.unopened:
             self.busy = True
-            self._run(self._target.finish, finished)
+            self._saver.stop(lambda: self._run(self._target.finish, finished))
 
     def abandon(self) -> None:
-        for partial in list(self._schedule.open.values()):
-            self._schedule.close(partial, again=False)
+        for partial in list(self.schedule.open.values()):
+            self.schedule.close(partial)

@@ -4,6 +4,7 @@ A driver passes datagrams to `handle`, sends what `poll` yields, runs `jobs`, an
 `deadline`. The node does that with a socket and worker threads, the simulator with neither.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from random import Random
@@ -40,7 +41,7 @@ class Host:
         self.jobs: deque[Job[Any]] = deque()
         self.library = Library(self.coder, self.jobs)
         self.shares: dict[bytes, Share] = {}
-        self._fetching: list[Share] = []
+        self._timed: dict[Share, None] = {}  # so that idle shares cost nothing
 
     def seed(self, head: Head, encoded_manifest: bytes, manifest: Manifest, source: Readable) -> Share:
         share = self._add(head.id, source)
@@ -53,7 +54,7 @@ class Host:
         share = self._add(share_id, target)
         download = share.fetch(target, on_end)
         share.add_sources(sources)
-        self._fetching.append(share)
+        self.watch(share)
         return share, download
 
     def _add(self, share_id: bytes, store: Readable) -> Share:
@@ -61,6 +62,10 @@ class Host:
         share = self.shares[share_id] = Share(self, share_id, store)
         self.endpoint.lobby.add(share)
         return share
+
+    def watch(self, share: Share) -> None:
+        """Poll `share` until it has no deadline."""
+        self._timed[share] = None
 
     def remove(self, share: Share) -> None:
         if self.shares.get(share.id) is share:
@@ -70,14 +75,14 @@ class Host:
 
     def poll(self, now: float) -> Iterator[Transmit]:
         self.library.poll(now)
-        for share in self._fetching:
+        for share in list(self._timed):
             share.poll(now)
-            if not share.download:
-                self._fetching = [other for other in self._fetching if other is not share]
+            if share.deadline() == math.inf:
+                del self._timed[share]
         return self.endpoint.poll(now)
 
     def deadline(self) -> float:
         deadline = min(self.endpoint.deadline(), self.library.retry_at)
-        for share in self._fetching:
+        for share in self._timed:
             deadline = min(deadline, share.deadline())
         return deadline

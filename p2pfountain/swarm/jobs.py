@@ -1,11 +1,13 @@
 """Slow work that the swarm hands out: coding, hashing and disk. Whoever drives it picks the thread."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
+from p2pfountain.content.journal import Saved
 from p2pfountain.content.manifest import Manifest
 from p2pfountain.errors import FountainError
+from p2pfountain.wire.session import Address
 
 T = TypeVar("T")
 
@@ -35,9 +37,22 @@ class Readable(Protocol):
     def read(self, index: int, out: memoryview) -> None: ...
 
 
+class Journal(Protocol):
+    """Where a fetch keeps the blocks that it cannot decode yet. No call fails."""
+
+    def segments(self) -> list[int]: ...
+    def read(self, segment: int, block_size: int) -> Iterable[Saved]: ...
+    def append(self, segment: int, saved: Saved) -> None: ...
+    def discard(self, segment: int) -> None: ...
+    def keep_peers(self, addresses: list[Address]) -> None: ...
+    def peers(self) -> list[Address]: ...
+
+
 class Writable(Readable, Protocol):
     """Where a fetch puts them."""
 
+    @property
+    def journal(self) -> Journal: ...
     def prepare(self, manifest: Manifest) -> set[int]: ...
     def write(self, index: int, data: memoryview) -> None: ...
     def finish(self) -> None: ...

@@ -1,13 +1,11 @@
-"""A segment that is being fetched: the check blocks so far, and who owes more.
-
-Rows are only ever appended, so a job can solve from them while more arrive.
-"""
+"""A segment that is being fetched: the check blocks so far, and who owes more."""
 
 from collections.abc import Callable
 
 from p2pfountain.codes import OnlineCode
 from p2pfountain.swarm import bits
 from p2pfountain.swarm.coder import Coder
+from p2pfountain.swarm.rows import Origin, Rows, Run
 from p2pfountain.swarm.supply import Supply
 
 
@@ -16,71 +14,130 @@ def enough(message_blocks: int) -> int:
     return message_blocks + 8 + message_blocks // 512
 
 
+class Debt:
+    """What one source owes of one segment."""
+
+    __slots__ = ("credit", "named", "relays")
+
+    def __init__(self) -> None:
+        # Below zero when a source has sent more than its credit, which it counts against the next.
+        self.credit = 0
+        self.relays: dict[int, int] = {}  # stream: positions
+        self.named = 0  # how many those are
+
+    @property
+    def blocks(self) -> int:
+        return max(self.credit, 0) + self.named
+
+
 class Partial:
     def __init__(self, index: int, code: OnlineCode, coder: Coder) -> None:
         self.index, self.code, self._coder = index, code, coder
-        self.goal = enough(code.message_blocks)
-        self.capacity = self.goal + 64 + code.message_blocks // 10
-        self.solve_at = code.message_blocks
+        self.debts: dict[Supply, Debt] = {}
+        self._owed = 0
+        self.asked: dict[int, int] = {}  # stream: positions that some relay owes
         self.solving = False
-        self.count = 0
-        self.held: dict[int, int] = {}  # stream: positions
-        # Below zero when a source has sent more than its credit, which it counts against the next.
-        self.credit: dict[Supply, int] = {}
-        self._rows: memoryview | None = None
-        self._unsolved: list[list[int]] = []  # stream, position and count of rows that no job has seen
-        self._solver = code.solver()
+        self.disputed = False  # it decoded to the wrong hash, and the false blocks are being sought
+        # Taken from one source alone, which a wrong hash will then convict.
+        self.exclusive = False
+        self.sole: Supply | None = None
+        self._start()
+
+    def _start(self) -> None:
+        blocks = self.code.message_blocks
+        self.goal, self.solve_at = enough(blocks), blocks
+        self.rows = Rows(self._coder, self.code.block_size, self.goal + 64 + blocks // 10)
+        self._solver, self._solver_rows = self.code.solver(), 0
 
     @property
     def shortfall(self) -> int:
-        """Blocks that nobody has been asked for yet."""
-        return self.goal - self.count - sum(credit for credit in self.credit.values() if credit > 0)
+        """Blocks that nobody has been asked for yet, and could be now."""
+        return 0 if self.solving or self.disputed else self.goal - self.rows.count - self._owed
+
+    def accepts(self, supply: Supply, relayed: bool) -> bool:
+        if self.disputed or supply.banned:
+            return False
+        if self.exclusive:
+            return not relayed and self.sole in (None, supply)
+        return not supply.suspect and (supply.relays_trusted or not relayed)
+
+    def unclaimed(self, stream: int, positions: int) -> int:
+        return positions & ~(self.rows.held.get(stream, 0) | self.asked.get(stream, 0))
+
+    def _debt(self, now: float, supply: Supply, count: int) -> Debt:
+        supply.promise(now, count)
+        self._owed += count
+        return self.debts.get(supply) or self.debts.setdefault(supply, Debt())
 
     def promise(self, now: float, supply: Supply, count: int) -> int:
-        """Expect `count` more from `supply`. Returns the credit to send for that."""
-        before = self.credit.get(supply, 0)
-        self.credit[supply] = max(before, 0) + count
-        supply.promise(now, count)
+        """Expect `count` more fresh blocks from `supply`. Returns the credit to send for that."""
+        debt = self._debt(now, supply, count)
+        before, debt.credit = debt.credit, max(debt.credit, 0) + count
+        if self.exclusive:
+            self.sole = supply
         return count - min(before, 0)
 
+    def promise_relay(self, now: float, supply: Supply, stream: int, positions: int) -> None:
+        debt = self._debt(now, supply, positions.bit_count())
+        debt.named += positions.bit_count()
+        debt.relays[stream] = debt.relays.get(stream, 0) | positions
+        self.asked[stream] = self.asked.get(stream, 0) | positions
+
+    def _settle(self, supply: Supply, count: int) -> None:
+        supply.owed -= count
+        self._owed -= count
+
     def pay(self, supply: Supply, count: int) -> None:
-        if (before := self.credit.get(supply)) is not None:
-            self.credit[supply] = before - count
-            supply.owed -= max(0, min(before, count))
+        if debt := self.debts.get(supply):
+            self._settle(supply, max(0, min(debt.credit, count)))
+            debt.credit -= count
+
+    def pay_relay(self, supply: Supply, stream: int, positions: int) -> None:
+        if (debt := self.debts.get(supply)) and (paid := debt.relays.get(stream, 0) & positions):
+            debt.relays[stream] ^= paid
+            self.asked[stream] ^= paid
+            debt.named -= paid.bit_count()
+            self._settle(supply, paid.bit_count())
+
+    def forgive_relays(self, supply: Supply) -> None:
+        if debt := self.debts.get(supply):
+            for stream in debt.relays:
+                self.pay_relay(supply, stream, -1)
 
     def forgive(self, supply: Supply) -> None:
-        supply.owed -= max(self.credit.pop(supply, 0), 0)
+        self.forgive_relays(supply)
+        if debt := self.debts.pop(supply, None):
+            self._settle(supply, debt.blocks)
+        if self.sole is supply:
+            self.sole = None
 
-    def add(self, stream: int, position: int, count: int, blocks: memoryview) -> None:
-        """Keep those of the blocks that are new and fit."""
-        rows, size = self._coder.rows(self.code, blocks), self.code.block_size
-        fresh = ~(self.held.get(stream, 0) >> position) & ((1 << count) - 1)
-        for skip, length in bits.runs(fresh):
-            if length := min(length, self.capacity - self.count):
-                self._append(stream, position + skip, length, rows[skip * size : (skip + length) * size])
-
-    def _append(self, stream: int, position: int, count: int, rows: memoryview) -> None:
-        size = self.code.block_size
-        if self._rows is None:
-            self._rows = self._coder.take(self.capacity * size)
-        self._rows[self.count * size : (self.count + count) * size] = rows
-        self.count += count
-        self.held[stream] = self.held.get(stream, 0) | bits.span(position, count)
-        last = self._unsolved[-1] if self._unsolved else None
-        if last and last[0] == stream and last[1] + last[2] == position:
-            last[2] += count
+    def receive(self, origin: Origin, stream: int, position: int, count: int, blocks: memoryview) -> None:
+        supply, relayed = origin
+        assert supply
+        if relayed:
+            self.pay_relay(supply, stream, bits.span(position, count))
         else:
-            self._unsolved.append([stream, position, count])
+            self.pay(supply, count)
+        if self.accepts(supply, relayed) and (self.sole or not self.exclusive):
+            self.rows.add(stream, position, self._coder.rows(self.code, blocks), origin)
+
+    def sift(self, keep: Callable[[Run], bool]) -> None:
+        """Begin again with only some of the rows."""
+        assert not self.solving
+        old = self.rows
+        self._start()
+        for run in filter(keep, old.runs):
+            self.rows.add(run.stream, run.position, old.view(run.row, run.count), run.origin)
+        old.release()
 
     def attempt(self, out: memoryview) -> Callable[[], bool]:
         """Work for a job: solve into `out` from the rows so far, and say whether they sufficed."""
-        runs, self._unsolved = self._unsolved, []
-        solver, rows = self._solver, self._rows
-        self.solving, self.solve_at = True, self.count
+        names, solver, rows = self.rows.names_from(self._solver_rows), self._solver, self.rows.buffer
+        self.solving = True
+        self.solve_at = self._solver_rows = self.rows.count
 
         def solve() -> bool:
-            assert rows is not None
-            solved = any(solver.add(*run) for run in runs)
+            solved = any(solver.add(*name) for name in names)
             if solved:
                 solver.solve(rows, out)
             return solved
@@ -88,15 +145,13 @@ class Partial:
         return solve
 
     def fell_short(self) -> None:
-        self.solving = False
         self.solve_at += self._solver.missing
         if self.solve_at > self.goal:
             # One segment in thousands needs hundreds more, so the surplus doubles each time.
-            self.goal = min(2 * self.solve_at - self.code.message_blocks, self.capacity)
+            self.goal = min(2 * self.solve_at - self.code.message_blocks, self.rows.capacity)
 
     def release(self) -> None:
-        for supply in list(self.credit):
+        for supply in list(self.debts):
             self.forgive(supply)
-        if self._rows is not None and not self.solving:
-            self._coder.give(self._rows)
-        self._rows = None
+        if not self.solving:
+            self.rows.release()

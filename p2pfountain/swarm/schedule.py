@@ -2,77 +2,200 @@
 
 Every block that a segment lacks is promised by exactly one source, so almost nothing arrives that is
 not needed. Each source is kept a few round trips ahead, at its own rate. When there is nothing left to
-hand out, an idle source takes over the credit of one that is much slower.
+hand out, an idle source takes over the debts of one that is much slower.
 """
 
-from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from p2pfountain.swarm import bits, messages
 from p2pfountain.swarm.partial import Partial
 from p2pfountain.swarm.supply import Supply
 
+if TYPE_CHECKING:
+    from p2pfountain.swarm.share import Share
+
 MOST_OPEN = 28  # segments, of 5 MB each: three round trips of 600 ms at 500 Mbit/s
+_MOST_OPEN_FOR_RELAYS = 22  # the rest are kept for sources that can finish a segment alone
 _MOST_SOLVING = 4  # beyond this the disk or the processor is the bottleneck, so stop asking
 _TAKEOVER_MARGIN = 0.02  # seconds; smaller gains are within the noise of scheduling
 
 
 class Schedule:
-    def __init__(self, begin: Callable[[int], Partial]) -> None:
-        self._begin = begin
+    def __init__(self, share: "Share") -> None:
+        self._share, self._random = share, share.host.random
         self.unopened = 0  # segments neither verified nor being fetched
         self.open: dict[int, Partial] = {}
+        self.stirred = False  # a source that had nothing to give may now have
+        # By segment and stream: the positions that one neighbour holds, and that several do.
+        self._offered: dict[int, dict[int, tuple[int, int]]] = {}
+
+    def begin(self, index: int) -> Partial:
+        return Partial(index, self._share.code(index), self._share.host.coder)
+
+    def adopt(self, partial: Partial) -> Partial:
+        self.unopened &= ~(1 << partial.index)
+        self.open[partial.index] = partial
+        return partial
+
+    def note_offer(self, segment: int, stream: int, positions: int) -> None:
+        if segment in self.open:
+            streams = self._offered.setdefault(segment, {})
+            if stream in streams or len(streams) < messages.MAX_OFFERS:
+                once, twice = streams.get(stream, (0, 0))
+                streams[stream] = once | positions, twice | once & positions
+
+    def review(self, now: float, supplies: list[Supply]) -> None:
+        """Hand out what has come free, and move debts away from the slow and the silent."""
+        late = [supply for supply in supplies if supply.owed and supply.wait(now) > _TAKEOVER_MARGIN]
+        for supply in late:
+            if len(supplies) > 1 and supply.is_silent(now):
+                self.withdraw_all(supply)
+                supply.disappoint(now)
+        stirred, self.stirred = self.stirred, False
+        for supply in supplies:
+            if stirred or not supply.dry:
+                self.top_up(now, supply)
+        for supply in supplies if late else ():
+            if supply.dry and not supply.strikes:
+                self._take_over(now, supply, late)
 
     def top_up(self, now: float, supply: Supply) -> None:
         room = supply.room
+        supply.dry = False
         if not room or now < supply.rest_until:
             return
-        for partial in self.open.values():
-            if room and supply.have >> partial.index & 1 and not partial.solving:
-                room -= self._ask(now, supply, partial, room)
-        while room and (opened := self._open_for(supply)):
-            room -= self._ask(now, supply, opened, room)
+        if supply.have:
+            for partial in self.open.values():
+                room -= self._ask_fresh(now, supply, partial, room)
+        if supply.offers and supply.relays_trusted and not supply.suspect:
+            room = self._ask_relays(now, supply, room)
+        while room > 0 and (opened := self._open_for(supply)):
+            asked = self._ask_fresh(now, supply, opened, room)
+            room -= asked or room
         supply.dry = room > 0
 
-    def _ask(self, now: float, supply: Supply, partial: Partial, room: int) -> int:
+    def _ask_fresh(self, now: float, supply: Supply, partial: Partial, room: int) -> int:
+        index = partial.index
         count = min(room, partial.shortfall)
-        if count <= 0:
+        if count <= 0 or not supply.have >> index & 1 or not partial.accepts(supply, False):
             return 0
-        supply.session.send(messages.credit(partial.index, partial.promise(now, supply, count)))
+        if supply.allowed is not None and index >= self._share.first_content:
+            count = supply.use_allowance(index, count)
+        if count:
+            supply.session.send(messages.credit(index, partial.promise(now, supply, count)))
         return count
+
+    def _ask_relays(self, now: float, supply: Supply, room: int) -> int:
+        """Ask for what it alone holds, then for anything. Returns the room that is left."""
+        partials = []
+        for index in supply.offers:
+            partial = self.open.get(index)
+            if not partial and self.unopened >> index & 1 and self._has_room(_MOST_OPEN_FOR_RELAYS):
+                partial = self.adopt(self.begin(index))
+            if partial and partial.shortfall > 0 and not partial.exclusive:
+                partials.append(partial)
+        wanted = [
+            (partial, stream, positions)
+            for partial in partials
+            for stream, offered in supply.offers[partial.index].items()
+            if (positions := partial.unclaimed(stream, offered))
+        ]
+        # Neighbours that all took the same blocks from one holder would have nothing to trade.
+        self._random.shuffle(wanted)
+        for rare_only in (True, False):
+            for partial, stream, positions in wanted:
+                if rare_only:
+                    positions &= ~self._offered.get(partial.index, {}).get(stream, (0, 0))[1]
+                else:
+                    positions = partial.unclaimed(stream, positions)
+                if positions and (most := min(room, partial.shortfall)) > 0:
+                    positions = bits.some(positions, most, self._random)
+                    partial.promise_relay(now, supply, stream, positions)
+                    supply.session.send(messages.relay(partial.index, stream, positions))
+                    room -= positions.bit_count()
+        return room
+
+    def _has_room(self, most: int) -> bool:
+        return len(self.open) < most and sum(other.solving for other in self.open.values()) < _MOST_SOLVING
 
     def _open_for(self, supply: Supply) -> Partial | None:
         choices = self.unopened & supply.have
-        if not choices or len(self.open) >= MOST_OPEN:
+        if supply.allowed is not None:
+            choices &= bits.of(supply.allowed) | bits.span(0, self._share.first_content)
+        if not choices or supply.suspect or not self._has_room(MOST_OPEN):
             return None
-        if sum(partial.solving for partial in self.open.values()) >= _MOST_SOLVING:
-            return None
-        index = bits.lowest(choices)
-        self.unopened ^= 1 << index
-        self.open[index] = self._begin(index)
-        return self.open[index]
+        return self.adopt(self.begin(self._rarest(supply, choices)))
 
-    def take_over(self, now: float, supply: Supply) -> None:
-        """Move to `supply` the credit that it would pay in under half the time."""
-        for partial in self.open.values():
-            if partial.solving or not supply.have >> partial.index & 1:
+    def _rarest(self, supply: Supply, choices: int) -> int:
+        others = [peer.supply for peer in self._share.peers.values() if not peer.whole]
+        if not others:
+            return bits.lowest(choices)  # in order, which suits both disks
+        once = twice = begun = 0
+        for other in others:
+            if other is not supply:
+                once, twice = once | other.have, twice | once & other.have
+                begun |= bits.of(other.offers)
+        rarest = choices & ~once & ~begun or choices & ~once or choices & ~twice or choices
+        return bits.lowest(bits.some(rarest, 1, self._random))
+
+    def _take_over(self, now: float, supply: Supply, late: list[Supply]) -> None:
+        """Move to `supply` the debts that it would pay in under half the time."""
+        rtt = supply.session.flight.rtt
+        for slow in late:
+            gain = slow.wait(now) - 2 * (rtt + slow.session.flight.rtt) - _TAKEOVER_MARGIN
+            if slow is supply or gain <= 0:
                 continue
-            for slow, credit in list(partial.credit.items()):
-                if slow is supply or credit <= 0 or now < supply.rest_until or not supply.room:
+            for partial in self.open.values():
+                debt = partial.debts.get(slow)
+                if not debt or not debt.blocks or partial.solving or not supply.room:
                     continue
-                ours = supply.wait(now, credit) + supply.session.flight.rtt
-                if slow.wait(now) > 2 * ours + 2 * slow.session.flight.rtt + _TAKEOVER_MARGIN:
+                if gain > 2 * supply.wait(now, debt.blocks) and self._could_pay(supply, partial, slow):
                     self.withdraw(slow, partial)
                     slow.disappoint(now)
-                    self._ask(now, supply, partial, credit)
+                    self.top_up(now, supply)
+
+    def _could_pay(self, supply: Supply, partial: Partial, slow: Supply) -> bool:
+        index, debt = partial.index, partial.debts[slow]
+        if supply.suspect and not partial.exclusive:
+            return False
+        if supply.have >> index & 1:
+            return supply.allowed is None or index < self._share.first_content or index in supply.allowed
+        if partial.exclusive or not supply.relays_trusted or index not in supply.offers:
+            return False
+        lacking = (held & ~partial.rows.held.get(stream, 0) for stream, held in supply.offers[index].items())
+        useful = sum(
+            (positions & (~partial.asked.get(stream, 0) | debt.relays.get(stream, 0))).bit_count()
+            for stream, positions in zip(supply.offers[index], lacking, strict=True)
+        )
+        return 2 * useful >= debt.blocks
 
     def withdraw(self, supply: Supply, partial: Partial) -> None:
         partial.forgive(supply)
         supply.session.send(messages.cancel(partial.index))
+        self.stirred = True
 
-    def close(self, partial: Partial, again: bool) -> None:
-        del self.open[partial.index]
-        if again:
-            self.unopened |= 1 << partial.index
-            for supply in list(partial.credit):
+    def withdraw_all(self, supply: Supply) -> None:
+        for partial in list(self.open.values()):
+            if supply in partial.debts:
                 self.withdraw(supply, partial)
+                self._close_if_empty(partial)
+
+    def forgive(self, supply: Supply, segments: int) -> None:
+        """`supply` will send no more of these segments."""
+        for partial in list(self.open.values()):
+            if segments >> partial.index & 1 and supply in partial.debts:
+                partial.forgive(supply)
+                self._close_if_empty(partial)
+        self.stirred = True
+
+    def _close_if_empty(self, partial: Partial) -> None:
+        """Or a peer that claims segments and sends nothing could take every place."""
+        if not partial.rows.count and not partial.debts and not partial.exclusive:
+            self.close(partial)
+            self.unopened |= 1 << partial.index
+
+    def close(self, partial: Partial) -> None:
+        del self.open[partial.index]
+        self._offered.pop(partial.index, None)
         partial.release()
+        self.stirred = True

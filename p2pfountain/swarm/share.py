@@ -16,7 +16,8 @@ from p2pfountain.swarm import messages
 from p2pfountain.swarm.download import Download
 from p2pfountain.swarm.jobs import Readable, Writable
 from p2pfountain.swarm.neighbours import Neighbours
-from p2pfountain.swarm.peer import Peer
+from p2pfountain.swarm.peer import Passer, Peer
+from p2pfountain.swarm.ration import Ration
 from p2pfountain.wire.fields import ProtocolError
 from p2pfountain.wire.handshake import Greeting, ShareKeys
 from p2pfountain.wire.session import KEEPALIVE, Address, Session
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
     from p2pfountain.swarm.host import Host
 
 log = logging.getLogger("p2pfountain")
+LINGER = 5.0  # the longest that a finished fetch stays for its neighbours
+_NEEDED = 1.0
 
 
 class Share:
@@ -39,14 +42,18 @@ class Share:
         self.whole = False
         self.peers: dict[bytes, Peer] = {}
         self.neighbours = Neighbours(self)
+        self.ration = Ration(self)
+        self.blocks_sent = 0
         self.download: Download | None = None
         self._run = host.random.getrandbits(32)  # tells a peer that restarted from one that called twice
         self._complaint = ""
+        self._whole_at = -math.inf
 
     def seed(self, head: Head, encoded_manifest: bytes, manifest: Manifest) -> None:
         self.head, self.encoded_manifest = head, encoded_manifest
         self.segments, self.first_content = [*head.segments, *manifest.segments], len(head.segments)
         self.have, self.whole = (1 << len(self.segments)) - 1, True
+        self.ration.reset()
 
     def fetch(self, target: Writable, on_end: Callable[[], None]) -> Download:
         self.download = Download(self, target, on_end)
@@ -89,9 +96,27 @@ class Share:
     def gain(self, segments: int) -> None:
         self.have |= segments
         self.broadcast(*messages.have(segments))
+        for peer in self.peers.values():
+            peer.supply.forget(segments)
+            peer.herald.forget(segments)
+
+    def retract(self, segment: int) -> None:
+        """Take back what neighbours were told of an unfinished segment."""
+        for peer in self.peers.values():
+            if peer.herald.forget(1 << segment):
+                peer.upload.cancel(1 << segment)
+                peer.session.send(messages.drop(segment))
+
+    def is_needed(self, now: float) -> bool:
+        """Whether an unfinished neighbour is taking blocks from us, or may be about to."""
+        return any(
+            not peer.whole and peer.session.answering and now < max(peer.useful_at, self._whole_at) + _NEEDED
+            for peer in self.peers.values()
+        )
 
     def on_fetched(self, now: float) -> None:
         self.download, self.whole = None, self.have.bit_count() == len(self.segments)
+        self._whole_at = now
         for peer in self.peers.values():
             if self.whole and peer.whole:
                 peer.session.close("both whole")
@@ -108,10 +133,14 @@ class Share:
         self.whole = False
         self.broadcast(messages.lack(segment))
         for peer in self.peers.values():
-            peer.upload.cancel(segment)
+            peer.upload.cancel(1 << segment)
 
     def greeting(self, theirs: Greeting | None) -> Greeting:
         greeting: Greeting = {"run": self._run, "whole": self.whole, "headless": self.head is None}
+        if self.ration.awaits_newcomer:
+            greeting["rationed"] = True
+        if self.neighbours.alone:
+            greeting["alone"] = True
         if self.head and theirs and theirs.get("headless") is True:
             greeting["head"] = self.head.encoded
         return greeting
@@ -120,8 +149,15 @@ class Share:
         return identity != self.host.identity and self.neighbours.admits(identity)
 
     def on_session(self, now: float, session: Session, called: Address | None) -> None:
-        peer = session.listener = self.host.peer_type(self, session)
-        self.neighbours.on_session(now, peer, called)
+        session.listener = Passer()
+        self.neighbours.on_session(now, session, called)
+        if self.neighbours.is_banned(session):
+            session.close("banned")
+            return
+        if not called and not self.neighbours.has_room_for(session):
+            self.neighbours.refer(session)
+            return
+        peer = session.listener = self.host.peer_type(now, self, session)
         if old := self.peers.get(peer.identity):
             if _outlasts(now, old.session, session):
                 session.close("duplicate")
@@ -133,7 +169,12 @@ class Share:
         # Our greeting may be out of date by now, so say it all again.
         for message in [messages.whole()] if self.whole else messages.have(self.have):
             session.send(message)
+        self.neighbours.tell(session)
+        if not self.ration.on_peer(now, peer.upload):
+            session.send(messages.ration(False))
         try:
+            if greeting.get("rationed") is True:
+                peer.on_ration(now, True)
             if "head" in greeting:
                 peer.on_head(now, greeting["head"])
             if greeting.get("whole") is True:
@@ -154,6 +195,7 @@ class Share:
         if self.peers.get(peer.identity) is peer:
             del self.peers[peer.identity]
             self.neighbours.on_peer_gone(now, peer)
+        self.ration.on_gone(peer.upload, peer.supply.have)
 
     def add_sources(self, addresses: Iterable[Address]) -> None:
         self.neighbours.name(addresses)
@@ -164,14 +206,17 @@ class Share:
         if self.download and now >= self.download.tick_at:
             self.neighbours.poll(now)
             self.download.tick(now)
+            if self.neighbours.all_lied:
+                self.download.fail(now, self.neighbours.complaint())
+        self.ration.poll(now)
 
     def deadline(self) -> float:
-        return self.download.tick_at if self.download else math.inf
+        return self.download.tick_at if self.download else self.ration.tick_at
 
     def close(self) -> None:
         if self.download:
             self.download.abandon()
-        self.download = None
+        self.download, self.ration.tick_at = None, math.inf
         for peer in self.peers.values():
             peer.session.close("leaving")
 

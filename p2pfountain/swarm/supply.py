@@ -2,6 +2,7 @@
 
 import math
 
+from p2pfountain.swarm import messages
 from p2pfountain.wire.session import Session
 
 # Credit must cover a round trip at twice the last one's rate, or it would hold back a sender that
@@ -10,24 +11,31 @@ _ROUNDS_AHEAD = 4
 _FIRST_LEVEL, _LEAST_LEVEL = 40, 8
 _SHORTEST_ROUND = 0.01
 _LONGEST_REST = 5.0
+_SILENCE = 1.0
 
 
 class Supply:
     __slots__ = (
-        "_count", "_level", "_paid_at", "_round_at", "_strikes", "dry", "have", "owed", "rate", "rest_until",
-        "sent_at", "session",
+        "_count", "_level", "_offer_count", "_paid_at", "_round_at", "allowed", "banned", "dry", "have",
+        "offers", "owed", "rate", "relays_trusted", "rest_until", "sent_at", "session", "strikes", "suspect",
     )  # fmt: skip
 
     def __init__(self, session: Session) -> None:
         self.session = session
         self.have = 0  # its verified segments; -1, which has every bit set, once it has them all
+        self.offers: dict[int, dict[int, int]] = {}  # by segment and stream: the positions that it holds
+        self._offer_count = 0
+        self.allowed: dict[int, int] | None = None  # by segment: what we may ask for, while it rations
+        self.relays_trusted = True
+        self.suspect = False  # others say that it minted false blocks, which is not proved yet
+        self.banned = False
         self.owed = 0
         self.rate = 0.0  # blocks a second while it owes any
         self.dry = False  # there was nothing more to ask it for when we last looked
         self.rest_until = 0.0
         self.sent_at = -math.inf
         self._level = float(_FIRST_LEVEL)  # blocks a round trip
-        self._count = self._strikes = 0
+        self._count = self.strikes = 0
         self._round_at = self._paid_at = 0.0
 
     @property
@@ -35,6 +43,33 @@ class Supply:
         """How much more credit to give. None while that would be only a trickle."""
         depth = _ROUNDS_AHEAD * max(self._level, self._count)
         return int(depth) - self.owed if self.owed < 0.75 * depth else 0
+
+    def offer(self, segment: int, stream: int, positions: int) -> bool:
+        if stream not in self.offers.get(segment, ()):
+            if self._offer_count >= messages.MAX_OFFERS:
+                return False
+            self._offer_count += 1
+        streams = self.offers.setdefault(segment, {})
+        streams[stream] = streams.get(stream, 0) | positions
+        return True
+
+    def forget(self, segments: int) -> None:
+        """Drop its offers of these segments."""
+        for segment in [segment for segment in self.offers if segments >> segment & 1]:
+            self._offer_count -= len(self.offers.pop(segment))
+
+    def allow(self, segment: int, count: int) -> None:
+        if self.allowed is not None and count:
+            self.allowed[segment] = self.allowed.pop(segment, 0) + count
+            if len(self.allowed) > messages.MAX_ORDERS:
+                del self.allowed[next(iter(self.allowed))]
+
+    def use_allowance(self, segment: int, most: int) -> int:
+        assert self.allowed is not None
+        allowed = self.allowed.pop(segment, 0)
+        if allowed > most:
+            self.allowed[segment] = allowed - most
+        return min(allowed, most)
 
     def promise(self, now: float, count: int) -> None:
         if not self.owed:
@@ -45,7 +80,7 @@ class Supply:
     def on_blocks(self, now: float, count: int) -> None:
         self._count += count
         self.sent_at = self._paid_at = now
-        self._strikes = 0
+        self.strikes = 0
         elapsed = now - self._round_at
         if elapsed >= max(self.session.flight.rtt, _SHORTEST_ROUND):
             rate = self._count / elapsed
@@ -58,8 +93,11 @@ class Supply:
         silence = 2 * (now - self._paid_at) if self.owed else 0.0
         return max(silence, (self.owed + more) / self.rate if self.rate else 0.0)
 
+    def is_silent(self, now: float) -> bool:
+        return now > self._paid_at + _SILENCE + 4 * self.session.flight.rtt
+
     def disappoint(self, now: float) -> None:
         """It declined, or was too slow. Leave it alone for longer each time, until it pays again."""
         self._level = max(self._level / 2, _LEAST_LEVEL)
-        self.rest_until = now + min(math.ldexp(0.05, self._strikes), _LONGEST_REST)
-        self._strikes = min(self._strikes + 1, 16)
+        self.rest_until = now + min(math.ldexp(0.05, self.strikes), _LONGEST_REST)
+        self.strikes = min(self.strikes + 1, 16)

@@ -1,4 +1,4 @@
-"""Serving one peer: its credit, and the blocks that pay it off.
+"""Serving one peer: its credit, the blocks that it has named, and the trains that carry both.
 
 Credit counts blocks delivered, not blocks sent. A lost block is replaced by a fresh one, and on a
 path with known loss the replacements leave before the losses are reported.
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from p2pfountain.kernels.packets import BLOCK_OFFSET, MINTED, PACKET_SIZE, STREAM_BITS
 from p2pfountain.swarm import messages
+from p2pfountain.swarm.relay import Relay, copy_rows
 from p2pfountain.wire.session import Cargo, Session
 
 if TYPE_CHECKING:
@@ -42,45 +43,103 @@ class _Order:
 
 class Upload:
     def __init__(self, share: "Share", session: Session) -> None:
-        self._share, self._session = share, session
+        self._share, self.session = share, session
         self._orders: dict[int, _Order] = {}
+        self._relays: dict[tuple[int, int], Relay] = {}
+        # Further credit goes on in the same stream, because each stream must be announced to neighbours.
+        self._paid: dict[int, _Order] = {}
+        self.sent_at = -math.inf
+
+    @property
+    def credit(self) -> int:
+        return sum(order.credit for order in self._orders.values())
 
     def wake(self) -> None:
-        self._session.offer_blocks()
+        self.session.offer_blocks()
 
-    def on_credit(self, segment: int, count: int) -> None:
-        order = self._orders.get(segment)
-        if order is None and self._share.have >> segment & 1 and len(self._orders) < messages.MAX_ORDERS:
-            order = self._orders[segment] = _Order(self, segment)
-        granted = max(0, min(count, messages.MAX_CREDIT - order.credit)) if order else 0
+    def on_credit(self, now: float, segment: int, count: int) -> None:
+        order, granted = self._orders.get(segment), 0
+        if order or (self._share.have >> segment & 1 and len(self._orders) < messages.MAX_ORDERS):
+            granted = min(count, messages.MAX_CREDIT - max(order.credit if order else 0, 0))
+            granted = self._share.ration.grant(now, self, segment, granted)
         if granted < count:
-            self._session.send(messages.decline(segment, count - granted))
-        if order:
+            self.session.send(messages.decline(segment, count - granted))
+        if granted:
+            if order is None:
+                order = self._orders[segment] = _Order(self, segment)
+                if paid := self._paid.pop(segment, None):
+                    order.stream, order.position = paid.stream, paid.position
             order.credit += granted
             self.wake()
 
-    def cancel(self, segment: int) -> None:
-        if self._orders.pop(segment, None):
-            self._share.host.library.release(self._share, segment, self)
+    def on_relay(self, segment: int, stream: int, positions: int) -> None:
+        relay = self._relays.get((segment, stream))
+        if relay is None and len(self._relays) < messages.MAX_OFFERS:
+            relay = self._relays[segment, stream] = Relay(self, segment, stream)
+        if relay:
+            relay.wanted |= positions
+            self.wake()
 
-    def cancel_all(self, segments: int = -1) -> None:
-        for segment in [segment for segment in self._orders if segments >> segment & 1]:
-            self.cancel(segment)
+    def end_relay(self, relay: Relay) -> None:
+        if self._relays.get((relay.segment, relay.stream)) is relay:
+            del self._relays[relay.segment, relay.stream]
+            self._share.host.library.release(self._share, relay.segment, relay)
+
+    def cancel(self, segments: int = -1) -> None:
+        for relay in [relay for relay in self._relays.values() if segments >> relay.segment & 1]:
+            self.end_relay(relay)
+        for order in [order for order in self._orders.values() if segments >> order.segment & 1]:
+            self._share.ration.refund(self, order.segment, order.credit - order.in_flight)
+            self._end(order)
+
+    def _end(self, order: _Order) -> None:
+        self._paid[order.segment] = self._orders.pop(order.segment)
+        if len(self._paid) > messages.MAX_ORDERS // 4:
+            del self._paid[next(iter(self._paid))]
+        self._share.host.library.release(self._share, order.segment, self)
 
     def on_settled(self, order: _Order) -> None:
         if order.credit > order.in_flight:
             self.wake()
         elif not order.in_flight and self._orders.get(order.segment) is order:
-            self.cancel(order.segment)
+            self._end(order)
 
     def fill(self, now: float, train: memoryview, room: int) -> list[Cargo]:
-        loss = self._session.flight.controller.random_loss
+        loss = self.session.flight.controller.random_loss
         cargo: list[Cargo] = []
-        row = self._fill(now, train, 0, room, loss, False, cargo)
+        row = self._fill_relays(now, train, room, cargo) if self._relays else 0
+        row = self._fill(now, train, row, room, loss, False, cargo)
         if row < room and loss:
             # The path would stand idle, so spare blocks are cheaper than another round trip.
-            self._fill(now, train, row, room, loss, True, cargo)
+            row = self._fill(now, train, row, room, loss, True, cargo)
+        if row:
+            self.sent_at = now
+            self._share.blocks_sent += row
         return cargo
+
+    def _fill_relays(self, now: float, train: memoryview, room: int, cargo: list[Cargo]) -> int:
+        share, row = self._share, 0
+        for relay in [relay for relay in self._relays.values() if relay.wanted]:
+            if share.have >> relay.segment & 1:
+                # Verified since it was announced. The names still say what the blocks are.
+                encoder = share.host.library.borrow(now, share, relay.segment, relay)
+                while encoder and relay.wanted and row < room:
+                    cargo.append(part := relay.take(room - row))
+                    place = train[row * PACKET_SIZE + BLOCK_OFFSET :]
+                    encoder.write(part.stream, part.position, part.blocks, place, PACKET_SIZE)
+                    row += part.blocks
+            else:
+                rows = share.download.rows_of(relay.segment) if share.download else None
+                relay.wanted &= rows.held.get(relay.stream, 0) if rows else 0
+                if not relay.wanted:
+                    self.end_relay(relay)
+                while rows and relay.wanted and row < room:
+                    cargo.append(part := relay.take(room - row))
+                    copy_rows(rows, part, train[row * PACKET_SIZE :])
+                    row += part.blocks
+            if row == room:
+                break
+        return row
 
     def _fill(
         self, now: float, train: memoryview, row: int, room: int, loss: float, spare: bool, cargo: list[Cargo]

@@ -11,10 +11,12 @@ from p2pfountain.wire.handshake import HELLO, WELCOME, Profile
 from p2pfountain.wire.lobby import Arrival, Lobby
 from p2pfountain.wire.pacer import LONGEST_TRAIN, Pacer
 from p2pfountain.wire.session import CONTROL, Route, Session
+from p2pfountain.wire.uplink import Uplink
 
 _TRAINS_A_POLL = 12  # then the socket is read again, so that control traffic never waits long
 # An upload limit is an average, so time lost to a stall at either end may be made up for.
 _LIMIT_SLACK = 0.1
+_SHORTEST_NAP, _LONGEST_NAP = 0.0015, 0.012
 _FAREWELLS = 2  # a farewell is not acknowledged, so it is sent twice
 
 # Bytes longer than PACKET_SIZE are a train. They are good only until the next one is asked for.
@@ -36,6 +38,10 @@ class Endpoint:
         self._turns: deque[Session] = deque()
         self._queued: set[Session] = set()
         self._turn_at = math.inf
+        self._uplink = Uplink(now)
+        self._held_back = 0  # of the sessions next in turn: those that waited for us, not for their path
+        # How long the driver may leave the socket and the timers alone, to handle more at each waking.
+        self.nap = 0.0
         self._timers: list[tuple[float, int]] = []
         self._train = memoryview(bytearray(_TRAIN_BYTES))
         self._blocks = memoryview(bytearray(_TRAIN_BYTES))
@@ -77,7 +83,14 @@ class Endpoint:
         if arrival is None:
             return None
         session = Session(
-            now, arrival.our_index, arrival.terms, arrival.route, arrival.rtt, self._random, self._awake
+            now,
+            arrival.our_index,
+            arrival.terms,
+            arrival.route,
+            arrival.rtt,
+            self._random,
+            self._awake,
+            self._uplink,
         )
         self.sessions[session.index] = session
         self._awake[session] = None
@@ -92,8 +105,10 @@ class Endpoint:
             if (session := self.sessions.get(index)) and session.timer == at:
                 session.timer = math.inf
                 self._awake[session] = None
+        nap = min(_SHORTEST_NAP * len(self.sessions), _LONGEST_NAP) if self._awake else 0.0
         while self._awake:
             session = next(iter(self._awake))
+            nap = min(nap, session.flight.rtt / 4)
             while session.closed is None and (transmit := session.poll_control(now)):
                 yield transmit
             del self._awake[session]
@@ -103,7 +118,9 @@ class Endpoint:
                 if not session.closed_by_peer:
                     yield from [(session.route, session.farewell())] * _FAREWELLS
                 session.listener.on_closed(now)
-        yield from self._take_turns(now)
+        self.nap = nap
+        if self._turns:
+            yield from self._take_turns(now)
 
     def _schedule(self, now: float, session: Session) -> None:
         if session.has_blocks and session not in self._queued and session.room(now):
@@ -119,18 +136,24 @@ class Endpoint:
         for _ in range(_TRAINS_A_POLL):
             if not self._turns:
                 break
-            allowed = LONGEST_TRAIN
+            allowed = self._uplink.room(now)
+            if not allowed:
+                self._held_back = len(self._turns)
+                self._turn_at = math.inf  # until an acknowledgement or a probe makes room
+                break
             if self.upload_limit:
-                allowed = self._limiter.allowance(now, self.upload_limit / PACKET_SIZE)
+                allowed = min(allowed, self._limiter.allowance(now, self.upload_limit / PACKET_SIZE))
                 if not allowed:
+                    self._held_back = len(self._turns)
                     self._turn_at = self._limiter.ready_at
                     break
             session = self._turns.popleft()
             self._queued.remove(session)
             if session.closed is None:
                 room = session.room(now)
-                if allowed < room:
+                if allowed < room or self._held_back:
                     session.flight.controller.on_idle()
+                    self._held_back = max(self._held_back - 1, 0)
                 count = session.poll_train(now, self._train, min(room, allowed))
                 if self.upload_limit:
                     self._limiter.spend(count)

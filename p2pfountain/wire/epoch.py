@@ -12,6 +12,7 @@ class Epoch:
 
     __slots__ = (
         "_after_loss",
+        "base",
         "began",
         "best_rate",
         "bursts",
@@ -20,11 +21,13 @@ class Epoch:
         "last_rate",
         "limited",
         "lost",
+        "lowest_rtt",
         "sent",
     )
 
-    def __init__(self, began: float, gain: float) -> None:
-        self.began, self.gain = began, gain
+    def __init__(self, began: float, gain: float, base: float) -> None:
+        self.began, self.gain, self.base = began, gain, base  # `base` is the rate that the gain applied to
+        self.lowest_rtt = math.inf
         self.sent = self.delivered = self.lost = self.bursts = 0
         self.best_rate = self.last_rate = 0.0
         self.limited = False  # the sender ran out of things to send, so the path may carry more

@@ -11,6 +11,7 @@ from typing import Protocol
 from p2pfountain.wire.congestion import Controller
 from p2pfountain.wire.epoch import Epoch
 from p2pfountain.wire.inbox import MAX_ACK_DELAY
+from p2pfountain.wire.uplink import Uplink
 
 _TIMER_GRAIN = 0.001
 _PROMPT_PROBES = 4  # on a lossy path a few probes in a row fail by chance, so back off only then
@@ -35,8 +36,10 @@ class Sent:
 
 
 class Flight:
-    def __init__(self, rtt: float, controller: Controller) -> None:
-        self.controller = controller
+    def __init__(self, rtt: float, controller: Controller, uplink: Uplink) -> None:
+        self.controller, self._uplink = controller, uplink
+        self._counted = 0  # of our blocks, in the uplink's total
+        self._ack_wait = 0.0
         self.rtt = self._latest_rtt = rtt
         self._deviation = rtt / 2
         self._measured = False
@@ -57,6 +60,8 @@ class Flight:
             sent.delivered, sent.delivered_at, sent.since = self._delivered, self._delivered_at, self._since
             sent.epoch = self.controller.on_sent(sent.at, blocks, self.blocks)
             self.blocks += blocks
+            self._report()
+            self._uplink.on_sent(self)
         if blocks or not self._sent:
             self._active_at = sent.at
         self._sent.append(sent)
@@ -70,13 +75,29 @@ class Flight:
         backed_off = wait * (1 << min(max(0, self._probes - _PROMPT_PROBES), 8))
         return self._active_at + max(wait, min(backed_off, _LONGEST_PROBE_WAIT))
 
+    @property
+    def unanswered(self) -> bool:
+        return self._probes > _PROMPT_PROBES
+
     def probed(self, now: float) -> None:
         self._probes += 1
         self._active_at = now
+        self._report()
+
+    def abandon(self) -> None:
+        self._probes = _PROMPT_PROBES + 1
+        self._report()
+
+    def _report(self) -> None:
+        # The packets of a peer that has gone quiet must not keep the others from sending.
+        counted = 0 if self._probes > 1 else self.blocks
+        self._uplink.blocks += counted - self._counted
+        self._counted = counted
 
     def acknowledge(self, now: float, first: int, bits: int, delay: float) -> None:
         top = first + bits.bit_length()
         newest = newest_data = None
+        before, oldest_at = self._delivered, now
         for sent in self._sent:
             shift = sent.number - first
             if sent.number >= top:
@@ -86,6 +107,7 @@ class Flight:
                 sent.open ^= got
                 newest = sent
                 if sent.epoch:
+                    oldest_at = oldest_at if newest_data else sent.at
                     newest_data, count = sent, got.bit_count()
                     self.blocks -= count
                     self._delivered += count
@@ -98,6 +120,9 @@ class Flight:
             return
         # An acknowledgement that adds only stragglers would overstate the round trip.
         if top > self._top:
+            if newest_data:
+                wait = min(newest_data.at - oldest_at + delay, MAX_ACK_DELAY)
+                self._ack_wait += (wait - self._ack_wait) / 8
             self._measure(now, now - newest.at, delay)
         self._top = max(self._top, top)
         self._probes, self._active_at = 0, now
@@ -107,16 +132,21 @@ class Flight:
             # Acknowledgements can bunch up, so the slower of sending and delivery counts.
             span = max(now - newest_data.delivered_at, newest_data.at - newest_data.since)
             delivered = self._delivered - newest_data.delivered
-            self.controller.on_delivery(now, newest_data.epoch, delivered, span, self.blocks)
+            controller = self.controller
+            controller.on_delivery(now, newest_data.epoch, delivered, span)
+            self._uplink.on_delivery(
+                (self._delivered - before) / (1 - controller.random_loss), controller.reach
+            )
+        self._report()
 
     def _measure(self, now: float, elapsed: float, delay: float) -> None:
-        self._latest_rtt = rtt = elapsed - delay if delay < elapsed else elapsed
+        self._latest_rtt = rtt = elapsed - min(delay, MAX_ACK_DELAY, elapsed / 2)
         if self._measured:
             self._deviation += (abs(rtt - self.rtt) - self._deviation) / 4
             self.rtt += (rtt - self.rtt) / 8
         else:
             self.rtt, self._deviation, self._measured = rtt, rtt / 4, True
-        self.controller.on_rtt(now, rtt)
+        self.controller.on_rtt(now, rtt, self._ack_wait + min(self._deviation, MAX_ACK_DELAY))
 
     def find_losses(self, now: float) -> None:
         overdue = max(self.rtt, self._latest_rtt) * (1 + self._reordering) + _TIMER_GRAIN
@@ -142,4 +172,5 @@ class Flight:
         if sent.epoch:
             self.blocks -= lost.bit_count()
             sent.epoch.lose(sent.number, lost)
+            self._report()
         sent.sender.settle(sent.position, 0, lost)

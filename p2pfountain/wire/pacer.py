@@ -2,7 +2,7 @@
 
 # 52 packets of 1,232 bytes are the most that one call may send with segmentation offload.
 LONGEST_TRAIN = 52
-_TRAIN_TIME = 0.002  # long enough to spread the cost of a call, short enough for a shallow queue
+TRAIN_TIME = 0.002  # long enough to spread the cost of a call, short enough for a shallow queue
 _LATENESS = 0.003  # a timer that fires this late costs no throughput
 
 
@@ -13,13 +13,19 @@ class Pacer:
         self._at, self._rate, self._lateness = now, rate, lateness
         self._tokens = self.train = 2.0
 
-    def allowance(self, now: float, rate: float) -> int:
+    def allowance(self, now: float, rate: float, train_time: float = TRAIN_TIME) -> int:
         """How many packets may leave now, at `rate` packets a second. None until a train's worth may."""
-        self._rate = rate
-        self.train = train = min(max(rate * _TRAIN_TIME, 2.0), LONGEST_TRAIN)
-        self._tokens = min(self._tokens + (now - self._at) * rate, train + rate * self._lateness + 1)
-        self._at = now
-        return min(int(self._tokens + 1e-6), LONGEST_TRAIN) if self._tokens + 1e-6 >= train else 0
+        train = rate * train_time
+        train = 2.0 if train < 2 else LONGEST_TRAIN if train > LONGEST_TRAIN else train
+        tokens, most = (
+            self._tokens + (now - self._at) * rate,
+            train + rate * (self._lateness + train_time / 2) + 1,
+        )
+        if tokens > most:
+            tokens = most
+        self._at, self._rate, self._tokens, self.train = now, rate, tokens, train
+        tokens += 1e-6
+        return 0 if tokens < train else LONGEST_TRAIN if tokens > LONGEST_TRAIN else int(tokens)
 
     def spend(self, count: int) -> None:
         self._tokens -= count

@@ -25,6 +25,7 @@ from p2pfountain.wire.flight import Flight, Sender, Sent
 from p2pfountain.wire.handshake import Terms
 from p2pfountain.wire.inbox import MAX_ACK_DELAY, Inbox
 from p2pfountain.wire.pacer import Pacer
+from p2pfountain.wire.uplink import Uplink
 
 CONTROL = 3
 KEEPALIVE = 5.0  # seconds of silence before asking for a sign of life; NATs forget after 30
@@ -91,11 +92,13 @@ class Session:
         rtt: float,
         random: Random,
         awake: dict["Session", None],
+        uplink: Uplink,
     ) -> None:
         self.index, self.terms, self.route = index, terms, route
         self._random, self._awake = random, awake
         self._inbox, self._channel = Inbox(), Channel()
-        self.flight = Flight(rtt, RateController(now, rtt, terms.buffer))
+        self.flight = Flight(rtt, RateController(now, rtt, terms.buffer), uplink)
+        self._uplink = uplink
         self._pacer = Pacer(now, self.flight.controller.rate)
         self._number = 0
         self._skipped: deque[int] = deque(maxlen=4)
@@ -108,6 +111,7 @@ class Session:
         self.has_blocks = False
         self.closed: str | None = None  # the reason
         self.closed_by_peer = False
+        self._leaving: tuple[str, float] | None = None
         self.timer = math.inf  # the endpoint's note of when it will look at this session next
 
     def send(self, message: bytes) -> None:
@@ -125,7 +129,16 @@ class Session:
     def close(self, reason: str) -> None:
         if self.closed is None:
             self.closed = reason
+            self.flight.abandon()
             self._awake[self] = None
+
+    def close_when_heard(self, reason: str) -> None:
+        """Close once the messages so far have arrived, or after a while if they do not."""
+        self._leaving = reason, self.heard_at + KEEPALIVE
+
+    @property
+    def answering(self) -> bool:
+        return self.closed is None and not self.flight.unanswered
 
     def handle_train(self, now: float, route: Route, train: memoryview, out: memoryview) -> None:
         top = self._inbox.top
@@ -186,7 +199,8 @@ class Session:
             number >= first and bits >> (number - first) & 1 for number in self._skipped
         ):
             raise ProtocolError("acknowledged a packet that was never sent")
-        self.flight.acknowledge(now, first, bits, delay)
+        if self.closed is None:
+            self.flight.acknowledge(now, first, bits, delay)
 
     def _heard(self, now: float, route: Route) -> None:
         """The newest packet so far came by `route`."""
@@ -213,6 +227,9 @@ class Session:
             return route, self._seal(urgent)
         if now >= self.heard_at + SILENCE_LIMIT or self._number >= _LAST_NUMBER:
             self.close("expired")
+            return None
+        if self._leaving and (not channel.backlog or now > self._leaving[1]):
+            self.close(self._leaving[0])
             return None
         if now >= flight.loss_at:
             flight.find_losses(now)
@@ -246,10 +263,10 @@ class Session:
     def room(self, now: float) -> int:
         """How many blocks the window and the pacer let out now."""
         controller = self.flight.controller
-        paced = self._pacer.allowance(now, controller.rate)
+        paced = self._pacer.allowance(now, controller.rate, self._uplink.train_time)
         free = controller.window - self.flight.blocks
         self._send_at = self._pacer.ready_at if free > 0 and not paced else math.inf
-        return max(0, min(paced, free))
+        return paced if paced <= free else free if free > 0 else 0
 
     def poll_train(self, now: float, train: memoryview, room: int) -> int:
         """Fill `train` with up to `room` data packets, and say how many."""

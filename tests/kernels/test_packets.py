@@ -48,6 +48,17 @@ def test_an_altered_packet_drops_out_alone(cipher, kind, byte):
     assert data == b"".join(blocks[:3] + blocks[4:])
 
 
+@pytest.mark.parametrize("cipher", [AEGIS, CHACHA])
+@pytest.mark.parametrize("size", [0, 1, 1100])
+def test_single_packets_agree_and_are_refused_when_cut(cipher, size):
+    plain, compiled = packets.PlainKey(cipher, SECRET), packets.CompiledKey(cipher, SECRET)
+    body = Random(size).randbytes(size)
+    packet = memoryview(compiled.seal(3, 0xABCDEF, 2**32 - 1, body))
+    assert packet == plain.seal(3, 0xABCDEF, 2**32 - 1, body)
+    assert compiled.open(packet) == plain.open(packet) == body
+    assert {compiled.open(packet[:length]) for length in range(len(packet))} == {None}
+
+
 def test_the_kernel_checks_every_length():
     key, train = packets.CompiledKey(AEGIS, SECRET), memoryview(bytearray(2 * PACKET_SIZE))
     for row, count in [(0, 3), (2, 1), (-1, 1), (1, -1), (2**62, 2**62)]:

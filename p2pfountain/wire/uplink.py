@@ -1,0 +1,56 @@
+"""One window over all the sessions of an endpoint, because they share its link.
+
+Each session's controller sees only its own packets. Dozens of them would together keep the link's queue
+overflowing, take that loss for random, and split the link unevenly. Under one window they take turns.
+"""
+
+from collections import deque
+
+from p2pfountain.wire.congestion import WINDOW_GAIN
+from p2pfountain.wire.pacer import LONGEST_TRAIN, TRAIN_TIME
+
+_LEAST_WINDOW = 128
+_FEW = 2  # this many sessions do well enough by themselves
+_SHORTEST_PERIOD = 0.05
+_MEMORY = 12  # periods
+_LONGEST_TRAIN_TIME = 0.024
+_SHORTEST_TURN = 8
+
+
+class Uplink:
+    def __init__(self, now: float) -> None:
+        self.blocks = 0  # in flight, in the sessions that are answering
+        self.train_time = TRAIN_TIME
+        self._window, self._turn = _LEAST_WINDOW, _LEAST_WINDOW // 8
+        self._senders: set[object] = set()
+        self._shared = False
+        self._began, self._period = now, _SHORTEST_PERIOD
+        self._delivered = self._delay = 0.0  # the packets of this period, and the sum of their reaches
+        self._pipes: deque[float] = deque(maxlen=_MEMORY)
+
+    def on_sent(self, sender: object) -> None:
+        self._senders.add(sender)
+        self._shared |= len(self._senders) > _FEW
+
+    def on_delivery(self, count: float, reach: float) -> None:
+        self._delivered += count
+        self._delay += count * reach
+
+    def room(self, now: float) -> int:
+        """How many packets the next turn may send. None until a whole turn's worth may."""
+        if now >= self._began + self._period and self._delivered:
+            self._review(now)
+        if not self._shared:
+            return LONGEST_TRAIN
+        return self._turn if self._window - self.blocks >= self._turn else 0
+
+    def _review(self, now: float) -> None:
+        self._pipes.append(self._delay / (now - self._began))
+        self._window = _LEAST_WINDOW // 2 + max(int(WINDOW_GAIN * max(self._pipes)), _LEAST_WINDOW // 2)
+        self._turn = min(max(self._window // 12, _SHORTEST_TURN), LONGEST_TRAIN)
+        self._shared = len(self._senders) > _FEW
+        # A session with a fraction of the link would otherwise send uselessly short trains.
+        self.train_time = min(TRAIN_TIME * max(len(self._senders), 1) ** 1.5, _LONGEST_TRAIN_TIME)
+        self._began, self._period = now, max(self._delay / self._delivered, _SHORTEST_PERIOD)
+        self._delivered = self._delay = 0.0
+        self._senders.clear()
