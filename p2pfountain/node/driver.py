@@ -58,6 +58,7 @@ class Driver:
                 if nap >= _SHORTEST_NAP and received < self._quiet:
                     if received:
                         await trio.sleep_until(now + nap - _TIMER_ROUNDING)
+                        host.endpoint.on_late(clock() - now - nap)
                         continue
                     deadline = max(deadline, now + nap / 2)
                 with trio.CancelScope(deadline=deadline) as self._sleep:

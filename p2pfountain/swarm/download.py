@@ -158,19 +158,21 @@ class Download:
         self.tick_at = now
 
     def tick(self, now: float) -> None:
-        peers = self._share.peers.values()
+        peers, strain = self._share.peers.values(), self._share.host.endpoint.strain
         supplies = sorted((peer.supply for peer in peers), key=lambda supply: -supply.rate)
         self.inquest.poll(now)
         self.schedule.review(now, supplies)
         for peer in peers:
             if now >= peer.herald.due_at and not peer.whole:
                 # At uneven times, so that the neighbours' requests do not all come at once.
-                peer.herald.due_at = now + _ANNOUNCING * len(peers) * (0.5 + self._share.host.random.random())
+                peer.herald.due_at = now + _ANNOUNCING * strain * len(peers) * (
+                    0.5 + self._share.host.random.random()
+                )
                 peer.herald.announce(self.schedule.open)
         if not self.busy:
             self._saver.poll(now, self.blocks_needed)
         rtt = min((supply.session.flight.rtt for supply in supplies), default=_SLOWEST_TICK)
-        self.tick_at = now + min(max(rtt, _QUICKEST_TICK), _SLOWEST_TICK)
+        self.tick_at = now + min(max(rtt, _QUICKEST_TICK) * strain, _SLOWEST_TICK)
 
     def _sift(self, partial: Partial, keep: Callable[[Run], bool]) -> None:
         partial.sift(keep)

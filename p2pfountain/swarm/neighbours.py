@@ -21,7 +21,7 @@ V = TypeVar("V")
 
 MOST_PEERS = 2048  # of one share, counting those let in because they can reach nobody else
 _SEEDER_PEERS, _FETCHER_PEERS = 256, 24  # beyond these, a caller is only given addresses
-_WANTED = 8  # a random graph of this degree is all but sure to stay connected under churn
+_WANTED = 6  # a random graph of this degree is all but sure to stay connected under churn
 _NAMED_TRIES, _LEARNED_TRIES = 10, 3
 _CALL_BACK, _CALL_BACK_WHEN_FULL = 0.5, 10.0
 _RETRY_KNOWN, _RETRY_SILENT = 5.0, 600.0

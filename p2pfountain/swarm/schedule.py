@@ -68,7 +68,7 @@ class Schedule:
             for partial in self.open.values():
                 room -= self._ask_fresh(now, supply, partial, room)
         if supply.offers and supply.relays_trusted and not supply.suspect:
-            room = self._ask_relays(now, supply, room)
+            room = self._ask_relays(now, supply, 2 * room) // 2
         while room > 0 and (opened := self._open_for(supply)):
             asked = self._ask_fresh(now, supply, opened, room)
             room -= asked or room

@@ -17,6 +17,7 @@ _TRAINS_A_POLL = 12  # then the socket is read again, so that control traffic ne
 # An upload limit is an average, so time lost to a stall at either end may be made up for.
 _LIMIT_SLACK = 0.1
 _SHORTEST_NAP, _LONGEST_NAP = 0.0015, 0.012
+_USUAL_LATENESS, _MOST_STRAIN, _LONGEST_STRAINED_NAP = 0.0015, 4.0, 0.04
 _FAREWELLS = 2  # a farewell is not acknowledged, so it is sent twice
 
 # Bytes longer than PACKET_SIZE are a train. They are good only until the next one is asked for.
@@ -42,9 +43,16 @@ class Endpoint:
         self._held_back = 0  # of the sessions next in turn: those that waited for us, not for their path
         # How long the driver may leave the socket and the timers alone, to handle more at each waking.
         self.nap = 0.0
+        self.strain = 1.0  # above 1 when the processor is short, to do the same work in larger, fewer steps
+        self._lateness = 0.0
         self._timers: list[tuple[float, int]] = []
         self._train = memoryview(bytearray(_TRAIN_BYTES))
         self._blocks = memoryview(bytearray(_TRAIN_BYTES))
+
+    def on_late(self, seconds: float) -> None:
+        """The driver woke this long after it had asked to."""
+        self._lateness += (min(max(seconds, 0.0), 10 * _USUAL_LATENESS) - self._lateness) / 8
+        self.strain = min(max(self._lateness / _USUAL_LATENESS, 1.0), _MOST_STRAIN)
 
     def handle(self, now: float, route: Route, datagrams: memoryview) -> None:
         """Take one datagram, or several of PACKET_SIZE side by side, of which the last may be shorter."""
@@ -105,6 +113,7 @@ class Endpoint:
             if (session := self.sessions.get(index)) and session.timer == at:
                 session.timer = math.inf
                 self._awake[session] = None
+        crowd = len(self.sessions) > 3
         nap = min(_SHORTEST_NAP * len(self.sessions), _LONGEST_NAP) if self._awake else 0.0
         while self._awake:
             session = next(iter(self._awake))
@@ -118,7 +127,7 @@ class Endpoint:
                 if not session.closed_by_peer:
                     yield from [(session.route, session.farewell())] * _FAREWELLS
                 session.listener.on_closed(now)
-        self.nap = nap
+        self.nap = self._uplink.nap = nap and min(nap * (self.strain if crowd else 1), _LONGEST_STRAINED_NAP)
         if self._turns:
             yield from self._take_turns(now)
 

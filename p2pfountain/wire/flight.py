@@ -71,7 +71,7 @@ class Flight:
         """When silence calls for a packet whose acknowledgement will show what was lost."""
         if not self._sent:
             return math.inf
-        wait = self.rtt + 4 * self._deviation + MAX_ACK_DELAY
+        wait = self.rtt + 4 * self._deviation + MAX_ACK_DELAY + 2 * self._uplink.nap
         backed_off = wait * (1 << min(max(0, self._probes - _PROMPT_PROBES), 8))
         return self._active_at + max(wait, min(backed_off, _LONGEST_PROBE_WAIT))
 
@@ -146,7 +146,9 @@ class Flight:
             self.rtt += (rtt - self.rtt) / 8
         else:
             self.rtt, self._deviation, self._measured = rtt, rtt / 4, True
-        self.controller.on_rtt(now, rtt, self._ack_wait + min(self._deviation, MAX_ACK_DELAY))
+        self.controller.on_rtt(
+            now, rtt, self._ack_wait + max(min(self._deviation, MAX_ACK_DELAY), self._uplink.nap)
+        )
 
     def find_losses(self, now: float) -> None:
         overdue = max(self.rtt, self._latest_rtt) * (1 + self._reordering) + _TIMER_GRAIN

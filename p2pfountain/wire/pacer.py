@@ -19,7 +19,7 @@ class Pacer:
         train = 2.0 if train < 2 else LONGEST_TRAIN if train > LONGEST_TRAIN else train
         tokens, most = (
             self._tokens + (now - self._at) * rate,
-            train + rate * (self._lateness + train_time / 2) + 1,
+            rate * (self._lateness + 1.5 * train_time) + 3,
         )
         if tokens > most:
             tokens = most
