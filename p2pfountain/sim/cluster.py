@@ -17,7 +17,7 @@ from p2pfountain.content.address import join_address
 from p2pfountain.content.head import Head
 from p2pfountain.content.link import format_id
 from p2pfountain.content.source import Source
-from p2pfountain.errors import InputError
+from p2pfountain.errors import InputError, NoProgressError
 from p2pfountain.node.udp import bind
 from p2pfountain.sim import files
 from p2pfountain.sim.outcome import Outcome, Record, Verdict
@@ -143,7 +143,9 @@ class _Actor:
                 if self.group.rejoin is Rejoin.WITHOUT_WORK:
                     await trio.to_thread.run_sync(staging.remove, os.fsencode(self._home))
             async with cluster.keeper.start(record.member.name, self._udp, self._order()) as process:
-                await self._session(process, join, leave)
+                if refusal := await self._session(process, join, leave):
+                    self._referee.give_up(cluster.now, record, refusal)
+                    return
             self._notice_unreported_finish()
             self._retired |= record.finished_at is not None
             join, leave = next(sessions, (math.inf, math.inf))
@@ -177,8 +179,9 @@ class _Actor:
         await self._cluster.started.wait()
         await trio.sleep(max(0.0, moment - self._cluster.now))
 
-    async def _session(self, process: PeerProcess, join: float, leave: float) -> None:
-        cluster = self._cluster
+    async def _session(self, process: PeerProcess, join: float, leave: float) -> str | None:
+        """Returns why the fetch gave up, if it did."""
+        cluster, refusal = self._cluster, None
         self._carried_before, self._sources_before = self.carried, self.record.sources
         if self.group.role is Role.SEEDER:
             # It hashes while it is away, so that it can serve from the moment that it joins.
@@ -198,10 +201,15 @@ class _Actor:
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(attend)
-            while event := await process.next_event():
-                self._note(event)
+            try:
+                while event := await process.next_event():
+                    self._note(event)
+            except NoProgressError as error:
+                refusal = str(error).removeprefix(f"{self.record.member.name}: ")
             nursery.cancel_scope.cancel()
-        await process.reap(may_exit=self.group.leaves_when_done and self.record.finished_at is not None)
+        if not refusal:
+            await process.reap(may_exit=self.group.leaves_when_done and self.record.finished_at is not None)
+        return refusal
 
     def _discard_backlog(self) -> None:
         """What was sent to an absent peer is lost."""

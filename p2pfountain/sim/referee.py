@@ -19,6 +19,7 @@ class Referee:
         self._hope_at = max((part.end for part in scenario.partitions if part.end < math.inf), default=0.0)
         # After the last advance, each absent peer gets one chance to come and bring what is missing.
         self._tried: set[Record] = set()
+        self._refusal: str | None = None
 
     def join(self, now: float, record: Record) -> None:
         record.joins.append(now)
@@ -35,6 +36,12 @@ class Referee:
             and record.progress
         ):
             record.progress += [(now, record.useful_bytes), (now, 0)]
+
+    def give_up(self, now: float, record: Record, reason: str) -> None:
+        """A fetch has ended by itself, unfinished."""
+        self.leave(now, record)
+        if record in self._best:
+            self._refusal = f"{record.member.name} gave up: {reason.removesuffix('.')}"
 
     def progress(self, now: float, record: Record, useful_bytes: int) -> None:
         points = record.progress
@@ -65,11 +72,11 @@ class Referee:
         outcome, scenario = self.outcome, self._scenario
         left = [f for f in self._fetchers if f.finished_at is None and (f.present or f.returns_at < math.inf)]
         finishes = [fetcher.finished_at for fetcher in self._fetchers if fetcher.finished_at is not None]
-        if not left and finishes:
+        if not left and finishes and not self._refusal:
             outcome.seconds = max(finishes)
             return True
         if not left:
-            cause = "every fetcher left for good before it had finished"
+            cause = self._refusal or "every fetcher left for good before it had finished"
         elif now >= scenario.time_limit:
             cause = f"the time limit of {scenario.time_limit:g} s has passed. Raise time_limit"
         elif now >= self._hope_at + scenario.patience and all(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from p2pfountain.errors import InputError
+from p2pfountain.errors import InputError, NoProgressError
 from p2pfountain.sim.liars import make_liar
 from p2pfountain.sim.outcome import Outcome, Record, Verdict
 from p2pfountain.sim.payloads import Copy, Original
@@ -145,20 +145,28 @@ class Actor:
         machine.wake()
 
     def _leave(self) -> None:
-        if not self.machine:
-            return
+        if self.machine:
+            self._stop()
+            self._retired |= self.record.finished_at is not None
+            self._referee.leave(self._world.now, self.record, self.plan())
+
+    def _stop(self) -> None:
+        assert self.machine
         self.sample()
         self.tally()
         self._carried = self.carried
         self.machine.kill()
         self.machine = None
-        self._retired |= self.record.finished_at is not None
-        self._referee.leave(self._world.now, self.record, self.plan())
 
     def _on_end(self) -> None:
         assert self._download
-        if self._download.error:
-            raise self._download.error
+        if isinstance(error := self._download.error, NoProgressError):
+            self._retired = True
+            self._stop()
+            self._referee.give_up(self._world.now, self.record, str(error))
+            return
+        if error:
+            raise error
         self._referee.finish(self._world.now, self.record)
         right = Verdict.VERIFIED if self._referee.outcome.payloads else Verdict.DECODED
         self.record.verdict = right if self._copy.identical else Verdict.DIFFERENT

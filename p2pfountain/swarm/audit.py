@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from p2pfountain.swarm.share import Share
 
 _STEP = 256  # blocks coded at a time
+_FEW = 8  # blocks that cost less than a job would
 
 
 def fingerprint(blocks: Iterable[memoryview]) -> bytes:
@@ -55,7 +56,10 @@ class Auditor:
         self._busy = False
 
     def ask(self, segment: int, tag: int, stream: int, positions: int) -> None:
-        if self._share.have >> segment & 1 and len(self._questions) < messages.MAX_AUDITS:
+        encoder = self._share.host.library.peek(self._share, segment)
+        if encoder and positions.bit_count() <= _FEW and not self._busy:
+            self._session.send(messages.finding(segment, tag, true_fingerprint(encoder, stream, positions)))
+        elif self._share.have >> segment & 1 and len(self._questions) < messages.MAX_AUDITS:
             self._questions.append(_Question(segment, tag, stream, positions))
             self._next()
 
@@ -67,18 +71,21 @@ class Auditor:
         while self._questions and self._questions[0].segment == segment and blocks < messages.MAX_POSITION:
             batch.append(self._questions.popleft())
             blocks += batch[-1].positions.bit_count()
-        code = share.code(segment)
-        buffer = share.host.coder.take(code.composite_size)
+        code, coder = share.code(segment), share.host.coder
 
         def work() -> list[bytes]:
-            share.read(segment, buffer)
-            encoder = code.encoder_in(buffer)
-            return [true_fingerprint(encoder, asked.stream, asked.positions) for asked in batch]
+            # Taken here, so that the jobs waiting for a worker hold no memory.
+            buffer = coder.take(code.composite_size)
+            try:
+                share.read(segment, buffer)
+                encoder = code.encoder_in(buffer)
+                return [true_fingerprint(encoder, asked.stream, asked.positions) for asked in batch]
+            finally:
+                coder.give(buffer)
 
         def done(now: float, answers: list[bytes]) -> None:
             for asked, answer in zip(batch, answers, strict=False):
                 self._session.send(messages.finding(segment, asked.tag, answer))
-            share.host.coder.give(buffer)
             self._busy = False
             self._next()
 

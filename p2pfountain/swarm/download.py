@@ -16,6 +16,7 @@ from p2pfountain.swarm.rows import Origin, Rows, Run
 from p2pfountain.swarm.saver import Saver
 from p2pfountain.swarm.schedule import Schedule
 from p2pfountain.swarm.supply import Supply
+from p2pfountain.swarm.vetting import FIRST_TAG, Vetting
 from p2pfountain.wire.session import Address
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ class Download:
         self._share, self._target, self._on_end = share, target, on_end
         self.schedule = Schedule(share)
         self.inquest = Inquest(share, self.schedule, self._sift)
+        self._vetting = Vetting(share, self.inquest)
         self._saver = Saver(share, self.schedule, target.journal)
         self.tick_at = 0.0
         self.complete = False
@@ -134,7 +136,10 @@ class Download:
         self.sources[supply.session.route.address] += count
         supply.on_blocks(now, count)
         if partial := self.schedule.open.get(segment):
+            before = partial.rows.count
             partial.receive(origin, stream, position, count, blocks)
+            if origin.relayed not in supply.checked and partial.rows.count > before:
+                self._vetting.begin(now, partial, origin)
             self._solve_if_ready(partial)
         if not supply.dry and supply.room:
             self.schedule.top_up(now, supply)
@@ -146,6 +151,12 @@ class Download:
                 partial.sole = None
             supply.disappoint(now)
             self.schedule.stirred = True
+
+    def on_finding(self, now: float, supply: Supply, segment: int, tag: int, answer: bytes) -> None:
+        if tag >= FIRST_TAG:
+            self._vetting.on_finding(now, supply, tag, answer)
+        else:
+            self.inquest.on_finding(now, supply, segment, tag, answer)
 
     def on_drop(self, supply: Supply, segment: int) -> None:
         if partial := self.schedule.open.get(segment):
@@ -160,6 +171,7 @@ class Download:
     def tick(self, now: float) -> None:
         peers, strain = self._share.peers.values(), self._share.host.endpoint.strain
         supplies = sorted((peer.supply for peer in peers), key=lambda supply: -supply.rate)
+        self._vetting.poll(now)
         self.inquest.poll(now)
         self.schedule.review(now, supplies)
         for peer in peers:
@@ -168,7 +180,7 @@ class Download:
                 peer.herald.due_at = now + _ANNOUNCING * strain * len(peers) * (
                     0.5 + self._share.host.random.random()
                 )
-                peer.herald.announce(self.schedule.open)
+                peer.herald.announce(self._vetting.cleared(self.schedule.open))
         if not self.busy:
             self._saver.poll(now, self.blocks_needed)
         rtt = min((supply.session.flight.rtt for supply in supplies), default=_SLOWEST_TICK)

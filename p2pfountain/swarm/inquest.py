@@ -10,6 +10,7 @@ import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from random import Random
 from typing import TYPE_CHECKING, NamedTuple
 
 from p2pfountain.codes.encoder import Encoder
@@ -25,10 +26,10 @@ if TYPE_CHECKING:
 
 _AUDITORS = 7
 _MOST_AUDITS = 3  # of one segment
-_PATIENCE = 2.0  # with silent auditors, and with a segment that only suspects can supply
+_PATIENCE = 1.0  # with silent auditors, and with a segment that only suspects can supply
 
 
-class _Lot(NamedTuple):
+class Lot(NamedTuple):
     origin: Origin
     stream: int
     positions: int
@@ -37,7 +38,7 @@ class _Lot(NamedTuple):
 
 @dataclass(slots=True)
 class _Case:
-    lots: list[_Lot] = field(default_factory=list)  # a lot's place here is its tag
+    lots: list[Lot] = field(default_factory=list)  # a lot's place here is its tag
     first: int = 0  # of the lots that are being audited
     audits: int = 0
     auditors: set[Supply] = field(default_factory=set)
@@ -48,13 +49,18 @@ class _Case:
     moved_at: float = 0.0
 
 
-def _lots_of(rows: Rows) -> list[_Lot]:
+def choose_witnesses(holders: list[Supply], count: int, random: Random) -> list[Supply]:
+    holders = [holder for holder in holders if not holder.suspect and holder.relays_trusted] or holders
+    return random.sample(holders, min(len(holders), count))
+
+
+def _lots_of(rows: Rows) -> list[Lot]:
     positions: dict[tuple[Origin, int], int] = {}
     for run in rows.runs:
         key = run.origin, run.stream
         positions[key] = positions.get(key, 0) | bits.span(run.position, run.count)
     return [
-        _Lot(origin, stream, held, fingerprint(v for run in bits.runs(held) for v in rows.read(stream, *run)))
+        Lot(origin, stream, held, fingerprint(v for run in bits.runs(held) for v in rows.read(stream, *run)))
         for (origin, stream), held in positions.items()
     ]
 
@@ -70,7 +76,7 @@ class Inquest:
 
     def on_wrong(self, now: float, partial: Partial) -> None:
         case = self._cases.setdefault(partial.index, _Case())
-        origins = {run.origin for run in partial.rows.runs}
+        origins = partial.rows.origins.copy()
         for supply in list(partial.debts):
             self._schedule.withdraw(supply, partial)
         case.moved_at = now
@@ -98,7 +104,7 @@ class Inquest:
 
     def _call_auditors(self, now: float, index: int, case: _Case) -> None:
         holders = [peer.supply for peer in self._share.peers.values() if peer.supply.have >> index & 1]
-        for auditor in self._share.host.random.sample(holders, min(len(holders), _AUDITORS)):
+        for auditor in choose_witnesses(holders, _AUDITORS, self._share.host.random):
             case.auditors.add(auditor)
             case.decide_at = now + _PATIENCE + 4 * auditor.session.flight.rtt
             for tag in range(case.first, min(len(case.lots), case.first + messages.MAX_AUDITS)):
@@ -119,8 +125,19 @@ class Inquest:
 
     def _decide(self, now: float, index: int, case: _Case) -> None:
         partial, rejected = self._schedule.open[index], []
-        for tag, lot in enumerate(case.lots[case.first :], case.first):
-            votes = Counter(filter(None, (case.findings.get((auditor, tag)) for auditor in case.auditors)))
+        lots = dict(enumerate(case.lots[case.first :], case.first))
+        # Something is false, and probably not everything, so an auditor who says either is heard last.
+        credible = [
+            auditor
+            for auditor in case.auditors
+            if 0
+            < sum(case.findings.get((auditor, tag)) == lot.fingerprint for tag, lot in lots.items())
+            < len(lots)
+        ]
+        for tag, lot in lots.items():
+            votes = Counter(
+                filter(None, (case.findings.get((one, tag)) for one in credible or case.auditors))
+            )
             if votes[lot.fingerprint] < max(votes.values(), default=0):
                 rejected.append(lot)
         case.auditors, case.decide_at, case.moved_at = set(), math.inf, now
@@ -130,18 +147,34 @@ class Inquest:
         partial.disputed = False
         names = {(lot.origin, lot.stream) for lot in rejected}
         self._sift(partial, lambda run: (run.origin, run.stream) not in names)
-        for giver, relayed in dict.fromkeys(lot.origin for lot in rejected):
-            if giver and relayed:
-                giver.relays_trusted = False
-            elif giver:
-                giver.suspect = True
-                case.suspects.add(giver)
-                self._schedule.withdraw_all(giver)
+        for origin in dict.fromkeys(lot.origin for lot in rejected):
+            self._suspect(case, origin)
+
+    def _suspect(self, case: _Case, origin: Origin) -> None:
+        if origin.giver and origin.relayed:
+            origin.giver.relays_trusted = False
+        elif origin.giver:
+            origin.giver.suspect = True
+            case.suspects.add(origin.giver)
+            self._schedule.withdraw_all(origin.giver)
+
+    def on_doubt(self, now: float, index: int, lot: Lot) -> None:
+        """No witness agreed with this lot."""
+        partial = self._schedule.open.get(index)
+        if partial and not partial.solving and not partial.disputed:
+            case = self._cases.setdefault(index, _Case(moved_at=now))
+            case.lots.append(lot)
+            self._suspect(case, lot.origin)
+            self._purge({lot.origin})
 
     def poll(self, now: float) -> None:
         for index, case in self._cases.items():
             partial = self._schedule.open.get(index)
-            if partial is None or partial.solving:
+            if partial is None:
+                for supply in case.suspects:  # nobody else had the segment
+                    supply.suspect = False
+                continue
+            if partial.solving:
                 continue
             if partial.disputed and not case.auditors:
                 self._call_auditors(now, index, case)
@@ -149,8 +182,15 @@ class Inquest:
                 self._decide(now, index, case)
             elif partial.rows.count != case.count or partial.disputed:
                 case.count, case.moved_at = partial.rows.count, now
-            elif now > case.moved_at + _PATIENCE and case.suspects and not partial.exclusive:
+            elif (
+                now > case.moved_at + _PATIENCE and not partial.admits_suspects and self._only_suspects(index)
+            ):
+                partial.admits_suspects = True
                 self._go_alone(partial)
+
+    def _only_suspects(self, index: int) -> bool:
+        holders = [peer.supply for peer in self._share.peers.values() if peer.supply.have >> index & 1]
+        return any(s.suspect for s in holders) and all(s.suspect or s.strikes > 1 for s in holders)
 
     def trial(self, index: int) -> Callable[[Encoder], list[bytes]] | None:
         """Work for a job, once the segment is right: the true fingerprint of each lot, for `on_right`."""
@@ -168,9 +208,10 @@ class Inquest:
         liars += [auditor for (auditor, tag), answer in case.findings.items() if answer != truths[tag]]
         for supply in case.suspects:
             supply.suspect = any(supply in other.suspects for other in self._cases.values())
-        for giver, relayed in false:
+        for giver, relayed in (lot.origin for lot in case.lots):
             if giver and relayed:
-                giver.relays_trusted = False
+                giver.false_relays |= (giver, relayed) in false
+                giver.relays_trusted = not giver.false_relays
         for liar in liars:
             if not liar.banned:
                 self._ban(now, liar)
@@ -178,7 +219,9 @@ class Inquest:
     def _ban(self, now: float, liar: Supply) -> None:
         liar.banned = True
         self._share.neighbours.ban(liar.session)
-        for partial in list(self._schedule.open.values()):
-            tainted = any(run.origin.giver is liar for run in partial.rows.runs)
-            if tainted and not partial.solving and not partial.disputed:
-                self._sift(partial, lambda run: run.origin.giver is not liar)
+        self._purge({Origin(liar, False), Origin(liar, True)})
+
+    def _purge(self, origins: set[Origin]) -> None:
+        for partial in self._schedule.open.values():
+            if origins & partial.rows.origins and not partial.solving and not partial.disputed:
+                self._sift(partial, lambda run: run.origin not in origins)

@@ -60,6 +60,10 @@ class Library:
             self._unread.pop(key, None)
         return volume.encoder
 
+    def peek(self, shelf: Shelf, segment: int) -> Encoder | None:
+        volume = self._volumes.get((shelf, segment))
+        return volume.encoder if volume else None
+
     def release(self, shelf: Shelf, segment: int, reader: Reader) -> None:
         if volume := self._volumes.get((shelf, segment)):
             volume.readers.pop(reader, None)

@@ -26,6 +26,7 @@ _NAMED_TRIES, _LEARNED_TRIES = 10, 3
 _CALL_BACK, _CALL_BACK_WHEN_FULL = 0.5, 10.0
 _RETRY_KNOWN, _RETRY_SILENT = 5.0, 600.0
 _MOST_LEADS, _MOST_REMEMBERED, _MOST_PASSERS = 64, 2048, 32
+_PROMPT = 0.3  # a call unanswered for this long no longer stands in for a neighbour
 _REFRESH, _HUNGER = 10.0, 1.0
 FULL = "full"
 
@@ -48,7 +49,7 @@ class Neighbours:
         self._share, self._random = share, share.host.random
         self._named: dict[Address, _Contact] = {}
         self._leads: dict[Address, None] = {}  # learned, and not called yet
-        self._calling: set[Address] = set()
+        self._calling: dict[Address, float] = {}  # since when
         self._called: dict[Address, float] = {}  # when each may be called again
         self._passers: dict[Address, None] = {}  # finished, or referred on: still worth telling others of
         self._banned: dict[bytes | Address, None] = {}
@@ -140,7 +141,8 @@ class Neighbours:
 
     def on_session(self, now: float, session: Session, called: Address | None) -> None:
         self.answered = True
-        self._calling.discard(called)
+        if called:
+            self._calling.pop(called, None)
         _remember(self._called, session.route.address, now + _RETRY_KNOWN, _MOST_REMEMBERED)
         if called in self._named:
             self._named[called] = _Contact(now + _CALL_BACK, session.terms.identity)
@@ -149,7 +151,7 @@ class Neighbours:
                 peer.session.close("restarted")
 
     def on_no_answer(self, now: float, address: Address) -> None:
-        self._calling.discard(address)
+        self._calling.pop(address, None)
         if address in self._named:
             self._named[address].call_at = now
 
@@ -191,12 +193,23 @@ class Neighbours:
 
     def _call_leads(self, now: float) -> None:
         share, peers = self._share, self._share.peers.values()
-        count = len(self._calling) + sum(peer.session.answering for peer in peers)
+        # Seeders are no substitute for fetchers to trade with.
+        others = [
+            peer
+            for peer in peers
+            if peer.session.answering and not (peer.whole and peer.address in self._named)
+        ]
+        hopes = sum(now < since + _PROMPT for since in self._calling.values())
+        count = hopes + len(others) - sum(peer.whole for peer in others) // 2
         known = {peer.address for peer in peers}
-        while self._leads and (count < _WANTED or (self._extra and count < _FETCHER_PEERS)):
+        while (
+            self._leads
+            and len(self._calling) < _FETCHER_PEERS
+            and (count < _WANTED or (self._extra and len(others) < _FETCHER_PEERS))
+        ):
             address, _ = self._leads.popitem()
             if address not in known and now >= self._called.get(address, 0.0) and address not in self._banned:
                 _remember(self._called, address, now + _RETRY_SILENT, _MOST_REMEMBERED)
-                self._calling.add(address)
+                self._calling[address] = now
                 share.host.endpoint.lobby.call(now, share, address, _LEARNED_TRIES)
                 count, self._extra = count + 1, 0

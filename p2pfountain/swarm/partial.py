@@ -39,7 +39,7 @@ class Partial:
         self.solving = False
         self.disputed = False  # it decoded to the wrong hash, and the false blocks are being sought
         # Taken from one source alone, which a wrong hash will then convict.
-        self.exclusive = False
+        self.exclusive = self.admits_suspects = False
         self.sole: Supply | None = None
         self._start()
 
@@ -55,11 +55,11 @@ class Partial:
         return 0 if self.solving or self.disputed else self.goal - self.rows.count - self._owed
 
     def accepts(self, supply: Supply, relayed: bool) -> bool:
-        if self.disputed or supply.banned:
+        if self.disputed or supply.banned or (supply.suspect and not self.admits_suspects):
             return False
         if self.exclusive:
             return not relayed and self.sole in (None, supply)
-        return not supply.suspect and (supply.relays_trusted or not relayed)
+        return supply.relays_trusted or not relayed
 
     def unclaimed(self, stream: int, positions: int) -> int:
         return positions & ~(self.rows.held.get(stream, 0) | self.asked.get(stream, 0))

@@ -19,10 +19,6 @@ if TYPE_CHECKING:
 _TELLING_GAP = 0.5  # seconds between lists of addresses
 
 
-def _segment(value: object) -> int:
-    return natural(value, messages.MAX_SEGMENTS)
-
-
 def _names(stream: object, first: object, bitmap: object) -> tuple[int, int]:
     """A stream, and a set of its positions."""
     positions = unpack_bits(bitmap) << natural(first, messages.MAX_POSITION)
@@ -73,6 +69,12 @@ class Peer:
             method, count = handler
             getattr(self, method)(now, *items(parts, count + 1)[1:])
 
+    def _segment(self, value: object) -> int:
+        """Sets of segments are bitmaps, so a number far beyond the share's would cost memory and time."""
+        download = self._share.download
+        unknown = download and not download.manifest
+        return natural(value, messages.MAX_SEGMENTS if unknown else len(self._share.segments))
+
     def _on_offer(self, now: float) -> None:
         if self._share.download:
             self._share.download.schedule.top_up(now, self.supply)
@@ -81,7 +83,8 @@ class Peer:
         self._share.learn_head(now, typed(encoded, bytes))
 
     def on_have(self, now: float, first: object, bitmap: object) -> None:
-        segments = unpack_bits(bitmap) << _segment(first)
+        segments = unpack_bits(bitmap) << self._segment(first)
+        self._segment(max(segments.bit_length() - 1, 0))
         self._gain(now, segments)
         self._share.ration.on_have(self.upload, segments)
 
@@ -97,20 +100,20 @@ class Peer:
         self._on_offer(now)
 
     def on_lack(self, now: float, segment: object) -> None:
-        bit = 1 << _segment(segment)
+        bit = 1 << self._segment(segment)
         self.supply.have &= ~bit
         if self._share.download:
             self._share.download.on_gone(now, self.supply, bit)
 
     def on_credit(self, now: float, segment: object, count: object) -> None:
-        self.upload.on_credit(now, _segment(segment), natural(count))
+        self.upload.on_credit(now, self._segment(segment), natural(count))
 
     def on_cancel(self, now: float, segment: object) -> None:
-        self.upload.cancel(1 << _segment(segment))
+        self.upload.cancel(1 << self._segment(segment))
 
     def on_decline(self, now: float, segment: object, count: object) -> None:
         if self._share.download:
-            self._share.download.on_decline(now, self.supply, _segment(segment), natural(count))
+            self._share.download.on_decline(now, self.supply, self._segment(segment), natural(count))
 
     def on_hold(self, now: float, entries: object) -> None:
         download, done = self._share.download, self._share.have | self.supply.have
@@ -118,15 +121,15 @@ class Peer:
             for entry in typed(entries, list):
                 segment, *names = items(entry, 4)
                 stream, positions = _names(*names)
-                if not done >> _segment(segment) & 1 and self.supply.offer(segment, stream, positions):
+                if not done >> self._segment(segment) & 1 and self.supply.offer(segment, stream, positions):
                     download.schedule.note_offer(segment, stream, positions)
             self._on_offer(now)
 
     def on_relay(self, now: float, segment: object, *names: object) -> None:
-        self.upload.on_relay(_segment(segment), *_names(*names))
+        self.upload.on_relay(self._segment(segment), *_names(*names))
 
     def on_drop(self, now: float, segment: object) -> None:
-        index = _segment(segment)
+        index = self._segment(segment)
         self.supply.forget(1 << index)
         self.herald.look_again(index)
         if self._share.download:
@@ -137,17 +140,17 @@ class Peer:
         self._on_offer(now)
 
     def on_allow(self, now: float, segment: object, count: object) -> None:
-        self.supply.allow(_segment(segment), natural(count))
+        self.supply.allow(self._segment(segment), natural(count))
         self._on_offer(now)
 
     def on_audit(self, now: float, segment: object, tag: object, *names: object) -> None:
         self._auditor = self._auditor or Auditor(self._share, self.session)
-        self._auditor.ask(_segment(segment), natural(tag), *_names(*names))
+        self._auditor.ask(self._segment(segment), natural(tag), *_names(*names))
 
     def on_finding(self, now: float, segment: object, tag: object, answer: object) -> None:
         if self._share.download:
             answer = typed(answer, bytes)[: messages.FINGERPRINT_SIZE]
-            self._share.download.inquest.on_finding(now, self.supply, _segment(segment), natural(tag), answer)
+            self._share.download.on_finding(now, self.supply, self._segment(segment), natural(tag), answer)
 
     def on_peers(self, now: float, addresses: object) -> None:
         packed = [typed(address, bytes) for address in typed(addresses, list)[: messages.MAX_ADDRESSES]]

@@ -38,6 +38,7 @@ class Rows:
         self.count = 0
         self.held: dict[int, int] = {}  # stream: positions
         self.runs: list[Run] = []
+        self.origins: set[Origin] = set()
         self._by_stream: dict[int, list[Run]] = {}
         self.buffer = memoryview(b"")
 
@@ -69,6 +70,7 @@ class Rows:
             last.count += count
         else:
             self.runs.append(run := Run(row, stream, position, count, origin))
+            self.origins.add(origin)
             insort(self._by_stream.setdefault(stream, []), run, key=_POSITION)
 
     def view(self, row: int, count: int) -> memoryview:

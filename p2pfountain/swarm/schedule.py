@@ -156,7 +156,7 @@ class Schedule:
 
     def _could_pay(self, supply: Supply, partial: Partial, slow: Supply) -> bool:
         index, debt = partial.index, partial.debts[slow]
-        if supply.suspect and not partial.exclusive:
+        if supply.suspect and not partial.admits_suspects:
             return False
         if supply.have >> index & 1:
             return supply.allowed is None or index < self._share.first_content or index in supply.allowed

@@ -16,8 +16,9 @@ _SILENCE = 1.0
 
 class Supply:
     __slots__ = (
-        "_count", "_level", "_offer_count", "_paid_at", "_round_at", "allowed", "banned", "dry", "have",
-        "offers", "owed", "rate", "relays_trusted", "rest_until", "sent_at", "session", "strikes", "suspect",
+        "_count", "_level", "_offer_count", "_paid_at", "_round_at", "allowed", "banned", "checked", "dry",
+        "false_relays", "have", "offers", "owed", "rate", "relays_trusted", "rest_until", "sent_at",
+        "session", "strikes", "suspect",
     )  # fmt: skip
 
     def __init__(self, session: Session) -> None:
@@ -26,7 +27,9 @@ class Supply:
         self.offers: dict[int, dict[int, int]] = {}  # by segment and stream: the positions that it holds
         self._offer_count = 0
         self.allowed: dict[int, int] | None = None  # by segment: what we may ask for, while it rations
+        self.checked: set[bool] = set()  # whether relayed: the kinds of its blocks that had a spot check
         self.relays_trusted = True
+        self.false_relays = False  # proved
         self.suspect = False  # others say that it minted false blocks, which is not proved yet
         self.banned = False
         self.owed = 0

@@ -97,8 +97,8 @@ async def test_a_partition_holds_a_fetcher_back_and_then_it_leaves_by_itself():
 
 
 async def test_a_liar_gives_no_copy():
-    outcome = await play(100_000, Group("liar", Role.SEEDER, lie=Lie.ALWAYS), FETCHER, patience=0.7)
-    assert "lies" in outcome.failure and outcome.count(Verdict.UNFINISHED) == 1
+    outcome = await play(100_000, Group("liar", Role.SEEDER, lie=Lie.ALWAYS), FETCHER)
+    assert "false blocks" in outcome.failure and outcome.count(Verdict.UNFINISHED) == 1
 
 
 def test_seeders_that_leave_too_soon_end_it_with_3(command, tmp_path):

@@ -105,7 +105,7 @@ def test_a_seeder_that_is_long_away_is_waited_for():
     ("groups", "more", "reason"),
     [
         ((FETCHER,), {}, "no peer with a whole copy"),
-        ((replace(SEEDER, lie=Lie.ALWAYS), FETCHER), {"patience": 2}, "lies"),
+        ((replace(SEEDER, lie=Lie.ALWAYS), FETCHER), {}, "every source sent false blocks"),
         ((replace(SEEDER, lie=Lie.HOLDINGS), FETCHER), {}, "lies"),
         ((SEEDER, FETCHER), {"partitions": (Partition(frozenset({"seeder"}), 0),)}, "partition"),
         ((SEEDER, replace(FETCHER, link=link(mtu=1000))), {}, "mtu"),
