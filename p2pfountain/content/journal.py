@@ -32,6 +32,11 @@ class Saved(NamedTuple):
     data: bytes
 
 
+def _plain(path: str, flags: int) -> int:
+    """Never write through a symlink, nor wait on a pipe."""
+    return os.open(path, flags | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0), 0o600)
+
+
 def _record(label: str, body: bytes) -> bytes:
     return _HEADER.pack(_VERSION, len(body), _checksum(label, body)) + body
 
@@ -48,7 +53,7 @@ def _next_body(label: str, file: BinaryIO) -> bytes | None:
     if version != _VERSION or length > _LONGEST_BODY:
         return None
     body = file.read(length)
-    return body if _checksum(label, body) == checksum else None
+    return body if len(body) == length and _checksum(label, body) == checksum else None
 
 
 def parse_blocks(body: bytes, block_size: int) -> Saved | None:
@@ -83,7 +88,7 @@ class FileJournal:
     def read(self, segment: int, block_size: int) -> Iterator[Saved]:
         """The sound records. What follows them is cut off, so that the next can be appended."""
         name = f"{segment}{_SUFFIX}"
-        with suppress(OSError), open(self._folder / name, "r+b") as file:
+        with suppress(OSError), open(self._folder / name, "r+b", opener=_plain) as file:
             sound = 0
             while (body := _next_body(name, file)) and (saved := parse_blocks(body, block_size)):
                 sound = file.tell()
@@ -95,8 +100,11 @@ class FileJournal:
         body = b"".join(
             [_COUNT.pack(len(saved.names)), *(_NAME.pack(*run) for run in saved.names), saved.data]
         )
-        with suppress(OSError), open(self._folder / name, "ab") as file:
-            file.write(_record(name, body))
+        with suppress(OSError), open(self._folder / name, "ab", buffering=0, opener=_plain) as file:
+            sound, record = file.tell(), _record(name, body)
+            # A torn record, as a full disk leaves, would hide all that follow it.
+            if file.write(record) != len(record):
+                file.truncate(sound)
 
     def discard(self, segment: int) -> None:
         with suppress(OSError):
@@ -105,7 +113,8 @@ class FileJournal:
     def keep_peers(self, addresses: list[tuple[str, int]]) -> None:
         body = " ".join(join_address(*address) for address in addresses).encode()
         with suppress(OSError):
-            (self._folder / "peers.new").write_bytes(_record("peers", body))
+            with open(self._folder / "peers.new", "wb", opener=_plain) as file:
+                file.write(_record("peers", body))
             os.replace(self._folder / "peers.new", self._folder / "peers")
 
     def peers(self) -> list[tuple[str, int]]:

@@ -118,7 +118,7 @@ class Node:
             return source, encoded, Head.of(encoded)
 
         source, encoded, head = await trio.to_thread.run_sync(scan)
-        if old := driver.host.shares.get(head.id):
+        while old := driver.host.shares.get(head.id):
             if old.download:
                 source.close()
                 raise InputError(f"cannot seed {source.name}: this node is fetching the same share.")

@@ -53,6 +53,8 @@ def _explain(share: Share, sources: list[Address], timeout: float) -> str:
             f"no answer from {named} in {timeout:g} s. Check that the seeder is running, that it serves this "
             "link, and that its UDP port is open."
         )
+    if share.neighbours.liars and not share.peers:
+        return str(share.neighbours.complaint())
     cause = "no peer has the rest" if share.peers else "the sources have gone"
     return f"no progress for {timeout:g} s: {cause}. The work so far is kept; run the same command to resume."
 

@@ -27,13 +27,21 @@ def _reach(ip: IPv4Address | IPv6Address) -> int:
     # Linux takes 0.0.0.0 and :: for itself. The reserved range holds the broadcast address.
     if ip.is_unspecified or ip.is_multicast or ip.is_reserved or (ip.version == 4 and not ip.packed[0]):
         return -1
+    if isinstance(ip, IPv6Address) and ip.is_site_local:
+        return _PRIVATE
     return _LINK if ip.is_link_local else _GLOBAL if ip.is_global else _PRIVATE
+
+
+def _distance(peer: Address) -> int:
+    """A peer whose own address fits no class, as behind NAT64, is taken to be remote."""
+    reach = _parse(peer[0])[1]
+    return reach if reach >= _LOOPBACK else _GLOBAL
 
 
 def pack_for(listener: Address, address: Address) -> bytes | None:
     """`address` for the wire, unless it would mean nothing where `listener` is."""
     packed, reach = _parse(address[0])
-    return packed + address[1].to_bytes(2, "little") if reach >= _parse(listener[0])[1] else None
+    return packed + address[1].to_bytes(2, "little") if reach >= _distance(listener) else None
 
 
 def believe(teller: Address, packed: bytes) -> Address | None:
@@ -42,7 +50,7 @@ def believe(teller: Address, packed: bytes) -> Address | None:
         return None
     host = _spell(packed[:-2])
     reach = _parse(host)[1]
-    if reach < max(_parse(teller[0])[1], _LOOPBACK):
+    if reach < _distance(teller):
         return None
     if reach == _LINK and ":" in host:
         zone = teller[0].partition("%")[2]

@@ -102,7 +102,8 @@ class Saver:
 
     def _on_saved(self, now: float, result: object) -> None:
         self._busy = False
-        if self._then:
+        # A fetch that was cancelled meanwhile is about to close its target.
+        if self._then and self._share.download:
             self._then()
 
     def stop(self, then: Callable[[], None]) -> None:
