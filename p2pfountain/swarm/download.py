@@ -134,10 +134,10 @@ class Download:
         supply, count = origin.giver, len(blocks) // BLOCK_SIZE
         assert supply
         self.sources[supply.session.route.address] += count
-        supply.on_blocks(now, count)
         if partial := self.schedule.open.get(segment):
             before = partial.rows.count
-            partial.receive(origin, stream, position, count, blocks)
+            if partial.receive(origin, stream, position, count, blocks):
+                supply.on_blocks(now, count)
             if origin.relayed not in supply.checked and partial.rows.count > before:
                 self._vetting.begin(now, partial, origin)
             self._solve_if_ready(partial)
@@ -173,6 +173,8 @@ class Download:
         supplies = sorted((peer.supply for peer in peers), key=lambda supply: -supply.rate)
         self._vetting.poll(now)
         self.inquest.poll(now)
+        for partial in self.schedule.open.values():
+            self._solve_if_ready(partial)  # what a sifting left may be enough
         self.schedule.review(now, supplies)
         for peer in peers:
             if now >= peer.herald.due_at and not peer.whole:

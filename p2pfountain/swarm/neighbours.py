@@ -141,6 +141,8 @@ class Neighbours:
 
     def on_session(self, now: float, session: Session, called: Address | None) -> None:
         self.answered = True
+        if called and session.terms.identity in self._banned:
+            _remember(self._banned, called, None, _MOST_REMEMBERED)
         if called:
             self._calling.pop(called, None)
         _remember(self._called, session.route.address, now + _RETRY_KNOWN, _MOST_REMEMBERED)

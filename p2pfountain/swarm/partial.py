@@ -111,15 +111,18 @@ class Partial:
         if self.sole is supply:
             self.sole = None
 
-    def receive(self, origin: Origin, stream: int, position: int, count: int, blocks: memoryview) -> None:
+    def receive(self, origin: Origin, stream: int, position: int, count: int, blocks: memoryview) -> bool:
+        """True if any of these blocks was owed."""
         supply, relayed = origin
         assert supply
+        owed = self._owed
         if relayed:
             self.pay_relay(supply, stream, bits.span(position, count))
         else:
             self.pay(supply, count)
         if self.accepts(supply, relayed) and (self.sole or not self.exclusive):
             self.rows.add(stream, position, self._coder.rows(self.code, blocks), origin)
+        return self._owed < owed
 
     def sift(self, keep: Callable[[Run], bool]) -> None:
         """Begin again with only some of the rows."""
