@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import os
+import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from pathlib import Path
 from random import SystemRandom
@@ -79,7 +80,8 @@ class Node:
             host = min((await resolve(join_address(host, port))), key=lambda address: ":" in address[0])[0]
         network = NETWORK.get(Network())
         udp, random = network.open(host, port), SystemRandom()
-        profile = Profile(KeyPair.of(random.randbytes(32)), has_aes(), udp.capacity)
+        offset = time.time() - trio.current_time()
+        profile = Profile(KeyPair.of(random.randbytes(32)), has_aes(), udp.capacity, offset)
         driver = self._started = network.drive(
             Host(trio.current_time(), profile, random, self._upload_limit), udp
         )

@@ -39,7 +39,7 @@ class Endpoint:
         self._turns: deque[Session] = deque()
         self._queued: set[Session] = set()
         self._turn_at = math.inf
-        self._uplink = Uplink(now)
+        self._uplink = Uplink(now, profile.clock_offset)
         self._held_back = 0  # of the sessions next in turn: those that waited for us, not for their path
         # How long the driver may leave the socket and the timers alone, to handle more at each waking.
         self.nap = 0.0

@@ -14,8 +14,9 @@ from p2pfountain.wire.inbox import MAX_ACK_DELAY
 from p2pfountain.wire.uplink import Uplink
 
 _TIMER_GRAIN = 0.001
-_PROMPT_PROBES = 4  # on a lossy path a few probes in a row fail by chance, so back off only then
-_LONGEST_PROBE_WAIT = 2.0
+_UNANSWERED = 4
+_PROMPT_PROBES = 12  # on a lossy path a few probes in a row fail by chance, so back off only then
+_LONGEST_PROBE_WAIT = 1.0
 
 
 class Sender(Protocol):
@@ -39,7 +40,7 @@ class Flight:
     def __init__(self, rtt: float, controller: Controller, uplink: Uplink) -> None:
         self.controller, self._uplink = controller, uplink
         self._counted = 0  # of our blocks, in the uplink's total
-        self._ack_wait = 0.0
+        self._ack_wait = self._jitter = 0.0
         self.rtt = self._latest_rtt = rtt
         self._deviation = rtt / 2
         self._measured = False
@@ -77,7 +78,12 @@ class Flight:
 
     @property
     def unanswered(self) -> bool:
-        return self._probes > _PROMPT_PROBES
+        return self._probes > _UNANSWERED
+
+    @property
+    def probes(self) -> int:
+        """How many have gone unanswered in a row."""
+        return self._probes
 
     def probed(self, now: float) -> None:
         self._probes += 1
@@ -85,7 +91,7 @@ class Flight:
         self._report()
 
     def abandon(self) -> None:
-        self._probes = _PROMPT_PROBES + 1
+        self._probes = _UNANSWERED + 1
         self._report()
 
     def _report(self) -> None:
@@ -140,15 +146,16 @@ class Flight:
         self._report()
 
     def _measure(self, now: float, elapsed: float, delay: float) -> None:
-        self._latest_rtt = rtt = elapsed - min(delay, MAX_ACK_DELAY, elapsed / 2)
+        rtt = elapsed - min(delay, MAX_ACK_DELAY, elapsed / 2)
+        # From one sample to the next, so that a queue which grows steadily is not taken for jitter.
+        self._jitter += (min(abs(rtt - self._latest_rtt), MAX_ACK_DELAY) - self._jitter) / 8
+        self._latest_rtt = rtt
         if self._measured:
             self._deviation += (abs(rtt - self.rtt) - self._deviation) / 4
             self.rtt += (rtt - self.rtt) / 8
         else:
             self.rtt, self._deviation, self._measured = rtt, rtt / 4, True
-        self.controller.on_rtt(
-            now, rtt, self._ack_wait + max(min(self._deviation, MAX_ACK_DELAY), self._uplink.nap)
-        )
+        self.controller.on_rtt(now, rtt, self._ack_wait + max(self._jitter, self._uplink.nap))
 
     def find_losses(self, now: float) -> None:
         overdue = max(self.rtt, self._latest_rtt) * (1 + self._reordering) + _TIMER_GRAIN

@@ -8,14 +8,15 @@ from p2pfountain.wire.fields import pack_bits
 WINDOW = 4096  # how far back a packet may lie and still be told from a replay
 MAX_ACK_DELAY = 0.025
 # Each acknowledgement repeats what the last ones said, so that losing a few in a row costs nothing.
-_REPEATS = 16
+_REPEATS = 48
 _MOST_UNACKNOWLEDGED = 96
+_LOSSY, _HASTE = 512, 4  # for this many packets after a gap, acknowledge this many times as often
 
 
 class Inbox:
     """Only authenticated packets may be passed in, or a forger could move the window."""
 
-    __slots__ = ("_arrived", "_base", "_marks", "_news", "_seen", "_waiting", "ack_at", "top")
+    __slots__ = ("_arrived", "_base", "_gap", "_marks", "_news", "_seen", "_waiting", "ack_at", "top")
 
     def __init__(self) -> None:
         self._base = 0
@@ -24,6 +25,7 @@ class Inbox:
         self._news = 0  # the lowest number seen since the last acknowledgement
         self._marks: deque[int] = deque(maxlen=_REPEATS)
         self._waiting = 0
+        self._gap = -_LOSSY
         self._arrived = 0.0
         self.ack_at = math.inf
 
@@ -39,6 +41,8 @@ class Inbox:
         if self._seen & bits:
             return False
         self._seen |= bits
+        if number > self.top + 1:  # one number alone may have been skipped on purpose
+            self._gap = number
         if end > self.top:
             self.top = end
         if number < self._news:
@@ -49,6 +53,9 @@ class Inbox:
         """Note packets that want an acknowledgement within `delay`."""
         self._waiting += count
         self._arrived = now
+        if self.top < self._gap + _LOSSY:
+            self._waiting += count * (_HASTE - 1)
+            delay /= _HASTE
         # A young session is acknowledged often, because its sender's window is still small.
         if self._waiting >= min(_MOST_UNACKNOWLEDGED, 8 + self.top // 16):
             delay = 0.0

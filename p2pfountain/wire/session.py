@@ -32,6 +32,9 @@ KEEPALIVE = 5.0  # seconds of silence before asking for a sign of life; NATs for
 SILENCE_LIMIT = 15.0
 _LAST_NUMBER = (1 << 32) - (1 << 16)  # a number is a nonce, so the session ends before they run out
 _MOST_BACKLOG = 8192  # messages; a peer this far behind is not reading
+# Loss often comes in runs of packets, which lone probes would take seconds to outlast. So these probes in a
+# row, and their answers, are followed by copies.
+_INSISTING, _COPIES = range(2, 8), 3
 _ROOM = PACKET_SIZE - HEADER.size - TRAILER_SIZE - 32  # for the acknowledgement and messages of a packet
 
 Address = tuple[str, int]
@@ -97,7 +100,7 @@ class Session:
         self.index, self.terms, self.route = index, terms, route
         self._random, self._awake = random, awake
         self._inbox, self._channel = Inbox(), Channel()
-        self.flight = Flight(rtt, RateController(now, rtt, terms.buffer), uplink)
+        self.flight = Flight(rtt, RateController(now, rtt, terms.buffer, uplink.clock_offset), uplink)
         self._uplink = uplink
         self._pacer = Pacer(now, self.flight.controller.rate)
         self._number = 0
@@ -108,6 +111,8 @@ class Session:
         self._send_at = math.inf
         self._challenge: tuple[Route, bytes, float] | None = None
         self._urgent: list[tuple[Route, dict[str, Any]]] = []
+        self._copies: list[bytes] = []
+        self._repeat_answer = False
         self.has_blocks = False
         self.closed: str | None = None  # the reason
         self.closed_by_peer = False
@@ -180,7 +185,8 @@ class Session:
             first, bitmap, delay = items(fields["a"], 3)
             self._acknowledge(now, natural(first), unpack_bits(bitmap), natural(delay) / 1e6)
         if "e" in fields:
-            self._inbox.owe(now, 1, MAX_ACK_DELAY)
+            self._repeat_answer |= "again" in fields
+            self._inbox.owe(now, 1, 0.0 if self._repeat_answer else MAX_ACK_DELAY)
         for numbered in typed(fields.get("m", []), list):
             number, data = items(numbered, 2)
             for message in self._channel.receive(natural(number), typed(data, bytes)):
@@ -222,6 +228,8 @@ class Session:
     def poll_control(self, now: float) -> tuple[Route, bytes] | None:
         """The next control packet that is due."""
         flight, channel = self.flight, self._channel
+        if self._copies:
+            return self.route, self._copies.pop()
         if self._urgent:
             route, urgent = self._urgent.pop()
             return route, self._seal(urgent)
@@ -251,11 +259,16 @@ class Session:
             fields["m"] = echoed + fresh
         if fresh or probe:
             fields["e"] = True
+            if probe and flight.probes + 1 in _INSISTING:
+                fields["again"] = True
             flight.add(Sent(now, self._number, 1, _Letters(channel, fresh), 0), 0)
         if probe:
             flight.probed(now)
             self._ping_at = now + KEEPALIVE
-        return self.route, self._seal(fields)
+        packet = self._seal(fields)
+        if self._repeat_answer or (probe and flight.probes in _INSISTING):
+            self._copies, self._repeat_answer = [packet] * _COPIES, False
+        return self.route, packet
 
     def farewell(self) -> bytes:
         return self._seal({"close": self.closed})

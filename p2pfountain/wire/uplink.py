@@ -20,7 +20,8 @@ _SHORTEST_TURN = 8
 
 
 class Uplink:
-    def __init__(self, now: float) -> None:
+    def __init__(self, now: float, clock_offset: float) -> None:
+        self.clock_offset = clock_offset
         self.blocks = 0  # in flight, in the sessions that are answering
         self.train_time = TRAIN_TIME
         self.nap = 0.0  # how long the driver leaves the socket alone
