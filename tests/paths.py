@@ -58,5 +58,5 @@ class Path:
         """Measure, once start-up is over."""
         while not all(download.useful_bytes for download in self.downloads) and self.world.now < 60:
             self.run(0.1)
-        self.run(max(0.6, 20 * self.rtt, 5 / self.mbit))
-        return self.measure(seconds or max(1.5, 20 * self.rtt, 40 / self.mbit))
+        self.run(max(1, 25 * self.rtt, 20 / self.mbit))
+        return self.measure(seconds or max(1.5, 20 * self.rtt, 120 / self.mbit))

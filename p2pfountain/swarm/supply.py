@@ -44,8 +44,13 @@ class Supply:
     @property
     def room(self) -> int:
         """How much more credit to give. None while that would be only a trickle."""
-        depth = _ROUNDS_AHEAD * max(self._level, self._count)
+        depth = _ROUNDS_AHEAD * max(self._level, self._count) + self.rate * self._stall
         return int(depth) - self.owed if self.owed < 0.75 * depth else 0
+
+    @property
+    def _stall(self) -> float:
+        """The seconds for which further credit may fail to reach it."""
+        return 0.1 if self.session.lossy else 0.01
 
     def offer(self, segment: int, stream: int, positions: int) -> bool:
         if stream not in self.offers.get(segment, ()):

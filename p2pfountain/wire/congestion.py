@@ -22,6 +22,7 @@ _LEVEL_EPOCHS, _MOST_EASING = 5, 3
 _RATE_MEMORY = 11  # epochs; longer than a cycle, so that the probe's result holds until the next
 _CHECK_EVERY = 3.0  # seconds between chances to measure the round trip afresh
 _SHORTEST_EPOCH, _SMALLEST_EPOCH = 0.02, 12  # seconds and packets; less gives only noise
+_BLACKOUT = 0.004  # seconds without news, for each acknowledgement lost in a row
 _RECEIVER_PAUSE = 0.006  # a busy receiver leaves its socket alone for about this long
 
 
@@ -143,7 +144,7 @@ class RateController:
         elif epoch.gain < 1:
             if not self._queueing or epoch.lost <= self._loss.share * epoch.sent:
                 self._loss.learn(epoch)
-        elif epoch.gain == _STARTUP_GAIN or self._ceiling.observe(now, epoch):
+        elif epoch.gain == _STARTUP_GAIN or self._ceiling.observe(now, epoch, self._needed()):
             return
         elif (
             self._ceiling.rate == math.inf
@@ -190,7 +191,8 @@ class RateController:
         flow = needed * (1 + loss.share / 2)
         pause = min(needed * _RECEIVER_PAUSE, self._buffer)
         # Sending must go on through a burst of lost packets, or of lost acknowledgements.
-        bursts = min(loss.burst - 1, 16) * 8 * min(10 * loss.share, 1)
+        bursts = min(loss.burst - 1, 16) * (8 + needed * _BLACKOUT) * min(20 * loss.share, 1)
+        bursts = min(bursts, _LEAST_SPARE + needed * 12 * _BLACKOUT)
         if self._starting:
             self.rate = max(_STARTUP_GAIN * needed, self._first_rate)
             self.window = int(max(INITIAL_WINDOW + self._delivered, 2.2 * flow * self.reach + pause) + bursts)

@@ -4,12 +4,11 @@ import math
 
 
 class Tally:
-    __slots__ = ("bursts", "delivered", "duration", "limited", "lost", "sent")
+    __slots__ = ("bursts", "delivered", "duration", "lost", "sent")
 
     def __init__(self) -> None:
         self.sent = self.delivered = self.lost = self.bursts = 0
         self.duration = 0.0
-        self.limited = False  # the sender ran out of things to send, so the path may carry more
 
     def add(self, other: "Tally") -> None:
         self.sent += other.sent
@@ -17,19 +16,19 @@ class Tally:
         self.lost += other.lost
         self.bursts += other.bursts
         self.duration += other.duration
-        self.limited |= other.limited
 
 
 class Epoch(Tally):
     """The packets sent at one gain, for about a round trip."""
 
-    __slots__ = ("_after_loss", "base", "began", "best_rate", "gain", "lowest_rtt")
+    __slots__ = ("_after_loss", "base", "began", "best_rate", "gain", "limited", "lowest_rtt")
 
     def __init__(self, began: float, gain: float, base: float) -> None:
         super().__init__()
         self.began, self.gain, self.base = began, gain, base  # `base` is the delivery rate known then
         self.lowest_rtt = math.inf
         self.best_rate = 0.0
+        self.limited = False  # the sender ran out of things to send, so the path may carry more
         self._after_loss = -1
 
     @property

@@ -29,6 +29,10 @@ class Inbox:
         self._arrived = 0.0
         self.ack_at = math.inf
 
+    @property
+    def lossy(self) -> bool:
+        return self.top < self._gap + _LOSSY
+
     def admit(self, number: int, count: int) -> bool:
         """Record `count` numbers from `number` on, unless any of them is a replay."""
         end = number + count
@@ -53,7 +57,7 @@ class Inbox:
         """Note packets that want an acknowledgement within `delay`."""
         self._waiting += count
         self._arrived = now
-        if self.top < self._gap + _LOSSY:
+        if self.lossy:
             self._waiting += count * (_HASTE - 1)
             delay /= _HASTE
         # A young session is acknowledged often, because its sender's window is still small.

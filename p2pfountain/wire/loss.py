@@ -14,12 +14,14 @@ _FIRST_WEIGHT = 60  # start-up may have overrun the path, so what it saw is soon
 _MOST_RANDOM = 0.6
 _TOLERANCE = 0.015  # loss this far above the random loss is taken for congestion
 _DEVIATIONS = 2.5
+_UNLIKELY = 3.5  # bursts that were expected and did not come: a chance of 3%
 _MOST_EPOCHS = 30  # of evidence that has decided nothing
 
 
 class RandomLoss:
     def __init__(self) -> None:
         self._sent = self._lost = self._bursts = 0.0
+        self._clear = 0  # packets since the last epoch with any loss
         self.share = 0.0
         self.burst = 1.0  # packets lost in a row, on average
 
@@ -34,6 +36,9 @@ class RandomLoss:
         # Congestion can only add loss, so a clearly lower figure is the truer one.
         if epoch.lost / epoch.sent < self.share - self.noise(epoch.sent):
             keep /= 4
+        self._clear = 0 if epoch.lost else self._clear + epoch.sent
+        if self._clear * self.share > _UNLIKELY * self.burst:
+            keep = 0.05
         self._sent = self._sent * keep + epoch.sent
         self._lost = self._lost * keep + epoch.lost
         self._bursts = self._bursts * keep + epoch.bursts
@@ -55,8 +60,8 @@ class Ceiling:
         self._tally, self._lossy, self._epochs = Tally(), 0, 0
         self._set_at, self._rises = 0.0, 0
 
-    def observe(self, now: float, epoch: Epoch) -> bool:
-        """Take an epoch that was not a slow one. True if it has lowered the ceiling."""
+    def observe(self, now: float, epoch: Epoch, paced: float) -> bool:
+        """Take an epoch that was not a slow one, and the level rate. True if the ceiling has fallen."""
         random = self._random
         if epoch.began < self._set_at:
             return False
@@ -65,11 +70,11 @@ class Ceiling:
         self._epochs += 1
         self._lossy += epoch.lost > (random.share + _TOLERANCE) * epoch.sent
         excess = tally.lost / tally.sent - random.share - _TOLERANCE
-        congested = self._lossy > 1 and excess > random.noise(tally.sent)
+        congested = self._lossy > 1 and tally.bursts > 3 and excess > random.noise(tally.sent)
         if congested:
-            # A sender that was short of blocks has not seen what the path can carry.
-            fitting = tally.delivered / (1 - random.share) / tally.duration
-            self.rate = max(fitting, min(self.rate, epoch.base) / 2 if tally.limited else 0.0, 4.0)
+            # A sender that stalled, or was short of blocks, has not seen what the path can carry.
+            sending = max(tally.sent / tally.duration, 0.9 * min(paced, self.rate))
+            self.rate = max(sending * tally.delivered / tally.sent / (1 - random.share), 4.0)
             self._set_at, self._rises = now, 0
         if congested or excess <= 0 or self._epochs >= _MOST_EPOCHS:
             self._tally, self._lossy, self._epochs = Tally(), 0, 0

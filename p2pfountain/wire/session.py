@@ -142,6 +142,10 @@ class Session:
         self._leaving = reason, self.heard_at + KEEPALIVE
 
     @property
+    def lossy(self) -> bool:
+        return self._inbox.lossy
+
+    @property
     def answering(self) -> bool:
         return self.closed is None and not self.flight.unanswered
 
