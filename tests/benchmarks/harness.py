@@ -1,27 +1,84 @@
 """What the benchmarks share: real `p2pfountain` processes, and files in memory where there is room."""
 
-import contextlib
+import argparse
 import filecmp
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+sys.path.append(str(HERE.parent))
+
+from lab import MBIT, Lab, Shape, skip_reason  # noqa: E402
 
 MIB = 1 << 20
 COMMAND = [sys.executable, "-m", "p2pfountain"]
 
 
-class Bench(contextlib.ExitStack):
-    """Owns a scratch folder and every process started through it."""
+def arguments(description, **flags):
+    """Each flag is (default, meaning). Its default gives its type."""
+    parser = argparse.ArgumentParser(description=description)
+    for name, (default, meaning) in flags.items():
+        if default is False:
+            kind = {"action": "store_true"}
+        elif isinstance(default, list):
+            kind = {"type": type(default[0]), "nargs": "+"}
+        else:
+            kind = {"type": type(default)}
+        shown = f"{meaning} (default: %(default)s)" if default else meaning
+        parser.add_argument("--" + name.replace("_", "-"), default=default, help=shown, **kind)
+    # So that `timeout` and `kill` leave no namespace or process behind.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
+    return parser.parse_args()
+
+
+def link(rtt, up=float("inf"), down=float("inf"), queue=100.0, loss=0.0):
+    """A shape in the flags' units: milliseconds, Mbit/s and percent."""
+    return Shape(up * MBIT, down * MBIT, queue / 1000, rtt / 2000, loss / 100)
+
+
+def on(host):
+    """The options that put a peer on a host of the lab."""
+    return {"inside": host.inside, "host": host.address}
+
+
+class Bench(Lab):
+    """Owns a scratch folder, and every process and namespace made through it."""
 
     def __enter__(self):
         super().__enter__()
         memory = "/dev/shm" if os.path.isdir("/dev/shm") else None
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(dir=memory, prefix="p2pfountain-")))
         return self
+
+    def alone(self):
+        if reason := skip_reason():
+            sys.exit(f"cannot run this benchmark: {reason}.")
+        return super().alone()
+
+    def sparse(self, size, name="data.bin"):
+        """A file of zeros that takes no room."""
+        path = self.folder / name
+        path.touch()
+        os.truncate(path, size)
+        return path
+
+    def output(self, name="copy"):
+        return Path(tempfile.mkdtemp(dir=self.folder)) / name
+
+    def script(self, name, *words, inside=(), out=None, **options):
+        """Start a script of this folder that prints events as `p2pfountain --json` does."""
+        began = time.monotonic()
+        command = [*inside, sys.executable, HERE / name, *words]
+        peer = Peer(self.start(command, stdout=subprocess.PIPE, **options), began)
+        peer.out = out
+        return peer
 
     def file(self, size, name="data.bin"):
         path = self.folder / name
@@ -57,7 +114,7 @@ class Bench(contextlib.ExitStack):
         return peer
 
     def fetch(self, seeders, *words, **options):
-        out = Path(tempfile.mkdtemp(dir=self.folder)) / "copy"
+        out = self.output()
         others = [word for seeder in seeders[1:] for word in ("--peer", seeder.address)]
         peer = self.peer("fetch", seeders[0].link, "-o", out, *others, *words, **options)
         peer.out = out
@@ -79,10 +136,39 @@ class Peer:
     def finish(self, original):
         """The `complete` event of a fetch of one file, once its copy has been compared and removed."""
         done = self.wait("complete")
+        self.check(original)
+        return done
+
+    def check(self, original):
         if not filecmp.cmp(original, self.out, shallow=False):
             sys.exit("the copy differs from its source")
         self.out.unlink()
-        return done
+
+    def run_out(self, original):
+        """Seconds from start to exit, and peak memory in MiB, of a fetch that gave a true copy."""
+        self.process.stdout.read()
+        _, status, usage = os.wait4(self.process.pid, 0)
+        seconds = time.monotonic() - self.began
+        self.process.returncode = os.waitstatus_to_exitcode(status)
+        if self.process.returncode:
+            sys.exit(f"a fetch ended with code {self.process.returncode}")
+        self.check(original)
+        return seconds, usage.ru_maxrss / 1024
+
+    def follow(self):
+        """Keep `bytes` and `seconds` (None until complete) current, so that many can be timed at once."""
+        self.bytes, self.seconds, self.ended = 0, None, threading.Event()
+
+        def read():
+            for event in map(json.loads, self.process.stdout):
+                self.bytes = event.get("bytes", self.bytes)
+                if event["event"] == "complete":
+                    self.seconds = time.monotonic() - self.began
+                    break
+            self.ended.set()
+
+        threading.Thread(target=read, daemon=True).start()
+        return self
 
     def peak_mib(self):
         status = Path(f"/proc/{self.process.pid}/status").read_text()
