@@ -184,7 +184,22 @@ static PyObject *open_one(PyObject *module, PyObject *args) {
     return body;
 }
 
+static PyObject *spread(PyObject *module, PyObject *args) {
+    Py_buffer blocks, out;
+    Py_ssize_t size, stride;
+    if (!PyArg_ParseTuple(args, "y*nw*n", &blocks, &size, &out, &stride)) return NULL;
+    Py_ssize_t count = size > 0 ? blocks.len / size : 0;
+    int fits = size > 0 && stride >= size && blocks.len % size == 0 &&
+               (!count || (out.len >= size && count - 1 <= (out.len - size) / stride));
+    for (Py_ssize_t i = 0; fits && i < count; i++)
+        memmove((char *)out.buf + i * stride, (const char *)blocks.buf + i * size, (size_t)size);
+    PyBuffer_Release(&blocks);
+    PyBuffer_Release(&out);
+    return fits ? Py_NewRef(Py_None) : PyErr_Format(PyExc_ValueError, "the blocks do not fit");
+}
+
 static PyMethodDef methods[] = {
+    {"spread", spread, METH_VARARGS, NULL},
     {"seal_one", seal_one, METH_VARARGS, NULL},
     {"open_one", open_one, METH_VARARGS, NULL},
     {"new_key", new_key, METH_VARARGS, NULL},

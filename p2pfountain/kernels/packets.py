@@ -5,6 +5,7 @@ numbers and positions both count up by one. `PlainKey` is the twin of the loops 
 """
 
 import struct
+from collections.abc import Callable
 from typing import Any
 
 from nacl import bindings
@@ -125,6 +126,12 @@ class CompiledKey(PlainKey):
         return runs
 
 
+def plain_spread(blocks: memoryview, size: int, out: memoryview, stride: int, /) -> None:
+    """Copy blocks of `size` bytes that lie side by side to places `stride` bytes apart."""
+    for row in range(len(blocks) // size):
+        out[row * stride : row * stride + size] = blocks[row * size : (row + 1) * size]
+
+
 def _find_functions() -> dict[str, tuple[int, ...]]:
     """The addresses of libsodium's functions. `nacl._sodium` is private, so it may be gone one day."""
     try:
@@ -144,3 +151,4 @@ def _find_functions() -> dict[str, tuple[int, ...]]:
 _native: Any = kernels.load("_packets")
 _FUNCTIONS = _find_functions()
 Key: type[PlainKey] = CompiledKey if _native and _FUNCTIONS else PlainKey
+spread: Callable[[memoryview, int, memoryview, int], None] = _native.spread if _native else plain_spread

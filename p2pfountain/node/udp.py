@@ -15,9 +15,9 @@ from p2pfountain.wire.session import Address, Route
 
 _WANTED_BUFFER = 4 << 20
 _KERNEL_COST = 2304  # what Linux charges the buffer for one full packet
-_TRAIN = 48 * PACKET_SIZE
+_TRAIN = 192 * PACKET_SIZE
 _LARGEST_READ = 1 << 16
-_MOST_A_DRAIN = 16 * _TRAIN  # then acknowledgements and timers get their turn
+_MOST_A_DRAIN = 4 * _TRAIN  # then acknowledgements and timers get their turn
 _JUNK_COST = PACKET_SIZE  # so that a flood of tiny datagrams also ends a drain
 _MAPPED = "::ffff:"
 
@@ -81,7 +81,7 @@ class Udp:
         self.address = from_socket(sock.getsockname())
         self.wildcard = self.address[0] in ("::", "0.0.0.0")
         self.capacity = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _KERNEL_COST
-        self._buffer = memoryview(bytearray(_TRAIN + 2 * _LARGEST_READ))
+        self._buffer = memoryview(bytearray(_TRAIN + _LARGEST_READ))
 
     def reaches(self, address: Address) -> bool:
         return self.address[0] == "::" or (":" in address[0]) == (":" in self.address[0])

@@ -18,7 +18,8 @@ _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO = 103, 104, 8
 _SEGMENTS = (socket.IPPROTO_UDP, _UDP_SEGMENT, PACKET_SIZE.to_bytes(2, sys.byteorder))
 _NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
 _ANCILLARY_SPACE = 96
-_DRAINS = 6  # then acknowledgements and timers get their turn
+_MOST_SEGMENTS = 52 * PACKET_SIZE  # that one call may send
+_DRAINS = 4  # then acknowledgements and timers get their turn
 _native: Any = kernels.load("_datagrams")
 
 
@@ -80,6 +81,10 @@ class LinuxUdp(Udp):
                 return
 
     def send(self, route: Route, data: bytes | memoryview) -> None:
+        for at in range(0, len(data), _MOST_SEGMENTS):
+            self._send(route, data[at : at + _MOST_SEGMENTS])
+
+    def _send(self, route: Route, data: bytes | memoryview) -> None:
         address = to_socket(route.address, self.family)
         origin = [(*self._pktinfo, route.local)] if route.local else []
         train = len(data) > PACKET_SIZE

@@ -73,7 +73,7 @@ class Download:
 
     def rows_of(self, segment: int) -> Rows | None:
         partial = self.schedule.open.get(segment)
-        return partial.rows if partial and not partial.disputed else None
+        return partial.rows if partial and not partial.disputed and not partial.plain else None
 
     def _run(self, work: Callable[[], T], done: Callable[[float, T], None]) -> None:
         def unless_ended(now: float, result: T) -> None:
@@ -138,7 +138,7 @@ class Download:
             before = partial.rows.count
             if partial.receive(origin, stream, position, count, blocks):
                 supply.on_blocks(now, count)
-            if origin.relayed not in supply.checked and partial.rows.count > before:
+            if origin.relayed not in supply.checked and partial.rows.count > before and not partial.plain:
                 self._vetting.begin(now, partial, origin)
             self._solve_if_ready(partial)
         if not supply.dry and supply.room:
@@ -203,14 +203,14 @@ class Download:
         piece = share.manifest_piece(index) if index < share.first_content else None
 
         def work() -> tuple[_Outcome, list[bytes]]:
-            if not solve():
+            if (solved := solve()) is None:
                 return _Outcome.SHORT, []
-            if digest(out[: code.size]) != share.segments[index].digest:
+            if digest(message := solved[: code.size]) != share.segments[index].digest:
                 return _Outcome.WRONG, []
             if piece is None:
-                self._target.write(index - share.first_content, out[: code.size])
+                self._target.write(index - share.first_content, message)
             else:
-                piece[:] = out[: code.size]
+                piece[:] = message
             return _Outcome.RIGHT, trial(code.encoder_in(out, solved=True)) if trial else []
 
         self._run(work, lambda now, result: self._on_outcome(now, partial, out, *result))
@@ -238,7 +238,7 @@ class Download:
         share, index = self._share, partial.index
         self.schedule.close(partial)
         self._saver.forget(index)
-        if all(peer.supply.have >> index & 1 for peer in share.peers.values()):
+        if partial.plain or all(peer.supply.have >> index & 1 for peer in share.peers.values()):
             share.host.coder.give(out)
         else:
             share.host.library.donate(now, share, index, out)

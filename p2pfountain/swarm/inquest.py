@@ -79,11 +79,13 @@ class Inquest:
         origins = partial.rows.origins.copy()
         for supply in list(partial.debts):
             self._schedule.withdraw(supply, partial)
-        case.moved_at = now
+        case.moved_at, self._schedule.wary = now, True
         if any(giver and giver.banned for giver, _ in origins):
             self._sift(partial, lambda run: not (run.origin.giver and run.origin.giver.banned))
         elif len(origins) == 1 and (origin := origins.pop()).giver and not origin.relayed:
             self._ban(now, origin.giver)
+        elif partial.plain:
+            self._sift(partial, lambda run: False)
         elif partial.exclusive or case.audits >= _MOST_AUDITS:
             # The oldest evidence is kept, so that a liar cannot make it grow without end.
             if len(case.lots) < messages.MAX_AUDITS:
@@ -160,8 +162,8 @@ class Inquest:
 
     def on_doubt(self, now: float, index: int, lot: Lot) -> None:
         """No witness agreed with this lot."""
-        partial = self._schedule.open.get(index)
-        if partial and not partial.solving and not partial.disputed:
+        partial, self._schedule.wary = self._schedule.open.get(index), True
+        if partial and not partial.solving and not partial.disputed and not partial.plain:
             case = self._cases.setdefault(index, _Case(moved_at=now))
             case.lots.append(lot)
             self._suspect(case, lot.origin)

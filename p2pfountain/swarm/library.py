@@ -10,6 +10,7 @@ from p2pfountain.codes.encoder import Encoder
 from p2pfountain.errors import FountainError
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.jobs import Job
+from p2pfountain.swarm.plain import PlainEncoder
 
 _MOST_BYTES = 100 << 20
 _MOST_UNREAD = 3  # segments kept although nobody is asking for them
@@ -30,10 +31,14 @@ class Reader(Protocol):
         """Ask again: the segment is ready, or there may be room for it."""
 
 
+_Key = tuple[Shelf, int, bool]  # a segment, and whether its blocks are wanted plain
+Writer = Encoder | PlainEncoder
+
+
 @dataclass(slots=True)
 class _Volume:
     buffer: memoryview
-    encoder: Encoder | None = None
+    encoder: Writer | None = None
     ready_at: float = math.inf
     readers: dict[Reader, None] = field(default_factory=dict)
 
@@ -41,15 +46,17 @@ class _Volume:
 class Library:
     def __init__(self, coder: Coder, jobs: deque[Job[Any]]) -> None:
         self._coder, self._jobs = coder, jobs
-        self._volumes: dict[tuple[Shelf, int], _Volume] = {}
-        self._unread: dict[tuple[Shelf, int], None] = {}
+        self._volumes: dict[_Key, _Volume] = {}
+        self._unread: dict[_Key, None] = {}
         self._bytes = 0
         self._waiting: dict[Reader, None] = {}
         self.retry_at = math.inf
 
-    def borrow(self, now: float, shelf: Shelf, segment: int, reader: Reader) -> Encoder | None:
+    def borrow(
+        self, now: float, shelf: Shelf, segment: int, reader: Reader, plain: bool = False
+    ) -> Writer | None:
         """The segment's encoder, good until the next call. If there is none yet, `reader` is woken later."""
-        key = shelf, segment
+        key = shelf, segment, plain
         volume = self._volumes.get(key) or self._load(now, key)
         if volume is None:
             self._waiting[reader] = None
@@ -61,13 +68,13 @@ class Library:
         return volume.encoder
 
     def peek(self, shelf: Shelf, segment: int) -> Encoder | None:
-        volume = self._volumes.get((shelf, segment))
-        return volume.encoder if volume else None
+        volume = self._volumes.get((shelf, segment, False))
+        return volume.encoder if volume and isinstance(volume.encoder, Encoder) else None
 
-    def release(self, shelf: Shelf, segment: int, reader: Reader) -> None:
-        if volume := self._volumes.get((shelf, segment)):
+    def release(self, shelf: Shelf, segment: int, reader: Reader, plain: bool = False) -> None:
+        if volume := self._volumes.get((shelf, segment, plain)):
             volume.readers.pop(reader, None)
-            self._note_unread((shelf, segment), volume)
+            self._note_unread((shelf, segment, plain), volume)
 
     def donate(self, now: float, shelf: Shelf, segment: int, buffer: memoryview) -> None:
         """Keep a segment that has just been solved in `buffer`, if there is room."""
@@ -75,9 +82,9 @@ class Library:
             self._coder.give(buffer)
             return
         volume = _Volume(buffer, shelf.code(segment).encoder_in(buffer, solved=True), now)
-        self._volumes[shelf, segment] = volume
+        self._volumes[shelf, segment, False] = volume
         self._bytes += len(buffer)
-        self._note_unread((shelf, segment), volume)
+        self._note_unread((shelf, segment, False), volume)
 
     def poll(self, now: float) -> None:
         if now >= self.retry_at:
@@ -85,34 +92,34 @@ class Library:
             for reader in waiting:
                 reader.wake()
 
-    def _note_unread(self, key: tuple[Shelf, int], volume: _Volume) -> None:
+    def _note_unread(self, key: _Key, volume: _Volume) -> None:
         if volume.encoder and not volume.readers:
             self._unread[key] = None
             if len(self._unread) > _MOST_UNREAD:
                 self._evict(next(iter(self._unread)))
 
-    def _evict(self, key: tuple[Shelf, int]) -> None:
+    def _evict(self, key: _Key) -> None:
         volume = self._volumes.pop(key)
         self._unread.pop(key, None)
         self._bytes -= len(volume.buffer)
         self._coder.give(volume.buffer)
 
-    def _load(self, now: float, key: tuple[Shelf, int]) -> _Volume | None:
+    def _load(self, now: float, key: _Key) -> _Volume | None:
         while self._bytes >= _MOST_BYTES:
             oldest = next(iter(self._unread or self._volumes))
             if not self._unread and now < self._volumes[oldest].ready_at + _TURN:
                 return None
             self._evict(oldest)
-        shelf, segment = key
+        shelf, segment, plain = key
         code = shelf.code(segment)
         volume = self._volumes[key] = _Volume(self._coder.take(code.composite_size))
         self._bytes += len(volume.buffer)
 
-        def load() -> Encoder:
+        def load() -> Writer:
             shelf.read(segment, volume.buffer)
-            return code.encoder_in(volume.buffer)
+            return PlainEncoder(code, volume.buffer) if plain else code.encoder_in(volume.buffer)
 
-        def loaded(now: float, encoder: Encoder) -> None:
+        def loaded(now: float, encoder: Writer) -> None:
             volume.encoder, volume.ready_at = encoder, now
             for reader in volume.readers:
                 reader.wake()

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 from p2pfountain.codes import OnlineCode
+from p2pfountain.codes.decoder import Solver
 from p2pfountain.swarm import bits
 from p2pfountain.swarm.coder import Coder
+from p2pfountain.swarm.plain import PLAIN, assemble
 from p2pfountain.swarm.rows import Origin, Rows, Run
 from p2pfountain.swarm.supply import Supply
 
@@ -31,8 +33,8 @@ class Debt:
 
 
 class Partial:
-    def __init__(self, index: int, code: OnlineCode, coder: Coder) -> None:
-        self.index, self.code, self._coder = index, code, coder
+    def __init__(self, index: int, code: OnlineCode, coder: Coder, plain: bool = False) -> None:
+        self.index, self.code, self._coder, self.plain = index, code, coder, plain
         self.debts: dict[Supply, Debt] = {}
         self._owed = 0
         self.asked: dict[int, int] = {}  # stream: positions that some relay owes
@@ -45,9 +47,10 @@ class Partial:
 
     def _start(self) -> None:
         blocks = self.code.message_blocks
-        self.goal, self.solve_at = enough(blocks), blocks
+        self.goal, self.solve_at = blocks if self.plain else enough(blocks), blocks
         self.rows = Rows(self._coder, self.code.block_size, self.goal + 64 + blocks // 10)
-        self._solver, self._solver_rows = self.code.solver(), 0
+        self._solver: Solver | None = None
+        self._solver_rows = 0
 
     @property
     def shortfall(self) -> int:
@@ -116,38 +119,49 @@ class Partial:
         supply, relayed = origin
         assert supply
         owed = self._owed
-        if relayed:
+        if relayed or stream == PLAIN:
             self.pay_relay(supply, stream, bits.span(position, count))
         else:
             self.pay(supply, count)
-        if self.accepts(supply, relayed) and (self.sole or not self.exclusive):
+        fits = (
+            stream == PLAIN and not relayed and position + count <= self.goal
+            if self.plain
+            else stream != PLAIN
+        )
+        if fits and self.accepts(supply, relayed) and (self.sole or not self.exclusive):
             self.rows.add(stream, position, self._coder.rows(self.code, blocks), origin)
         return self._owed < owed
 
     def sift(self, keep: Callable[[Run], bool]) -> None:
         """Begin again with only some of the rows."""
         assert not self.solving
-        old = self.rows
+        old, kept, self.plain = self.rows, [] if self.plain else filter(keep, self.rows.runs), False
+        for supply in self.debts:
+            self.pay_relay(supply, PLAIN, -1)
         self._start()
-        for run in filter(keep, old.runs):
+        for run in kept:
             self.rows.add(run.stream, run.position, old.view(run.row, run.count), run.origin)
         old.release()
 
-    def attempt(self, out: memoryview) -> Callable[[], bool]:
-        """Work for a job: solve into `out` from the rows so far, and say whether they sufficed."""
-        names, solver, rows = self.rows.names_from(self._solver_rows), self._solver, self.rows.buffer
-        self.solving = True
-        self.solve_at = self._solver_rows = self.rows.count
+    def attempt(self, out: memoryview) -> Callable[[], memoryview | None]:
+        """Work for a job: give the message, solved into `out` if need be, or None if more rows are needed."""
+        rows, self.solving = self.rows, True
+        if self.plain:
+            return lambda: assemble(rows, out)
+        solver = self._solver = self._solver or self.code.solver()
+        names, buffer = rows.names_from(self._solver_rows), rows.buffer
+        self.solve_at = self._solver_rows = rows.count
 
-        def solve() -> bool:
-            solved = any(solver.add(*name) for name in names)
-            if solved:
-                solver.solve(rows, out)
-            return solved
+        def solve() -> memoryview | None:
+            if not any(solver.add(*name) for name in names):
+                return None
+            solver.solve(buffer, out)
+            return out
 
         return solve
 
     def fell_short(self) -> None:
+        assert self._solver
         self.solve_at += self._solver.missing
         if self.solve_at > self.goal:
             # One segment in thousands needs hundreds more, so the surplus doubles each time.

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from p2pfountain.kernels.packets import BLOCK_OFFSET, PACKET_SIZE, RELAYED
+from p2pfountain.kernels.packets import BLOCK_OFFSET, MINTED, PACKET_SIZE, RELAYED, spread
 from p2pfountain.swarm import bits, messages
 from p2pfountain.swarm.partial import Partial
+from p2pfountain.swarm.plain import PLAIN
 from p2pfountain.swarm.rows import Rows
 from p2pfountain.swarm.supply import Supply
 from p2pfountain.wire.session import Cargo
@@ -33,7 +34,7 @@ class Herald:
             rows = partial.rows
             if rows.count == self._counts.get(index, 0) or supply.have >> index & 1:
                 continue
-            if partial.disputed or partial.exclusive:
+            if partial.disputed or partial.exclusive or partial.plain:
                 continue
             self._counts[index] = rows.count
             told, theirs = self._told.setdefault(index, {}), supply.offers.get(index, {})
@@ -78,13 +79,14 @@ class Relay:
         count = min(count, room)
         self.wanted ^= bits.span(position, count)
         self._in_flight += count
-        return Cargo(RELAYED, self.segment, self.stream, position, count, self)
+        return Cargo(
+            MINTED if self.stream == PLAIN else RELAYED, self.segment, self.stream, position, count, self
+        )
 
 
 def copy_rows(rows: Rows, cargo: Cargo, train: memoryview) -> None:
     """Put held blocks in their places in the packets at the start of `train`."""
     at, size = BLOCK_OFFSET, rows.block_size
     for view in rows.read(cargo.stream, cargo.position, cargo.blocks):
-        for start in range(0, len(view), size):
-            train[at : at + size] = view[start : start + size]
-            at += PACKET_SIZE
+        spread(view, size, train[at:], PACKET_SIZE)
+        at += len(view) // size * PACKET_SIZE

@@ -66,7 +66,11 @@ class Saver:
             return
         due = []
         for index, partial in self._schedule.open.items():
-            if partial.rows.count and index >= self._share.first_content and not partial.solving:
+            if (
+                partial.rows.count
+                and index >= self._share.first_content
+                and not (partial.solving or partial.plain)
+            ):
                 mark = self._marks.get(index) or self._marks.setdefault(index, _Mark(now))
                 if partial.rows.count > mark.rows and now >= mark.since + _YOUNG and not partial.disputed:
                     due.append((partial, mark))

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from p2pfountain.swarm import bits, messages
 from p2pfountain.swarm.partial import Partial
+from p2pfountain.swarm.plain import FAST, PLAIN
 from p2pfountain.swarm.supply import Supply
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 MOST_OPEN = 28  # segments, of 5 MB each: three round trips of 600 ms at 500 Mbit/s
 _MOST_OPEN_FOR_RELAYS = 22  # the rest are kept for sources that can finish a segment alone
-_MOST_SOLVING = 4  # beyond this the disk or the processor is the bottleneck, so stop asking
+_MOST_SOLVING = 6  # beyond this the disk or the processor is the bottleneck, so stop asking
 _TAKEOVER_MARGIN = 0.02  # seconds; smaller gains are within the noise of scheduling
 
 
@@ -26,11 +27,12 @@ class Schedule:
         self.unopened = 0  # segments neither verified nor being fetched
         self.open: dict[int, Partial] = {}
         self.stirred = False  # a source that had nothing to give may now have
+        self.wary = False  # somebody has sent false blocks
         # By segment and stream: the positions that one neighbour holds, and that several do.
         self._offered: dict[int, dict[int, tuple[int, int]]] = {}
 
-    def begin(self, index: int) -> Partial:
-        return Partial(index, self._share.code(index), self._share.host.coder)
+    def begin(self, index: int, plain: bool = False) -> Partial:
+        return Partial(index, self._share.code(index), self._share.host.coder, plain)
 
     def adopt(self, partial: Partial) -> Partial:
         self.unopened &= ~(1 << partial.index)
@@ -79,6 +81,12 @@ class Schedule:
         count = min(room, partial.shortfall)
         if count <= 0 or not supply.have >> index & 1 or not partial.accepts(supply, False):
             return 0
+        if partial.plain:
+            free = partial.unclaimed(PLAIN, bits.span(0, partial.goal))
+            positions = free & bits.span(bits.lowest(free), count)
+            partial.promise_relay(now, supply, PLAIN, positions)
+            supply.session.send(messages.relay(index, PLAIN, positions))
+            return positions.bit_count()
         if supply.allowed is not None and index >= self._share.first_content:
             count = supply.use_allowance(index, count)
         if count:
@@ -92,7 +100,7 @@ class Schedule:
             partial = self.open.get(index)
             if not partial and self.unopened >> index & 1 and self._has_room(_MOST_OPEN_FOR_RELAYS):
                 partial = self.adopt(self.begin(index))
-            if partial and partial.shortfall > 0 and not partial.exclusive:
+            if partial and partial.shortfall > 0 and not partial.exclusive and not partial.plain:
                 partials.append(partial)
         wanted = [
             (partial, stream, positions)
@@ -124,7 +132,9 @@ class Schedule:
             choices &= bits.of(supply.allowed) | bits.span(0, self._share.first_content)
         if not choices or supply.suspect or not self._has_room(MOST_OPEN):
             return None
-        return self.adopt(self.begin(self._rarest(supply, choices)))
+        alone = all(peer.whole for peer in self._share.peers.values())
+        plain = alone and not self.wary and supply.allowed is None and supply.rate > FAST and supply.is_clean
+        return self.adopt(self.begin(self._rarest(supply, choices), plain))
 
     def _rarest(self, supply: Supply, choices: int) -> int:
         others = [peer.supply for peer in self._share.peers.values() if not peer.whole]
@@ -160,7 +170,7 @@ class Schedule:
             return False
         if supply.have >> index & 1:
             return supply.allowed is None or index < self._share.first_content or index in supply.allowed
-        if partial.exclusive or not supply.relays_trusted or index not in supply.offers:
+        if partial.exclusive or partial.plain or not supply.relays_trusted or index not in supply.offers:
             return False
         lacking = (held & ~partial.rows.held.get(stream, 0) for stream, held in supply.offers[index].items())
         useful = sum(
@@ -190,7 +200,15 @@ class Schedule:
 
     def _close_if_empty(self, partial: Partial) -> None:
         """Or a peer that claims segments and sends nothing could take every place."""
-        if not partial.rows.count and not partial.debts and not partial.exclusive:
+        orphaned = (
+            partial.plain
+            and not partial.solving
+            and not any(
+                peer.supply.have >> partial.index & 1 and peer.session.answering
+                for peer in self._share.peers.values()
+            )
+        )
+        if (orphaned or not partial.rows.count) and not partial.debts and not partial.exclusive:
             self.close(partial)
             self.unopened |= 1 << partial.index
 

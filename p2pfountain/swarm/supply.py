@@ -12,6 +12,7 @@ _FIRST_LEVEL, _LEAST_LEVEL = 40, 8
 _SHORTEST_ROUND = 0.01
 _LONGEST_REST = 5.0
 _SILENCE = 1.0
+_NEAR = 0.02
 
 
 class Supply:
@@ -46,6 +47,11 @@ class Supply:
         """How much more credit to give. None while that would be only a trickle."""
         depth = _ROUNDS_AHEAD * max(self._level, self._count) + self.rate * self._stall
         return int(depth) - self.owed if self.owed < 0.75 * depth else 0
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether a lost block would be rare, or asked for again in no time."""
+        return not self.session.lossy or self.session.flight.rtt < _NEAR
 
     @property
     def _stall(self) -> float:

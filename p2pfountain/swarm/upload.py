@@ -8,7 +8,8 @@ import math
 from typing import TYPE_CHECKING
 
 from p2pfountain.kernels.packets import BLOCK_OFFSET, MINTED, PACKET_SIZE, STREAM_BITS
-from p2pfountain.swarm import messages
+from p2pfountain.swarm import bits, messages
+from p2pfountain.swarm.plain import PLAIN
 from p2pfountain.swarm.relay import Relay, copy_rows
 from p2pfountain.wire.session import Cargo, Session
 
@@ -73,6 +74,9 @@ class Upload:
             self.wake()
 
     def on_relay(self, segment: int, stream: int, positions: int) -> None:
+        if stream == PLAIN:
+            share = self._share
+            positions &= bits.span(0, share.code(segment).message_blocks) if share.have >> segment & 1 else 0
         relay = self._relays.get((segment, stream))
         if relay is None and len(self._relays) < messages.MAX_OFFERS:
             relay = self._relays[segment, stream] = Relay(self, segment, stream)
@@ -83,7 +87,7 @@ class Upload:
     def end_relay(self, relay: Relay) -> None:
         if self._relays.get((relay.segment, relay.stream)) is relay:
             del self._relays[relay.segment, relay.stream]
-            self._share.host.library.release(self._share, relay.segment, relay)
+            self._share.host.library.release(self._share, relay.segment, relay, relay.stream == PLAIN)
 
     def cancel(self, segments: int = -1) -> None:
         for relay in [relay for relay in self._relays.values() if segments >> relay.segment & 1]:
@@ -118,11 +122,12 @@ class Upload:
         return cargo
 
     def _fill_relays(self, now: float, train: memoryview, room: int, cargo: list[Cargo]) -> int:
-        share, row = self._share, 0
+        share, row, ahead = self._share, 0, 0
         for relay in [relay for relay in self._relays.values() if relay.wanted]:
             if share.have >> relay.segment & 1:
                 # Verified since it was announced. The names still say what the blocks are.
-                encoder = share.host.library.borrow(now, share, relay.segment, relay)
+                encoder = share.host.library.borrow(now, share, relay.segment, relay, relay.stream == PLAIN)
+                ahead += encoder is None or row == room
                 while encoder and relay.wanted and row < room:
                     cargo.append(part := relay.take(room - row))
                     place = train[row * PACKET_SIZE + BLOCK_OFFSET :]
@@ -137,7 +142,8 @@ class Upload:
                     cargo.append(part := relay.take(room - row))
                     copy_rows(rows, part, train[row * PACKET_SIZE :])
                     row += part.blocks
-            if row == room:
+                ahead += row == room
+            if ahead >= _READ_AHEAD:
                 break
         return row
 
@@ -157,7 +163,7 @@ class Upload:
                 continue
             count = min(due, room - row)
             if order.position + count > messages.MAX_POSITION:
-                order.stream, order.position = self._share.host.random.getrandbits(STREAM_BITS), 0
+                order.stream, order.position = self._share.host.random.getrandbits(STREAM_BITS) or 1, 0
             encoder.write(
                 order.stream, order.position, count, train[row * PACKET_SIZE + BLOCK_OFFSET :], PACKET_SIZE
             )

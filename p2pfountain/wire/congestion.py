@@ -23,12 +23,15 @@ _RATE_MEMORY = 11  # epochs; longer than a cycle, so that the probe's result hol
 _CHECK_EVERY = 3.0  # seconds between chances to measure the round trip afresh
 _SHORTEST_EPOCH, _SMALLEST_EPOCH = 0.02, 12  # seconds and packets; less gives only noise
 _BLACKOUT = 0.004  # seconds without news, for each acknowledgement lost in a row
-_RECEIVER_PAUSE = 0.006  # a busy receiver leaves its socket alone for about this long
+_LEAST_BUFFER = 64
+_FAST = 50_000
+_RECEIVER_PAUSE = 0.012  # a busy receiver leaves its socket alone for about this long
 
 
 class Controller(Protocol):
     rate: float
     window: int
+    min_rtt: float
     reach: float  # the seconds from sending to hearing of it, when there is no queue
 
     @property
@@ -48,7 +51,7 @@ class RateController:
         self._buffer, self._clock_offset = receiver_buffer, clock_offset
         self._loss = RandomLoss()
         self._ceiling = Ceiling(self._loss)
-        self._min_rtt, self._min_rtt_at = rtt, now
+        self.min_rtt, self._min_rtt_at = rtt, now
         self._latest_rtt = self.reach = rtt
         self._slack = 0.0
         self._rates: deque[float] = deque(maxlen=_RATE_MEMORY)
@@ -75,7 +78,7 @@ class RateController:
         # These packets waited for the pacer at the old gain, so they close the old epoch.
         epoch = self._epoch
         epoch.sent += count
-        length = max(self._min_rtt, _SHORTEST_EPOCH / 4 if self._starting else _SHORTEST_EPOCH)
+        length = max(self.min_rtt, _SHORTEST_EPOCH / 4 if self._starting else _SHORTEST_EPOCH)
         if epoch.sent >= _SMALLEST_EPOCH and now - epoch.began >= length:
             epoch.duration = now - epoch.began
             self._unsettled.append(epoch)
@@ -88,20 +91,20 @@ class RateController:
 
     def on_rtt(self, now: float, rtt: float, slack: float) -> None:
         self._latest_rtt, self._slack = rtt, slack
-        if rtt <= 1.05 * self._min_rtt + 0.001 + slack / 2:
-            self._min_rtt, self._min_rtt_at = min(self._min_rtt, rtt), now
+        if rtt <= 1.05 * self.min_rtt + 0.001 + slack / 2:
+            self.min_rtt, self._min_rtt_at = min(self.min_rtt, rtt), now
         if self._checking_until:
             self._lowest_rtt = min(self._lowest_rtt, rtt)
             if now >= self._checking_until:
-                self._min_rtt, self._min_rtt_at, self._checking_until = self._lowest_rtt, now, 0.0
+                self.min_rtt, self._min_rtt_at, self._checking_until = self._lowest_rtt, now, 0.0
         elif now >= self._check_at:
             # If the queue has not been seen empty lately, take our part of it away and look again. What
             # remains is another protocol's, and our window must cover it or that flow would take all.
-            stale = now - self._min_rtt_at > max(_CHECK_EVERY / 2, 10 * self._min_rtt)
+            stale = now - self._min_rtt_at > max(_CHECK_EVERY / 2, 10 * self.min_rtt)
             if stale and not self._starting:
-                self._checking_until, self._lowest_rtt = now + rtt + max(self._min_rtt, 0.08), math.inf
+                self._checking_until, self._lowest_rtt = now + rtt + max(self.min_rtt, 0.08), math.inf
             self._check_at = now + _CHECK_EVERY - (now + self._clock_offset) % _CHECK_EVERY
-        self.reach = self._min_rtt + slack
+        self.reach = self.min_rtt + slack
 
     def on_delivery(self, now: float, epoch: Epoch, delivered: int, span: float) -> None:
         if self._latest_rtt < epoch.lowest_rtt:
@@ -109,7 +112,7 @@ class RateController:
         if self._checking_until:
             self._epoch.limited = True
         if span > 0:
-            rate = delivered / max(span, self._min_rtt)
+            rate = delivered / max(span, self.min_rtt)
             epoch.best_rate = max(epoch.best_rate, rate)
             self._bandwidth = max(self._bandwidth, rate)
             self._delivered = max(self._delivered, delivered)
@@ -120,7 +123,7 @@ class RateController:
     def _next_gain(self, in_flight: int) -> float:
         if self._starting:
             return _STARTUP_GAIN
-        pipe = self._needed() * (self._min_rtt + self._slack / 2)
+        pipe = self._needed() * (self.min_rtt + self._slack / 2)
         if self._epoch.gain < 1 and self._eased < _MOST_EASING and in_flight > 1.05 * pipe + _LEAST_SPARE:
             self._eased += 1
             return _EASE_GAIN
@@ -133,7 +136,7 @@ class RateController:
     def _review(self, now: float, epoch: Epoch) -> None:
         """Draw conclusions from an epoch whose packets are all accounted for."""
         if epoch.lowest_rtt < math.inf:
-            self._queueing = epoch.lowest_rtt > 1.2 * self._min_rtt + 0.002 + self._slack / 2
+            self._queueing = epoch.lowest_rtt > 1.2 * self.min_rtt + 0.002 + self._slack / 2
         if not self._rates or not epoch.limited or epoch.best_rate >= self._bandwidth:
             self._rates.append(epoch.best_rate)
             newer = [later.best_rate for later in self._unsettled]
@@ -179,7 +182,7 @@ class RateController:
 
     def _span(self) -> float:
         """The seconds of sending that the window covers."""
-        return _WINDOW_GAIN * self._min_rtt + 1.25 * self._slack
+        return _WINDOW_GAIN * self.min_rtt + 1.25 * self._slack
 
     def _spare(self) -> float:
         """Added to the window and to each probe. It counts for more in a slow flow, so flows draw level."""
@@ -189,7 +192,8 @@ class RateController:
         loss, gain, needed = self._loss, self._epoch.gain, self._needed()
         # A lost packet stays in the window until it is given up, a little later than a round trip.
         flow = needed * (1 + loss.share / 2)
-        pause = min(needed * _RECEIVER_PAUSE, self._buffer)
+        # On a slow path that much would be a queue, and the receiver is not busy.
+        pause = min(needed * _RECEIVER_PAUSE * min(needed / _FAST, 1.0), self._buffer)
         # Sending must go on through a burst of lost packets, or of lost acknowledgements.
         bursts = min(loss.burst - 1, 16) * (8 + needed * _BLACKOUT) * min(20 * loss.share, 1)
         bursts = min(bursts, _LEAST_SPARE + needed * 12 * _BLACKOUT)
@@ -208,6 +212,8 @@ class RateController:
                 rate *= 1 - max(loss.share - 0.25, 0.0) * 1.3
         self.rate = max(rate, 4.0)
         if self._checking_until:
-            self.window = max(int(0.35 * flow * self._min_rtt + bursts), 4)
+            self.window = int(max(0.35 * flow * self.min_rtt + bursts, pause / 2, 4))
         else:
-            self.window = int(max(flow * self._span(), flow * self.reach + pause) + bursts + spare)
+            # What the path itself cannot hold waits in the receiver's socket, which must not overflow.
+            most = _WINDOW_GAIN * flow * self.min_rtt + max(self._buffer, _LEAST_BUFFER)
+            self.window = int(min(max(flow * self._span(), flow * self.reach + pause), most) + bursts + spare)

@@ -13,11 +13,12 @@ from p2pfountain.wire.pacer import LONGEST_TRAIN, Pacer
 from p2pfountain.wire.session import CONTROL, Route, Session
 from p2pfountain.wire.uplink import Uplink
 
-_TRAINS_A_POLL = 12  # then the socket is read again, so that control traffic never waits long
+_BLOCKS_A_POLL = 640  # then the socket is read again, so that control traffic never waits long
 # An upload limit is an average, so time lost to a stall at either end may be made up for.
 _LIMIT_SLACK = 0.1
 _SHORTEST_NAP, _LONGEST_NAP = 0.0015, 0.012
 _USUAL_LATENESS, _MOST_STRAIN, _LONGEST_STRAINED_NAP = 0.0015, 4.0, 0.04
+_TURN_COST = 16  # blocks
 _FAREWELLS = 2  # a farewell is not acknowledged, so it is sent twice
 
 # Bytes longer than PACKET_SIZE are a train. They are good only until the next one is asked for.
@@ -117,7 +118,7 @@ class Endpoint:
         nap = min(_SHORTEST_NAP * len(self.sessions), _LONGEST_NAP) if self._awake else 0.0
         while self._awake:
             session = next(iter(self._awake))
-            nap = min(nap, session.flight.rtt / 4)
+            nap = min(nap, (session.flight.rtt if crowd else session.flight.controller.min_rtt) / 4)
             while session.closed is None and (transmit := session.poll_control(now)):
                 yield transmit
             del self._awake[session]
@@ -142,9 +143,8 @@ class Endpoint:
 
     def _take_turns(self, now: float) -> Iterator[Transmit]:
         self._turn_at = now
-        for _ in range(_TRAINS_A_POLL):
-            if not self._turns:
-                break
+        budget = _BLOCKS_A_POLL
+        while self._turns and budget > 0:
             allowed = self._uplink.room(now)
             if not allowed:
                 self._held_back = len(self._turns)
@@ -167,6 +167,7 @@ class Endpoint:
                 if self.upload_limit:
                     self._limiter.spend(count)
                 self._schedule(now, session)
+                budget -= count + _TURN_COST
                 if count:
                     yield session.route, self._train[: count * PACKET_SIZE]
 

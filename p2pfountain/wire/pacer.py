@@ -1,7 +1,7 @@
 """A token bucket that lets packets out in short trains."""
 
-# 52 packets of 1,232 bytes are the most that one call may send with segmentation offload.
-LONGEST_TRAIN = 52
+# Four calls with segmentation offload. A train this long still fits a core's own cache.
+LONGEST_TRAIN = 208
 TRAIN_TIME = 0.002  # long enough to spread the cost of a call, short enough for a shallow queue
 _LATENESS = 0.003  # a timer that fires this late costs no throughput
 

@@ -1,0 +1,33 @@
+"""A segment's message blocks as they are, for a path so clean and fast that coding would be its bottleneck.
+
+They are stream 0, and are asked for by name from a peer that has verified the segment. They never mix with
+check blocks: a check block adds little to a message that is mostly known.
+"""
+
+from p2pfountain.codes import OnlineCode
+from p2pfountain.kernels.packets import spread
+from p2pfountain.swarm.rows import Rows
+
+PLAIN = 0
+FAST = 40_000  # blocks a second, about 400 Mbit/s
+
+
+class PlainEncoder:
+    def __init__(self, code: OnlineCode, buffer: memoryview) -> None:
+        self.block_size, self._buffer = code.block_size, buffer
+        end = code.message_blocks * code.block_size
+        buffer[code.size : end] = bytes(end - code.size)
+
+    def write(self, stream: int, start: int, count: int, out: memoryview, stride: int) -> None:
+        size = self.block_size
+        spread(self._buffer[start * size : (start + count) * size], size, out, stride)
+
+
+def assemble(rows: Rows, out: memoryview) -> memoryview:
+    """The message, from all its blocks. `out` is used only if they came out of order."""
+    if len(rows.runs) == 1:
+        return rows.buffer
+    for run in rows.runs:
+        start = run.position * rows.block_size
+        out[start : start + run.count * rows.block_size] = rows.view(run.row, run.count)
+    return out
