@@ -44,7 +44,7 @@ class Ration:
         self._untouched = 0
         self._left: dict[int, int] = {}  # by begun segment: blocks not yet allowed to anyone
         self._sent = self._peak = 0
-        self._sent_at = 0.0
+        self._sent_at = self._brisk_at = 0.0
         self.tick_at = math.inf
 
     @property
@@ -73,6 +73,7 @@ class Ration:
             for told in self._accounts:
                 told.session.send(messages.ration(True))
             self._sent, self._peak, self._sent_at, self.tick_at = self._share.blocks_sent, 0, now, now
+            self._brisk_at = now
             self._share.host.watch(self._share)
         if self.in_force:
             self._fill_seats(now)
@@ -190,8 +191,14 @@ class Ration:
             return
         sent, self._sent = self._share.blocks_sent - self._sent, self._share.blocks_sent
         self._peak, self._sent_at = max(self._peak, sent), now if sent else self._sent_at
-        all_allowed = not self._untouched and not self._left
-        if (all_allowed and 3 * sent <= self._peak) or now > self._sent_at + _PATIENCE:
+        self._brisk_at = now if 4 * sent > self._peak else self._brisk_at
+        owed = sum(
+            upload.credit + sum(count for count in account.allowed.values() if count > _LEEWAY)
+            for upload, account in self._accounts.items()
+        )
+        # The last of it may be with slow fetchers, and the others must not wait for those.
+        nearly_out = 2 * owed <= self._peak or now > self._brisk_at + _PATIENCE / 2
+        if (nearly_out and not self._untouched and not self._left) or now > self._sent_at + _PATIENCE:
             self._lift()
             return
         self.tick_at = now + _TICK

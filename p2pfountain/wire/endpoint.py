@@ -2,7 +2,6 @@
 
 import heapq
 import math
-from collections import deque
 from collections.abc import Iterator
 from random import Random
 
@@ -18,6 +17,7 @@ _BLOCKS_A_POLL = 640  # then the socket is read again, so that control traffic n
 _LIMIT_SLACK = 0.1
 _SHORTEST_NAP, _LONGEST_NAP = 0.0015, 0.012
 _USUAL_LATENESS, _MOST_STRAIN, _LONGEST_STRAINED_NAP = 0.0015, 4.0, 0.04
+_HEAD_START = 64  # blocks
 _TURN_COST = 16  # blocks
 _FAREWELLS = 2  # a farewell is not acknowledged, so it is sent twice
 
@@ -37,7 +37,8 @@ class Endpoint:
         self.upload_limit = upload_limit  # bytes of UDP payload a second
         self._limiter = Pacer(now, 1.0, _LIMIT_SLACK)
         self._awake: dict[Session, None] = {}
-        self._turns: deque[Session] = deque()
+        self._turns: list[tuple[float, int, Session]] = []
+        self._served = 0.0
         self._queued: set[Session] = set()
         self._turn_at = math.inf
         self._uplink = Uplink(now, profile.clock_offset)
@@ -135,7 +136,9 @@ class Endpoint:
     def _schedule(self, now: float, session: Session) -> None:
         if session.has_blocks and session not in self._queued and session.room(now):
             self._queued.add(session)
-            self._turns.append(session)
+            # Whoever has had least goes first. A newcomer starts a little behind, so it need not wait.
+            session.served = max(session.served, self._served - _HEAD_START)
+            heapq.heappush(self._turns, (session.served, session.index, session))
         deadline = session.deadline()
         if deadline < session.timer:
             session.timer = deadline
@@ -156,7 +159,8 @@ class Endpoint:
                     self._held_back = len(self._turns)
                     self._turn_at = self._limiter.ready_at
                     break
-            session = self._turns.popleft()
+            served, _, session = heapq.heappop(self._turns)
+            self._served = max(self._served, served)
             self._queued.remove(session)
             if session.closed is None:
                 room = session.room(now)
@@ -164,6 +168,7 @@ class Endpoint:
                     session.flight.controller.on_idle()
                     self._held_back = max(self._held_back - 1, 0)
                 count = session.poll_train(now, self._train, min(room, allowed))
+                session.served += count
                 if self.upload_limit:
                     self._limiter.spend(count)
                 self._schedule(now, session)

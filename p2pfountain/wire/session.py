@@ -114,6 +114,7 @@ class Session:
         self._copies: list[bytes] = []
         self._repeat_answer = False
         self.has_blocks = False
+        self.served = -math.inf  # the endpoint's count of its blocks, for taking turns
         self.closed: str | None = None  # the reason
         self.closed_by_peer = False
         self._leaving: tuple[str, float] | None = None

@@ -16,7 +16,7 @@ _SHORTEST_PERIOD = 0.05
 _GAINS = (1.7, 1.35, 1.35, 1.35, 1.35, 1.35, 1.35, 1.35, 0.7, 0.7)
 _MEMORY = 12  # periods
 _LONGEST_TRAIN_TIME = 0.024
-_SHORTEST_TURN = 8
+_SHORTEST_TURN, _LONGEST_TURN = 8, 104
 
 
 class Uplink:
@@ -55,7 +55,7 @@ class Uplink:
         self._phase = 0 if growing else (self._phase + 1) % len(_GAINS)
         self._pipes.append(pipe)
         self._window = max(int(_GAINS[self._phase] * max(self._pipes)) + _SPARE, _LEAST_WINDOW)
-        self._turn = min(max(self._window // 12, _SHORTEST_TURN), LONGEST_TRAIN)
+        self._turn = min(max(self._window // 12, _SHORTEST_TURN), _LONGEST_TURN)
         self._shared = len(self._senders) > _FEW
         # A session with a fraction of the link would otherwise send uselessly short trains.
         self.train_time = min(TRAIN_TIME * max(len(self._senders), 1) ** 1.5, _LONGEST_TRAIN_TIME)

@@ -65,7 +65,7 @@ def main():
             worker.process.stdin.close()
         for worker in workers:
             worker.process.wait()
-        time.sleep(1)
+        time.sleep(17)  # sessions whose farewell was lost take this long to expire
         spent = seeder.cpu_seconds()
         time.sleep(flags.idle)
         print(f"idle for {flags.idle:g} s: {(seeder.cpu_seconds() - spent) * 1000:.0f} ms of CPU")

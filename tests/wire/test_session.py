@@ -107,7 +107,7 @@ def test_unknown_keys_kinds_and_arguments_are_ignored():
     swarm, seeder, fetcher, _ = running()
     session, theirs = session_of(fetcher), session_of(seeder)
     session.send(pack(["teleport", 1, 2]))
-    session.send(pack(["cancel", 99, "and more"]))
+    session.send(pack(["drop", 0, "and more"]))
     swarm.world.send(fetcher, seeder.address, session._seal({"novelty": [1]}))
     swarm.run(0.2)
     assert theirs.closed is None
