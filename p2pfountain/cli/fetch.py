@@ -1,5 +1,6 @@
 """`p2pfountain fetch`: download a share from every source at once."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,7 +29,10 @@ if TYPE_CHECKING:
 )
 @click.option("--peer", "peers", multiple=True, metavar="HOST:PORT", help="Another source; repeatable.")
 @click.option("--seed", "keep_seeding", is_flag=True, help="Keep serving afterwards, until stopped.")
-@click.option("--overwrite", is_flag=True, help="Replace the target if it exists.")
+@click.option("--overwrite", is_flag=True, help="Update the target if it exists, fetching only what differs.")
+@click.option(
+    "--only", multiple=True, metavar="GLOB", help="Take only the matching entries of a folder; repeatable."
+)
 @click.option(
     "--timeout",
     type=options.SECONDS,
@@ -48,6 +52,7 @@ def fetch(
     peers: tuple[str, ...],
     keep_seeding: bool,
     overwrite: bool,
+    only: tuple[str, ...],
     timeout: float,
     listen: str | None,
     upload_limit: int | None,
@@ -76,23 +81,17 @@ def fetch(
     async def download() -> None:
         nonlocal complete
         async with Node(listen, state=state, upload_limit=upload_limit) as node:
-            with Meter("fetching") as meter:
-
-                def show(progress: "Progress") -> None:
-                    if as_json:
-                        emit("progress", bytes=progress.bytes, total=progress.total, sources=progress.sources)
-                    else:
-                        meter.update(progress.bytes, progress.total, progress.sources)
-
+            with _Meters() as meters:
                 result = await node.fetch(
                     wanted,
                     output,
                     directory=directory,
                     peers=peers,
                     overwrite=overwrite,
+                    only=only,
                     timeout=timeout,
                     seed=keep_seeding,
-                    progress=show,
+                    progress=_emit_progress if as_json else meters.show,
                 )
             complete = True
             (_emit_result if as_json else _say_result)(result)
@@ -107,6 +106,26 @@ def fetch(
     except Terminated:
         if not complete:
             raise
+
+
+class _Meters(ExitStack):
+    """A new meter each time the work changes, since checking and fetching have their own rates."""
+
+    _verb = ""
+
+    def show(self, progress: "Progress") -> None:
+        verb = "checking" if progress.to_check else "fetching"
+        if verb != self._verb:
+            self.close()
+            self._verb, self._meter = verb, self.enter_context(Meter(verb))
+        if progress.to_check:
+            self._meter.update(progress.checked, progress.to_check)
+        else:
+            self._meter.update(progress.bytes, progress.total, progress.sources)
+
+
+def _emit_progress(progress: "Progress") -> None:
+    emit("progress", **progress._asdict())
 
 
 def _make_folder(path: Path) -> None:

@@ -2,7 +2,7 @@
 
 from array import array
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from itertools import accumulate
 
 from p2pfountain.content.entries import Entry
@@ -28,3 +28,12 @@ class Layout:
             end = min(length, done + entry.size - offset)
             yield entry, offset, slice(done, end)
             number, offset, done = number + 1, 0, end
+
+    def shares_of(self, paths: Container[bytes]) -> dict[int, int]:
+        """For each segment that holds any bytes of these files, how many."""
+        shares = {}
+        for index in range(len(self._segment_starts) - 1):
+            parts = (part for entry, _, part in self.extents(index) if entry.path in paths)
+            if size := sum(part.stop - part.start for part in parts):
+                shares[index] = size
+        return shares

@@ -6,19 +6,18 @@ Only what the share names is replaced. A symlink in the older copy is replaced, 
 import os
 import stat
 
-from p2pfountain.content.entries import Kind
+from p2pfountain.content.entries import Entry, Kind
 from p2pfountain.content.files import below
-from p2pfountain.content.manifest import Manifest
 from p2pfountain.content.text import printable
 from p2pfountain.errors import StorageError
 
 
-def check_replaceable(manifest: Manifest, target: bytes) -> None:
+def check_replaceable(entries: list[Entry], target: bytes) -> None:
     """Refuse if a file or symlink of the share would take the place of a folder with something in it."""
     if not _is_folder(target):
         return
     merged = {b""}
-    for entry in manifest.entries:
+    for entry in entries:
         path = below(target, entry.path)
         if entry.path.rpartition(b"/")[0] not in merged or not _is_folder(path):
             continue

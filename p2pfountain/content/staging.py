@@ -12,11 +12,12 @@ import os
 import shutil
 import stat
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 
 from p2pfountain.content import files
 from p2pfountain.content.entries import Entry, Kind
-from p2pfountain.content.manifest import Manifest, digest
+from p2pfountain.content.manifest import digest
 from p2pfountain.content.text import printable
 from p2pfountain.content.walk import walk
 from p2pfountain.errors import StorageError
@@ -58,21 +59,24 @@ class Staging:
                 remove(path)
                 os.mkdir(path)
 
-    def survey(self, manifest: Manifest) -> tuple[set[bytes], int]:
+    def survey(
+        self, entries: list[Entry], is_folder: bool, heed: Callable[[], None]
+    ) -> tuple[set[bytes], int]:
         """The files that an earlier run left, and the bytes they take up. Removes whatever does not belong.
 
         Symlinks go as well, so no later write can pass through one.
         """
         if not os.path.lexists(self.data):
             return set(), 0
-        expected = {entry.path: entry for entry in manifest.entries}
-        if manifest.is_folder:
+        expected = {entry.path: entry for entry in entries}
+        if is_folder:
             expected[b""] = Entry(b"", Kind.FOLDER)
         present: set[bytes] = set()
         used = 0
 
         def visit(path: bytes, status: os.stat_result) -> bool:
             nonlocal used
+            heed()
             entry = expected.get(path)
             if entry and entry.kind is Kind.FOLDER and stat.S_ISDIR(status.st_mode):
                 return True
@@ -96,7 +100,10 @@ class Staging:
             return
         descriptor, self.lock = self.lock, None
         if not keep:
-            shutil.rmtree(self.work, ignore_errors=True)
+            with suppress(OSError):
+                for name in os.listdir(self.folder):
+                    if name != b"lock":
+                        shutil.rmtree(files.below(self.folder, name), ignore_errors=True)
             # While it is still locked, or we might unlink a file that another fetch has locked.
             with suppress(OSError):
                 os.unlink(self._lock_path)

@@ -11,8 +11,10 @@ class Seeded(NamedTuple):
 
 class Progress(NamedTuple):
     bytes: int  # received and useful
-    total: int  # 0 until the manifest is known
+    total: int  # that are wanted; 0 until the manifest is known
     sources: int  # peers that are sending now
+    checked: int = 0  # bytes of saved work or an older copy that have been looked through
+    to_check: int = 0  # 0 unless that is going on
 
 
 class Contribution(NamedTuple):

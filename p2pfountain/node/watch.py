@@ -6,6 +6,7 @@ from pathlib import Path
 import trio
 
 from p2pfountain.content.address import join_address
+from p2pfountain.content.target import Target
 from p2pfountain.errors import NoProgressError
 from p2pfountain.node.results import Contribution, Fetched, Progress
 from p2pfountain.swarm.download import Download
@@ -14,11 +15,13 @@ from p2pfountain.wire.session import Address
 
 _INTERVAL = 0.1
 _SENDING = 1.0  # a source counts as sending for this long after its last block
+_TAKEN_WAIT = 3.0  # for a source, when the target exists: most likely the path is a mistake
 
 
 async def watch(
     share: Share,
     download: Download,
+    target: Target,
     ended: trio.Event,
     sources: list[Address],
     timeout: float,
@@ -30,12 +33,14 @@ async def watch(
         now = trio.current_time()
         if progress:
             sending = sum(now < peer.supply.sent_at + _SENDING for peer in share.peers.values())
-            progress(
-                Progress(download.useful_bytes, download.manifest.size if download.manifest else 0, sending)
-            )
+            progress(Progress(download.useful_bytes, download.wanted_bytes, sending, *target.checking))
         # Only a new high counts, or a source of false blocks could keep us here for ever.
         if download.advance > best or download.busy:
             best, moved_at = max(best, download.advance), now
+        elif (
+            target.is_taken and not share.neighbours.answered and now - moved_at >= min(timeout, _TAKEN_WAIT)
+        ):
+            raise target.exists_error()
         elif now - moved_at >= timeout:
             raise NoProgressError(_explain(share, sources, timeout))
         with trio.move_on_after(_INTERVAL):
@@ -60,10 +65,9 @@ def _explain(share: Share, sources: list[Address], timeout: float) -> str:
 
 
 def summarize(download: Download, path: Path, seconds: float) -> Fetched:
-    assert download.manifest
     sources = [
         Contribution(join_address(*address), blocks) for address, blocks in download.sources.most_common()
     ]
     return Fetched(
-        path, download.manifest.size, seconds, download.blocks_needed, download.blocks_received, sources
+        path, download.wanted_bytes, seconds, download.blocks_needed, download.blocks_received, sources
     )

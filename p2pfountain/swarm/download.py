@@ -2,7 +2,7 @@
 
 import enum
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
 from p2pfountain.content.head import Head
@@ -10,7 +10,7 @@ from p2pfountain.content.manifest import BLOCK_SIZE, Manifest, digest
 from p2pfountain.errors import FountainError
 from p2pfountain.swarm import bits
 from p2pfountain.swarm.inquest import Inquest
-from p2pfountain.swarm.jobs import Job, Writable
+from p2pfountain.swarm.jobs import Job, Selective, Writable
 from p2pfountain.swarm.partial import Partial
 from p2pfountain.swarm.rows import Origin, Rows, Run
 from p2pfountain.swarm.saver import Saver
@@ -26,6 +26,8 @@ T = TypeVar("T")
 _QUICKEST_TICK, _SLOWEST_TICK = 0.01, 0.1
 # Between announcements to one neighbour, for each neighbour: so their total does not grow with the number.
 _ANNOUNCING = 0.015
+# The manifest, the bytes wanted of each segment, the segments that are here, and those begun.
+_Prepared = tuple[Manifest, Mapping[int, int], set[int], list[Partial]]
 
 
 class _Outcome(enum.Enum):
@@ -50,6 +52,10 @@ class Download:
         self.busy = False  # with our own disk, so no source is to blame for the wait
         self.sources: Counter[Address] = Counter()
         self.blocks_needed = 0
+        self.wanted_bytes = 0
+        self._wanted: Mapping[int, int] = {}  # bytes, by the manifest's number for a segment
+        self._private = 0  # segments that are kept only in part, and so are never announced or served
+        self._verified = 0
         self._verified_bytes = 0
         self._run(target.journal.peers, lambda now, addresses: share.neighbours.recall(addresses))
 
@@ -59,20 +65,22 @@ class Download:
 
     @property
     def useful_bytes(self) -> int:
-        segments = self._share.segments
+        segments, first = self._share.segments, self._share.first_content
         return self._verified_bytes + sum(
             min(partial.rows.count * BLOCK_SIZE, segments[index].length)
+            * self._wanted[index - first]
+            // segments[index].length
             for index, partial in self.schedule.open.items()
-            if index >= self._share.first_content
+            if index >= first
         )
 
     @property
     def advance(self) -> int:
         """A measure that grows with every useful block, also of the manifest."""
-        return (self._share.have.bit_count() << 13) + sum(p.rows.count for p in self.schedule.open.values())
+        return (self._verified << 13) + sum(p.rows.count for p in self.schedule.open.values())
 
     def rows_of(self, segment: int) -> Rows | None:
-        partial = self.schedule.open.get(segment)
+        partial = None if self._private >> segment & 1 else self.schedule.open.get(segment)
         return partial.rows if partial and not partial.disputed and not partial.plain else None
 
     def _run(self, work: Callable[[], T], done: Callable[[float, T], None]) -> None:
@@ -89,41 +97,50 @@ class Download:
             self._on_end()
 
     def on_head(self, now: float, head: Head) -> None:
-        self._want(now, 0, 0)
+        self._want(now, list(range(len(head.segments))), 0)
         if head.inline is not None:
             self._prepare()
 
-    def _want(self, now: float, first: int, present: int) -> None:
-        """Start on the share's segments from `first` on, but for those `present`."""
-        segments = self._share.segments[first:]
-        self.blocks_needed += sum(-(-segment.length // BLOCK_SIZE) for segment in segments)
-        self.schedule.unopened |= bits.span(first, len(segments)) & ~present
+    def _want(self, now: float, indexes: list[int], present: int) -> None:
+        """Start on these segments, but for those `present`."""
+        self.blocks_needed += sum(-(-self._share.segments[index].length // BLOCK_SIZE) for index in indexes)
+        self.schedule.unopened |= bits.of(indexes) & ~present
         self.schedule.stirred = True
         self.tick(now)
 
     def _prepare(self) -> None:
         share, first, self.busy = self._share, self._share.first_content, True
 
-        def prepare() -> tuple[Manifest, set[int], list[Partial]]:
+        def prepare() -> _Prepared:
             manifest = Manifest.decode(bytes(share.encoded_manifest))
             present = self._target.prepare(manifest)
+            if isinstance(self._target, Selective):
+                wanted = self._target.wanted
+            else:
+                wanted = {index: segment.length for index, segment in enumerate(manifest.segments)}
 
             def begin(index: int) -> Partial | None:
-                if not 0 <= index - first < len(manifest.segments) or index - first in present:
+                if index - first not in wanted or index - first in present:
                     return None
                 coder = share.host.coder
                 return Partial(index, coder.code(manifest.segments[index - first]), coder)
 
-            return manifest, present, self._saver.load(begin)
+            return manifest, wanted, present, self._saver.load(begin)
 
-        def prepared(now: float, result: tuple[Manifest, set[int], list[Partial]]) -> None:
-            (self.manifest, present, partials), self.busy = result, False
+        def prepared(now: float, result: _Prepared) -> None:
+            (self.manifest, wanted, present, partials), self.busy = result, False
             share.segments += self.manifest.segments
-            self._verified_bytes = sum(self.manifest.segments[index].length for index in present)
-            share.gain(bits.of(present) << first)
+            self._wanted, self.wanted_bytes = wanted, sum(wanted.values())
+            self._private = bits.of(
+                first + index for index, size in wanted.items() if size < share.segments[first + index].length
+            )
+            self._verified += len(present)
+            self._verified_bytes = sum(wanted[index] for index in present)
+            here = bits.of(present) << first
+            share.gain(here & ~self._private)
             for partial in partials:
                 self._solve_if_ready(self.schedule.adopt(partial))
-            self._want(now, first, share.have | bits.of(self.schedule.open))
+            self._want(now, [first + index for index in wanted], here | bits.of(self.schedule.open))
             self._finish_if_whole()
 
         self._run(prepare, prepared)
@@ -182,11 +199,16 @@ class Download:
                 peer.herald.due_at = now + _ANNOUNCING * strain * len(peers) * (
                     0.5 + self._share.host.random.random()
                 )
-                peer.herald.announce(self._vetting.cleared(self.schedule.open))
+                peer.herald.announce(self._vetting.cleared(self._public()))
         if not self.busy:
             self._saver.poll(now, self.blocks_needed)
         rtt = min((supply.session.flight.rtt for supply in supplies), default=_SLOWEST_TICK)
         self.tick_at = now + min(max(rtt, _QUICKEST_TICK) * strain, _SLOWEST_TICK)
+
+    def _public(self) -> dict[int, Partial]:
+        if not self._private:
+            return self.schedule.open
+        return {index: p for index, p in self.schedule.open.items() if not self._private >> index & 1}
 
     def _sift(self, partial: Partial, keep: Callable[[Run], bool]) -> None:
         partial.sift(keep)
@@ -238,14 +260,17 @@ class Download:
         share, index = self._share, partial.index
         self.schedule.close(partial)
         self._saver.forget(index)
-        if partial.plain or all(peer.supply.have >> index & 1 for peer in share.peers.values()):
+        private = self._private >> index & 1
+        if private or partial.plain or all(peer.supply.have >> index & 1 for peer in share.peers.values()):
             share.host.coder.give(out)
         else:
             share.host.library.donate(now, share, index, out)
-        share.gain(1 << index)
+        if not private:
+            share.gain(1 << index)
+        self._verified += 1
         self.inquest.on_right(now, index, truths)
         if index >= share.first_content:
-            self._verified_bytes += share.segments[index].length
+            self._verified_bytes += self._wanted[index - share.first_content]
             self._finish_if_whole()
         elif share.have.bit_count() == share.first_content:
             self._prepare()

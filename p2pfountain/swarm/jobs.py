@@ -1,8 +1,8 @@
 """Slow work that the swarm hands out: coding, hashing and disk. Whoever drives it picks the thread."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar, runtime_checkable
 
 from p2pfountain.content.journal import Saved
 from p2pfountain.content.manifest import Manifest
@@ -56,3 +56,12 @@ class Writable(Readable, Protocol):
     def prepare(self, manifest: Manifest) -> set[int]: ...
     def write(self, index: int, data: memoryview) -> None: ...
     def finish(self) -> None: ...
+
+
+@runtime_checkable
+class Selective(Protocol):
+    """A `Writable` that may want only part of a share. It can read back only what it wants whole."""
+
+    @property
+    def wanted(self) -> Mapping[int, int]:
+        """Once prepared: for each segment that it needs, how many of the bytes."""
