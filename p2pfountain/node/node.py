@@ -136,6 +136,7 @@ class Node:
         directory: AnyPath | None = None,
         peers: Iterable[str] = (),
         overwrite: bool = False,
+        only: str | Iterable[str] = (),
         timeout: float = 60.0,
         seed: bool = False,
         progress: Callable[[Progress], None] | None = None,
@@ -143,6 +144,7 @@ class Node:
         """Download a share to `output`, or under its own name in `directory`, and verify it.
 
         Gives up after `timeout` seconds without progress. With `seed`, goes on serving the result.
+        `only` has patterns for the entries to take from a folder.
         """
         driver, began = self._driver, trio.current_time()
         link = Link.parse(link) if isinstance(link, str) else link
@@ -151,8 +153,10 @@ class Node:
         path = (
             Path(output) if output is not None else Path(directory or ".") / (link.name or format_id(link.id))
         )
-        target = Target(path, link.id, overwrite)
+        target = Target(path, link.id, overwrite, [only] if isinstance(only, str) else list(only))
         sources = await resolve_sources(driver.udp, [*link.peers, *peers])
+        if not sources and target.is_taken:
+            raise target.exists_error()
         if not sources:
             raise NoProgressError("no source to fetch from: the link names no address. Add --peer HOST:PORT.")
         if (old := driver.host.shares.get(link.id)) and old in self._lingering:
@@ -164,8 +168,9 @@ class Node:
         self._stores[share] = target
         driver.wake()
         try:
-            await watch(share, download, ended, sources, timeout, progress)
+            await watch(share, download, target, ended, sources, timeout, progress)
         finally:
+            target.abort()
             if not download.complete or not (seed or share.is_needed(trio.current_time())):
                 await self._drop(share)
             elif not seed:
