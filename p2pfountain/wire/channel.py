@@ -64,6 +64,8 @@ class Channel:
 
     def receive(self, number: int, message: bytes) -> list[bytes]:
         """The messages that are now in order."""
+        if len(message) > MAX_MESSAGE:
+            raise ProtocolError("a message that is too long")
         if number >= self.expected + WINDOW:
             raise ProtocolError("a message beyond the window")
         if number >= self.expected:

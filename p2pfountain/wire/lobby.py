@@ -5,7 +5,7 @@ becomes a session only when the next packet proves that the welcome arrived.
 """
 
 import math
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple, Protocol
@@ -26,6 +26,9 @@ from p2pfountain.wire.noise import HandshakeError
 from p2pfountain.wire.session import Address, Route, Session
 
 HANDSHAKES_A_SECOND = 2000
+# Of all shares, counting callers that are only referred on. Our own calls may go beyond it, so that
+# callers cannot keep a fetch from its sources.
+MOST_SESSIONS = 8192
 _MOST_ANSWERED = 4096
 _ANSWER_LIFETIME = 10.0
 _REMEMBERED_HELLOS = 16384
@@ -76,13 +79,13 @@ class _Answer(NamedTuple):
 
 
 class Lobby:
-    def __init__(self, profile: Profile, random: Random, taken: Container[int]) -> None:
+    def __init__(self, profile: Profile, random: Random, taken: Collection[int]) -> None:
         self.profile, self._random, self._taken = profile, random, taken
         self._doors: dict[bytes, Door] = {}
         self._calls: dict[int, _Call] = {}
         self._answers: dict[int, _Answer] = {}
         self._hellos: dict[bytes, int] = {}  # by ephemeral key: the index that answered it
-        self._replies: list[tuple[Route, bytes]] = []
+        self._replies: dict[int, tuple[Route, bytes]] = {}  # by index, so that copies of a hello add none
         self._call_at = math.inf
         self._second, self._handshakes = 0, 0
 
@@ -121,26 +124,33 @@ class Lobby:
         door = self._doors.get(HELLO_HEADER.unpack_from(packet)[1]) if len(packet) >= HELLO_SIZE else None
         if door is None:
             return
+        ephemeral = packet[HELLO_HEADER.size : HELLO_HEADER.size + 32]
+        index = self._hellos.get(ephemeral)
+        answer = None if index is None else self._answers.get(index)
+        # The welcome may have been lost. From anywhere else, or later, a known hello is a replay.
+        if index is not None and not (
+            answer and answer.route.address == route.address and now < answer.at + _ANSWER_LIFETIME
+        ):
+            return
         try:
             answerer = Answerer(door.keys, packet)
         except (HandshakeError, ProtocolError):
             return
-        ephemeral = packet[HELLO_HEADER.size : HELLO_HEADER.size + 32]
-        if ephemeral in self._hellos:
-            # The welcome may have been lost. From anywhere else, or later, this is a replay.
-            answer = self._answers.get(self._hellos[ephemeral])
-            if answer and answer.route.address == route.address:
-                self._replies.append((route, answer.welcome))
-        elif door.admits(answerer.identity) and self._has_room(now):
-            index = self._new_index()
+        if index is not None and answer:
+            self._replies[index] = route, answer.welcome
+        elif self._admits(door, answerer.identity) and self._has_room(now):
+            # Noted first, so that a hello which fails below cannot be paid for again and again.
+            index = self._hellos[ephemeral] = self._new_index()
             try:
                 greeting = door.greeting(answerer.greeting)
                 terms, welcome = answerer.finish(self.profile, index, greeting, self._random)
             except HandshakeError:
                 return
             self._answers[index] = _Answer(door, terms, route, welcome, now)
-            self._hellos[ephemeral] = index
-            self._replies.append((route, welcome))
+            self._replies[index] = route, welcome
+
+    def _admits(self, door: Door, identity: bytes) -> bool:
+        return len(self._taken) < MOST_SESSIONS and door.admits(identity)
 
     def _has_room(self, now: float) -> bool:
         if int(now) != self._second:
@@ -163,11 +173,14 @@ class Lobby:
         if answer is None or answer.terms.receive_key.open(packet) is None:
             return None
         del self._answers[index]
+        # Many hellos may have been welcomed while there was room for one.
+        if not self._admits(answer.door, answer.terms.identity):
+            return None
         return Arrival(answer.door, index, answer.terms, answer.route, now - answer.at, None)
 
     def poll(self, now: float) -> Iterator[tuple[Route, bytes]]:
         while self._replies:
-            yield self._replies.pop()
+            yield self._replies.popitem()[1]
         if now < self._call_at:
             return
         for index, call in list(self._calls.items()):
