@@ -1,6 +1,8 @@
 """`p2pfountain seed`: serve files and folders."""
 
 import contextlib
+import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,10 +12,14 @@ from p2pfountain.cli import options
 from p2pfountain.cli.exits import Terminated
 from p2pfountain.cli.output import emit, json_option, note, say
 from p2pfountain.cli.progress import Meter
-from p2pfountain.errors import InputError
+from p2pfountain.errors import InputError, StorageError
 
 if TYPE_CHECKING:
     from p2pfountain.node import Node
+
+# Scripts that seed small shares see nothing before `ready`.
+_FIRST_EVENT_SECONDS = 1.0
+_EVENT_GAP_SECONDS = 0.25
 
 
 @click.command()
@@ -35,7 +41,7 @@ def seed(
     from p2pfountain.node import Node
 
     async def serve() -> None:
-        async with Node(listen, state=state, upload_limit=upload_limit) as node:
+        async with Node(listen, state=state or _default_state(), upload_limit=upload_limit) as node:
             for path in paths:
                 await _offer(node, path, as_json)
             if not as_json:
@@ -46,6 +52,29 @@ def seed(
         _require(path)
     with contextlib.suppress(Terminated):
         run(serve)
+
+
+def _default_state() -> Path | None:
+    from p2pfountain.content.hash_cache import HashCache
+    from p2pfountain.content.state import default_path
+
+    try:
+        return HashCache(default_path()).state.path
+    except StorageError as error:
+        note(f"warning: {error} Hashes are not kept.")
+        return None
+
+
+def _hashing_events(path: Path) -> Callable[[int, int], None]:
+    due = time.monotonic() + _FIRST_EVENT_SECONDS
+
+    def report(done: int, total: int) -> None:
+        nonlocal due
+        if (now := time.monotonic()) >= due:
+            due = now + _EVENT_GAP_SECONDS
+            emit("hashing", path=str(path), bytes=done, total=total)
+
+    return report
 
 
 def _require(path: Path) -> None:
@@ -65,10 +94,12 @@ async def _offer(node: "Node", path: Path, as_json: bool) -> None:
     from p2pfountain.content.text import printable
 
     if as_json:
-        share = await node.seed(path)
+        share = await node.seed(path, progress=_hashing_events(path))
         emit("ready", listen=node.addresses, id=share.id, link=share.link)
         return
     with Meter("hashing") as meter:
-        share = await node.seed(path, progress=meter.update)
+        share = await node.seed(
+            path, progress=lambda done, total: meter.update(done, total) if total else None
+        )
     note(f"Seeding {printable(str(path))}. On the other machine, run:")
     say(f"p2pfountain fetch {share.link}")

@@ -4,14 +4,25 @@ It is only ever read, and each segment is hashed again as it is read, so a chang
 No descriptor outlives a call, which is also what makes `read` safe from any thread.
 """
 
+import contextlib
 import errno
 import os
 import stat
+import threading
 from collections.abc import Callable
+from itertools import islice
 from pathlib import Path
 
-from p2pfountain.content.entries import MAX_DEPTH, MAX_ENTRIES, MAX_TOTAL_PATH_SIZE, Entry, Kind
-from p2pfountain.content.files import below, read_into
+from p2pfountain.content.entries import (
+    MAX_DEPTH,
+    MAX_ENTRIES,
+    MAX_PATH_SIZE,
+    MAX_TOTAL_PATH_SIZE,
+    Entry,
+    Kind,
+)
+from p2pfountain.content.files import below
+from p2pfountain.content.hash_cache import HashCache
 from p2pfountain.content.layout import Layout
 from p2pfountain.content.manifest import (
     MAX_MANIFEST_SIZE,
@@ -22,12 +33,16 @@ from p2pfountain.content.manifest import (
     digest,
     segment_lengths,
 )
+from p2pfountain.content.parallel import in_order
+from p2pfountain.content.stamps import Stamps
 from p2pfountain.content.text import cause_of, printable
-from p2pfountain.content.walk import walk
+from p2pfountain.content.tree import Tree
 from p2pfountain.errors import FountainError, InputError, StorageError
 
 # Listing a large tree takes a while, and the caller can only abort it from `progress`.
 _ENTRIES_PER_REPORT = 4096
+# Threads that open this many files for a segment would only fight over the interpreter's lock.
+_CROWD = 64
 
 Progress = Callable[[int, int], None]
 
@@ -44,13 +59,12 @@ class Source:
     manifest: Manifest
     _layout: Layout
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, cache: HashCache | None) -> None:
+        self.path, self._cache = path, cache
         self.name = path.name
         # The user named this one, so here alone a symlink is followed.
         self._root = os.fsencode(os.path.realpath(path))
-        # When each file last changed. It tells which of the files in a segment spoiled its hash.
-        self._stamps: dict[bytes, int] = {}
+        self._stamps = Stamps()
 
     @classmethod
     def scan(
@@ -58,13 +72,14 @@ class Source:
         path: str | os.PathLike[str],
         progress: Progress | None = None,
         warn: Callable[[str], None] = _log_warning,
+        cache: HashCache | None = None,
     ) -> "Source":
         """List and hash `path`. `progress(done, total)` counts bytes; `total` grows while it is listed."""
         given = os.fspath(path)
         try:
-            status = os.stat(given)
             absolute = Path(given).absolute()
-            source = cls(absolute.resolve() if absolute.name == ".." else absolute)
+            source = cls(absolute.resolve() if absolute.name == ".." else absolute, cache)
+            status = os.stat(given)
         except OSError as error:
             raise _cannot_list(given, error) from None
         except ValueError:
@@ -75,7 +90,7 @@ class Source:
             entries = source._list(report, warn)
         elif stat.S_ISREG(status.st_mode):
             entries = [Entry(b"", Kind.FILE, status.st_size)]
-            source._stamps[b""] = status.st_ctime_ns
+            source._stamps.add(b"", status)
         else:
             raise InputError(
                 f"cannot seed {printable(given)}: it is a pipe, socket or device. Save its data to a file."
@@ -90,8 +105,11 @@ class Source:
         segment = self.manifest.segments[index]
         if digest(self._fill(index, out[: segment.length])) == segment.digest:
             return
+        if self._cache:
+            # If the file changed behind its stamp, the next scan would otherwise repeat the stale hash.
+            self._cache.drop(self._root)
         paths = [entry.path for entry, _, _ in self._layout.extents(index)]
-        suspects = [path for path in paths if self._was_touched(path)]
+        suspects = self._touched(paths)
         if suspects or len(paths) == 1:
             raise self._changed((suspects or paths)[0], "it has changed")
         raise self._changed(paths[0], f"it or one of the {len(paths) - 1} files after it has changed")
@@ -100,25 +118,35 @@ class Source:
         """Nothing is held between reads. This lets a source and a target be released alike."""
 
     def _list(self, report: Progress, warn: Callable[[str], None]) -> list[Entry]:
+        with Tree(self._root) as tree:
+            return self._list_from(tree, report, warn)
+
+    def _list_from(self, tree: Tree, report: Progress, warn: Callable[[str], None]) -> list[Entry]:
         entries: list[Entry] = []
         total = path_bytes = 0
-        items = walk(self._root)
+        state = self._state_inside()
+        items = tree.walk(state)
         while True:
             # The callbacks stay outside the `try`, so that what they raise arrives unchanged.
             try:
                 if (found := next(items, None)) is None:
                     return entries
-                entry = self._entry_of(*found)
+                entry = self._entry_of(tree, *found)
             except OSError as error:
-                raise _cannot_list(error.filename or self._root, error) from None
+                raise _cannot_list(self._shown(tree.latest), error) from None
             if entry is None:
                 warn(f"skipped {self._shown(found[0])}: sockets, devices and pipes are not shared")
+                continue
+            if entry.path == state:
+                warn(f"skipped {self._shown(state)}: the state folder is private")
                 continue
             entries.append(entry)
             total += entry.size
             path_bytes += len(entry.path)
             if entry.path.count(b"/") >= MAX_DEPTH:
                 raise self._too_large(f"it is nested more than {MAX_DEPTH} deep")
+            if len(entry.path) > MAX_PATH_SIZE:
+                raise self._too_large(f"a path in it is longer than {MAX_PATH_SIZE:,} bytes")
             if len(entries) > MAX_ENTRIES or path_bytes > MAX_TOTAL_PATH_SIZE:
                 raise self._too_large(
                     f"it has more than {MAX_ENTRIES:,} entries or {MAX_TOTAL_PATH_SIZE:,} bytes of paths"
@@ -126,17 +154,26 @@ class Source:
             if len(entries) % _ENTRIES_PER_REPORT == 0:
                 report(0, total)
 
-    def _entry_of(self, path: bytes, item: os.DirEntry[bytes]) -> Entry | None:
-        status = item.stat(follow_symlinks=False)
+    def _state_inside(self) -> bytes | None:
+        """Where in the share our own state is. It changes as we run, and would give away other shares."""
+        if not self._cache:
+            return None
+        inside = self._root.rstrip(os.sep.encode()) + os.sep.encode()
+        for folder in (self._cache.state.path, self._cache.folder.path):
+            if (path := os.fsencode(os.path.realpath(folder))).startswith(inside):
+                return path[len(inside) :].replace(os.sep.encode(), b"/")
+        return None
+
+    def _entry_of(self, tree: Tree, path: bytes, status: os.stat_result) -> Entry | None:
         if stat.S_ISREG(status.st_mode):
-            self._stamps[path] = status.st_ctime_ns
+            self._stamps.add(path, status)
             return Entry(
                 path, Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE, status.st_size
             )
         if stat.S_ISDIR(status.st_mode):
             return Entry(path, Kind.FOLDER)
         if stat.S_ISLNK(status.st_mode):
-            return Entry(path, Kind.SYMLINK, 0, os.readlink(item.path))
+            return Entry(path, Kind.SYMLINK, 0, tree.link_target(path))
         return None
 
     def _hash(self, entries: list[Entry], report: Progress) -> list[Segment]:
@@ -147,43 +184,73 @@ class Source:
         if len(lengths) > MAX_SEGMENTS:
             raise self._too_large(f"it has more than {MAX_SEGMENTS:,} segments")
         self._layout = Layout(entries, lengths)
-        buffer = memoryview(bytearray(max(lengths, default=0)))
-        segments = []
-        done = 0
-        report(done, total)
-        for index, length in enumerate(lengths):
-            segments.append(Segment(length, digest(self._fill(index, buffer[:length]))))
-            done += length
-            report(done, total)
+        known = self._cache.load(self._root) if self._cache else {}
+        fingerprints = [
+            self._stamps.fingerprint(self._layout.extents(index)) if self._cache else None
+            for index in range(len(lengths))
+        ]
+        hashes = [known.get(fingerprint or b"", b"") for fingerprint in fingerprints]
+        self._hash_missing(hashes, lengths, report)
         # A large file that was written to meanwhile has the hashes of a mixture that never existed.
-        for entry in entries:
-            if entry.size > SEGMENT_SIZE and self._was_touched(entry.path):
-                raise StorageError(
-                    f"cannot seed {self._shown(entry.path)}: it changed while it was being hashed. "
-                    "Wait until it is complete and run the same command."
-                )
-        return segments
+        if touched := self._touched([entry.path for entry in entries if entry.size > SEGMENT_SIZE]):
+            raise StorageError(
+                f"cannot seed {self._shown(touched[0])}: it changed while it was being hashed. "
+                "Wait until it is complete and run the same command."
+            )
+        settled = {key: hashed for key, hashed in zip(fingerprints, hashes, strict=True) if key}
+        if self._cache and settled != known:
+            self._cache.save(self._root, settled)
+        return list(map(Segment, lengths, hashes))
+
+    def _hash_missing(self, hashes: list[bytes], lengths: list[int], report: Progress) -> None:
+        missing = [index for index, hashed in enumerate(hashes) if not hashed]
+        longest = max((lengths[index] for index in missing), default=0)
+        own, turn = threading.local(), threading.Lock()
+
+        def hash_one(index: int) -> bytes:
+            if not hasattr(own, "buffer"):
+                own.buffer = memoryview(bytearray(longest))
+            crowded = next(islice(self._layout.extents(index), _CROWD, None), None)
+            with turn if crowded else contextlib.nullcontext():
+                data = self._fill(index, own.buffer[: lengths[index]])
+            return digest(data)
+
+        total = sum(lengths)
+        done = total - sum(lengths[index] for index in missing)
+        report(done, total)
+        with contextlib.closing(in_order(hash_one, missing)) as results:
+            for index, hashed in zip(missing, results, strict=True):
+                hashes[index] = hashed
+                done += lengths[index]
+                report(done, total)
 
     def _fill(self, index: int, out: memoryview) -> memoryview:
-        for entry, offset, part in self._layout.extents(index):
-            try:
-                whole = read_into(below(self._root, entry.path), offset, out[part])
-            except (FileNotFoundError, NotADirectoryError):
-                raise self._changed(entry.path, "it is gone") from None
-            except OSError as error:
-                raise StorageError(
-                    f"cannot read {self._shown(entry.path)}: {cause_of(error)}. "
-                    "Make it readable and seed it again."
-                ) from None
-            if not whole:
-                raise self._changed(entry.path, "it was cut short")
+        with Tree(self._root) as tree:
+            for entry, offset, part in self._layout.extents(index):
+                try:
+                    whole = tree.read_into(entry.path, offset, out[part])
+                except OSError as error:
+                    raise self._unreadable(entry.path, error) from None
+                if not whole:
+                    raise self._changed(entry.path, "it was cut short")
         return out
 
-    def _was_touched(self, path: bytes) -> bool:
-        try:
-            return os.lstat(below(self._root, path)).st_ctime_ns != self._stamps[path]
-        except OSError:
-            return True
+    def _touched(self, paths: list[bytes]) -> list[bytes]:
+        touched = []
+        with Tree(self._root) as tree:
+            for path in paths:
+                with contextlib.suppress(OSError):
+                    if self._stamps.matches(path, tree.status(path)):
+                        continue
+                touched.append(path)
+        return touched
+
+    def _unreadable(self, path: bytes, error: OSError) -> StorageError:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            return self._changed(path, "it is gone")
+        return StorageError(
+            f"cannot read {self._shown(path)}: {cause_of(error)}. Make it readable and seed it again."
+        )
 
     def _shown(self, path: bytes) -> str:
         return printable(below(os.fsencode(self.path), path))

@@ -93,3 +93,17 @@ def test_nothing_heavy_is_imported():
     modules = ", ".join(f"p2pfountain.content.{name}" for name in ("source", "target", "link", "head"))
     code = f"import sys, {modules}; assert not {{'numpy', 'trio'}} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("by_descriptor", [True, False])
+@pytest.mark.parametrize("swapped", ["", "a", "a/one"])
+def test_a_symlink_that_was_swapped_in_is_not_followed(tree, tmp_path, monkeypatch, swapped, by_descriptor):
+    monkeypatch.setattr("p2pfountain.content.tree._BY_DESCRIPTOR", by_descriptor)
+    source = Source.scan(tree)
+    (tree / swapped).rename(tmp_path / "moved")
+    (tree / swapped).symlink_to(tmp_path / "moved")
+    with pytest.raises(StorageError, match="it is gone"):
+        read(source, 0)
+    (tree / swapped).unlink()
+    (tmp_path / "moved").rename(tree / swapped)
+    read(source, 0)
