@@ -1,8 +1,10 @@
 """Addresses as text: `host:port`, with an IPv6 host in brackets."""
 
+import os
 import re
+from pathlib import Path
 
-from p2pfountain.content.text import quoted
+from p2pfountain.content.text import WRAPPING, printable, quoted
 from p2pfountain.errors import InputError
 
 _LABEL = re.compile(r"[\w-]{1,63}")
@@ -44,6 +46,27 @@ def split_address(text: str) -> tuple[str, int]:
 
 def join_address(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def read_peer_list(path: str | os.PathLike[str]) -> list[str]:
+    """The addresses in a text file, each once: one HOST:PORT a line, and comments from `#` on."""
+    from p2pfountain.content.settings import read_text  # It brings the TOML parser with it.
+
+    peers = []
+    for number, line in enumerate(read_text(Path(path)).split("\n"), 1):
+        if not (word := line.partition("#")[0].strip().strip(WRAPPING)):
+            continue
+        where = f"{printable(os.fspath(path))}, line {number}"
+        if len(word.split()) > 1 or "," in word or ";" in word:
+            raise InputError(f"{where}: {quoted(word)} is not one address. Write one HOST:PORT a line.")
+        try:
+            host, port = split_address(word)
+        except InputError as error:
+            raise InputError(f"{where}: {error}") from None
+        if not port:
+            raise InputError(f"{where}: port 0 names no port. Give the peer's real one.")
+        peers.append(join_address(host, port))
+    return list(dict.fromkeys(peers))
 
 
 def _is_ipv6(host: str) -> bool:

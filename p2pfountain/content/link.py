@@ -16,7 +16,7 @@ from typing import cast
 
 from p2pfountain.content.address import join_address, split_address
 from p2pfountain.content.manifest import DIGEST_SIZE, digest
-from p2pfountain.content.text import cause_of, decode_text, printable, quoted
+from p2pfountain.content.text import WRAPPING, cause_of, decode_text, printable, quoted
 from p2pfountain.errors import InputError
 
 SCHEME = "p2pfountain:"
@@ -28,8 +28,10 @@ _ID_PREFIX = f"pf{LINK_VERSION}"
 # With three bytes the id fills its base32 digits exactly, so no digit has bits that go unchecked.
 _CHECKSUM_SIZE = 3
 _ID_DIGITS = (DIGEST_SIZE + _CHECKSUM_SIZE) * 8 // 5
-# What mail, chat and word processors put round a pasted word.
-_WRAPPING = " \t\r\n\"'`<>()[].,;\xa0\u200b\ufeff\u2018\u2019\u201c\u201d\xab\xbb"
+_WRAPPING = WRAPPING + "[]."
+_COMMAND = re.compile(r"\A(?:\$\s*)?p2pfountain\s+fetch\s+")
+# A zone that was typed in by hand, whose `%` starts no escape.
+_BARE_ZONE = re.compile(r"\A(\[?fe80:[0-9a-f:]*)%(?!25)", re.IGNORECASE)
 _LINK_IN_TEXT = re.compile(rf"{SCHEME}[^\s\"'`<>,;]*[/\w]|\bpf[0-9][a-z0-9]{{20,}}", re.IGNORECASE)
 _NOT_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f-\x9f/\\" + (':*?"<>|]' if os.name == "nt" else "]"))
 
@@ -58,8 +60,8 @@ class Link:
 
     @classmethod
     def parse(cls, text: str) -> "Link":
-        """Read a link or a bare id."""
-        word = text.strip().strip(_WRAPPING)
+        """Read a link, a bare id, or the whole line that `seed` printed."""
+        word = _unwrap(text)
         if len(word) > MAX_LINK_LENGTH:
             raise _bad_link(word, f"it is longer than {MAX_LINK_LENGTH:,} characters")
         if not _looks_like_link(word):
@@ -69,7 +71,7 @@ class Link:
         *hints, id_text = word[len(SCHEME) :].rstrip("/").split("/")
         share_id = _parse_id(id_text, word)
         try:
-            name, *peers = [_unescape(hint) for hint in hints or [""]]
+            name, *peers = [_unescape(_BARE_ZONE.sub(r"\1%25", hint)) for hint in hints or [""]]
         except UnicodeError:
             raise _bad_link(word, "it is not text") from None
         return cls(share_id, name, tuple(_parse_peer(peer) for peer in peers if peer))
@@ -91,7 +93,7 @@ def read_link(argument: str) -> Link:
             return Link.parse(argument)
         except InputError:
             if not os.path.exists(argument):
-                if _looks_like_link(argument.strip(_WRAPPING)):
+                if _looks_like_link(_unwrap(argument)):
                     raise
                 raise _bad_link(argument, "it is not a link or an id, and no file has that name") from None
         with open(argument, "rb") as file:
@@ -128,6 +130,10 @@ def _find_link(data: bytes, what: str) -> Link:
         raise InputError(f"cannot read a link from {what}: it names {shares} shares. Give one of the links.")
     name = next((link.name for link in links if link.name), "")
     return Link(links[0].id, name, tuple(dict.fromkeys(peer for link in links for peer in link.peers)))
+
+
+def _unwrap(text: str) -> str:
+    return _COMMAND.sub("", text.strip().strip(_WRAPPING)).strip(_WRAPPING)
 
 
 def _looks_like_link(word: str) -> bool:

@@ -12,6 +12,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16-le"),
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
+# What mail, chat and word processors put round a pasted word. Square brackets may be part of an address.
+WRAPPING = " \t\r\n\"'`<>(),;\xa0\u200b\ufeff\u2018\u2019\u201c\u201d\xab\xbb"
 
 
 def decode_text(data: bytes, what: str) -> str:
