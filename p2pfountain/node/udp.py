@@ -44,12 +44,19 @@ def bind(host: str, port: int) -> socket.socket:
             errno.EADDRNOTAVAIL: "this machine has no such address. Choose one of its own",
             errno.EACCES: "the port needs privileges. Choose one above 1023",
         }.get(error.errno or 0, error.strerror)
+        if lacks_zone(host):
+            advice = f"a link-local address needs its interface. Write it as in [{host}%eth0]:{port}"
         raise InputError(f"cannot listen on {join_address(host, port)}: {advice}.") from None
     sock.setblocking(False)
     for option in (socket.SO_RCVBUF, socket.SO_SNDBUF):
         with contextlib.suppress(OSError):
             sock.setsockopt(socket.SOL_SOCKET, option, _buffer_size())
     return sock
+
+
+def lacks_zone(host: str) -> bool:
+    """Whether the numeric `host` is in fe80::/10 and does not say on which interface."""
+    return "%" not in host and host[:3] in ("fe8", "fe9", "fea", "feb") and host[4:5] == ":"
 
 
 def _buffer_size() -> int:

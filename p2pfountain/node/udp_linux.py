@@ -17,6 +17,7 @@ from p2pfountain.wire.session import Route
 _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO = 103, 104, 8
 _SEGMENTS = (socket.IPPROTO_UDP, _UDP_SEGMENT, PACKET_SIZE.to_bytes(2, sys.byteorder))
 _NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
+_NO_SUCH_SOURCE = (errno.EINVAL, errno.ENETUNREACH, errno.EADDRNOTAVAIL)
 _ANCILLARY_SPACE = 96
 _MOST_SEGMENTS = 52 * PACKET_SIZE  # that one call may send
 _DRAINS = 4  # then acknowledgements and timers get their turn
@@ -95,10 +96,13 @@ class LinuxUdp(Udp):
                     return
                 except OSError as error:
                     if error.errno not in _NO_OFFLOAD:
-                        return
+                        raise
             for at in range(0, len(data), PACKET_SIZE):
                 self.socket.sendmsg((data[at : at + PACKET_SIZE],), origin, 0, address)
-        except OSError:
+        except OSError as error:
+            if origin and error.errno in _NO_SUCH_SOURCE:
+                # The address that was contacted is no longer ours. The peer will follow us to another.
+                self._send(Route(route.address), data)
             return
         if train:
             # The same packets went out one by one, so it was the offload that failed, not the route.
