@@ -1,0 +1,217 @@
+"""Targets for each entry point of the C extensions, beside its twin."""
+
+import socket
+from array import array
+
+from fuzz.mutate import EDGES, damage
+
+from p2pfountain.codes.parameters import degree_table, published, tuned
+from p2pfountain.kernels import coding_twin, load
+from p2pfountain.kernels import packets as kernel
+from p2pfountain.kernels.coding import REFUSALS
+from p2pfountain.kernels.packets import BLOCK_SIZE, NAME_SIZE, PACKET_SIZE
+
+REFUSED = "refused"
+
+
+def exact(data):
+    """A copy with no spare byte after it, unlike a bytearray, so that the sanitizer sees one too far."""
+    view = memoryview(array("B", [0]) * len(data))
+    view[:] = data
+    return view
+
+
+def attempt(function, *arguments):
+    try:
+        return function(*arguments)
+    except REFUSALS:
+        return REFUSED
+
+
+def near(random, right):
+    """Mostly the right value."""
+    if random.random() < 0.93:
+        return right
+    return random.choice([right - 1, right + 1, random.choice(EDGES)])
+
+
+def filled(random, size):
+    return exact(random.randbytes(max(0, size + random.choice([0] * 12 + [-1, 1, -size]))))
+
+
+def agree(ours, twin, *arguments):
+    """Call both, each on its own copy of the buffers, and return the result."""
+    copies = [exact(value) if type(value) is memoryview else value for value in arguments]
+    result, expected = attempt(ours, *arguments), attempt(twin, *copies)
+    assert result == expected, (ours, result, expected, arguments)
+    assert result is REFUSED or list(arguments) == copies, (ours, arguments)
+    return result
+
+
+def xor(random):
+    extension, size = load("_coding"), random.choice([random.randrange(300), random.randrange(3000)])
+    name, count = random.choice(extension.xor_kernels()), random.randrange(1, 6)
+    indices = [near(random, random.randrange(count)) for _ in range(random.randrange(12))]
+    blocks = filled(random, size * count)
+    agree(
+        lambda *given: extension.xor_blocks(*given, name),
+        coding_twin.xor_blocks,
+        filled(random, size),
+        blocks,
+        indices,
+    )
+
+
+def _graphs(random):
+    blocks = random.randrange(random.choice([4, 40, 40, 40, 400, 400, 3000]))
+    p = random.choice([tuned, tuned, published])(blocks)
+    shape = [p.message_blocks, p.auxiliary_blocks, p.auxiliary_degree, p.redraws]
+    table = array("I", bytes(degree_table(p.max_degree, p.degree_one)))
+    if blocks < 40 and random.random() < 0.5:
+        shape[random.randrange(4)] = random.choice([-1, 0, 1, 2, 16, 17, 64, 65, (1 << 24) + 1, 1 << 31])
+        if random.random() < 0.5:
+            table = array("I", sorted(random.getrandbits(32) for _ in range(random.choice([0, 1, 9, 200]))))
+    ours, twin = (
+        attempt(module.Graph, *shape, exact(bytes(table))) for module in (load("_coding"), coding_twin)
+    )
+    assert (ours is REFUSED) == (twin is REFUSED), shape
+    return ours, twin, shape[0], shape[0] + shape[1]
+
+
+def graph(random):
+    ours, twin, _, columns = _graphs(random)
+    if ours is REFUSED:
+        return
+    size, count = random.choice([1, 7, 32, 70, 1184 if columns < 50 else 3]), random.randrange(40)
+    stream, start = near(random, random.getrandbits(64)), near(random, random.randrange(8192))
+    composite, stride = filled(random, columns * size), size + random.choice([0, 48])
+    out = filled(random, (count - 1) * stride + size)
+    agree(ours.neighbours, twin.neighbours, stream, start)
+    agree(ours.fill_auxiliary, twin.fill_auxiliary, composite, near(random, size))
+    sizes = near(random, size), stream, start, near(random, count)
+    agree(ours.write, twin.write, composite, *sizes, out, near(random, stride))
+    # No twin here: a table out of order means nothing, but must still be safe to draw from.
+    table = exact(random.randbytes(random.choice([3, 4, 400, 4 * 4095, 4 * 4096])))
+    if (wild := attempt(load("_coding").Graph, 9, 3, 2, 1, table)) is not REFUSED:
+        assert all(block < 12 for block in wild.neighbours(random.getrandbits(64), 0))
+        wild.write(exact(bytes(12)), 1, random.getrandbits(64), 0, count, exact(bytes(count)), 1)
+
+
+def solver(random):
+    ours, twin, blocks, columns = _graphs(random)
+    if ours is REFUSED:
+        return
+    size, rows, start_at = random.choice([1, 8, 33]), bytearray(), random.choice([None, 0, blocks, blocks])
+    composite = exact(random.randbytes(columns * size))
+    ours.fill_auxiliary(composite, size)
+    solvers = [load("_coding").Solver(ours, start_at)]
+    if blocks < 100:
+        solvers.append(coding_twin.Solver(twin, start_at))
+    for _ in range(24):
+        # Few streams, so that names repeat.
+        run = near(random, random.randrange(4)), near(random, random.randrange(2 * blocks + 9))
+        count = random.randrange(-1, blocks // 3 + 4)
+        answers = {attempt(each.add, *run, count) for each in solvers}
+        assert len(answers) == 1, answers
+        if REFUSED not in answers:
+            ours.write(composite, size, *run, count, out := exact(bytes(count * size)), size)
+            rows += out
+        if True in answers:
+            break
+    for each in solvers:
+        attempt(
+            each.solve, filled(random, len(rows) // 2), filled(random, columns * size), near(random, size)
+        )
+        result = attempt(each.solve, exact(rows), out := exact(bytes(columns * size)), size)
+        assert result is REFUSED if each.missing else out == composite
+
+
+def _open(key, train):
+    runs = key.open_train(train, out := exact(bytes(len(train))))
+    return runs, bytes(out[NAME_SIZE:][: sum(run[1] for run in runs) * BLOCK_SIZE])
+
+
+def packets(random):
+    extension, cipher = load("_packets"), random.choice([kernel.AEGIS, kernel.CHACHA])
+    secret, index = random.randbytes(32), random.getrandbits(24)
+    ours, twin = kernel.CompiledKey(cipher, secret), kernel.PlainKey(cipher, secret)
+    packet = agree(
+        ours.seal, twin.seal, 3, index, random.getrandbits(32), random.randbytes(random.randrange(1300))
+    )
+    for given in (packet, damage(random, packet), packet[: random.randrange(48)]):
+        assert (agree(ours.open, twin.open, exact(given)) is None) == (given != packet)
+
+    rows = random.choice([0, 1, 2, 3, 5, 17] * 8 + [256])
+    train, row = exact(random.randbytes(rows * PACKET_SIZE)), 0
+    while row < rows:
+        count, first = random.randint(1, rows - row), random.choice([row, (1 << 32) - rows + row])
+        name = (
+            random.choice([0, (1 << 22) - 2]),
+            random.choice([1, (1 << 29) - 1]),
+            random.choice([row, 8191]),
+        )
+        agree(
+            ours.seal_run,
+            twin.seal_run,
+            train,
+            index,
+            (row, count, random.choice([3, 4, 4, 5]), first, *name),
+        )
+        row += count
+    for _ in range(random.randrange(3) if rows else 0):
+        train[random.randrange(len(train))] ^= 1 << random.randrange(8)
+    assert _open(ours, train) == _open(twin, train)
+
+    # The twins trust their callers with sizes, so from here on only the extension is tried.
+    attempt(
+        ours.open_train, filled(random, random.choice([rows, 257]) * PACKET_SIZE), filled(random, len(train))
+    )
+    attempt(ours.open_train, train, filled(random, len(train)))
+    run = [near(random, value) for value in (0, rows, 4, 0, 0, 0, 0)]
+    attempt(ours.seal_run, filled(random, len(train)), near(random, index), run)
+    attempt(ours.seal, near(random, 3), near(random, index), near(random, 0), b"")
+    sizes = near(random, 12), near(random, 16)
+    attempt(extension.new_key, *kernel._FUNCTIONS[cipher], *sizes, random.randbytes(random.randrange(40)))
+    assert attempt(extension.open_one, secret, packet) is REFUSED
+
+    size, count, gap = random.randrange(1, 70), random.randrange(6), random.randrange(50)
+    blocks, out = filled(random, size * count), filled(random, count * (size + gap) - gap)
+    size, stride, expected = near(random, size), near(random, size + gap), exact(out)
+    if attempt(extension.spread, blocks, size, out, stride) is not REFUSED:
+        kernel.plain_spread(blocks, size, expected, stride)
+    assert out == expected
+
+
+def datagrams(random):
+    with (
+        socket.socket(type=socket.SOCK_DGRAM) as receiver,
+        socket.socket(type=socket.SOCK_DGRAM) as one,
+        socket.socket(type=socket.SOCK_DGRAM) as other,
+    ):
+        for sock in (receiver, one, other):
+            sock.bind(("127.0.0.1", 0))
+        receiver.setsockopt(socket.IPPROTO_IP, 8, random.randrange(2))  # IP_PKTINFO
+        receiver.setsockopt(socket.IPPROTO_UDP, 104, random.randrange(2))  # UDP_GRO
+        sent, tiny = [], random.random() < 0.05
+        for _ in range(270 if tiny else random.randrange(12)):
+            each = 1 if tiny else random.choice([0, 1, 500, 1231, 1232, 1232, 1232, 1233, 9000])
+            sender, data = random.choice([one, one, other]), random.randbytes(each)
+            segments = []
+            if not tiny and 0 < each < 1400 and random.random() < 0.3:
+                data += random.randbytes(random.randrange(4 * each))
+                segments = [(socket.IPPROTO_UDP, 103, array("H", [each]))]  # UDP_SEGMENT
+            sender.sendmsg([data], segments, 0, receiver.getsockname())
+            pieces = [data[at : at + each] for at in range(0, len(data), each or 1)]
+            sent += [(sender.getsockname()[1], piece) for piece in pieces if len(piece) <= PACKET_SIZE]
+        drain, got, emptied = load("_datagrams").drain, [], False
+        assert drain(receiver.fileno(), exact(bytes(random.choice([0, 65535])))) == ([], False)
+        buffer = exact(bytes(65536 + random.choice([0, 1, 1232, 50000])))
+        assert drain(-1, buffer) == ([], True)
+        while not emptied:
+            batches, emptied = drain(receiver.fileno(), buffer)
+            for source, local, start, end, each in batches:
+                assert 0 <= start < end <= len(buffer) and 0 < each <= PACKET_SIZE and len(local) in (0, 12)
+                port = int.from_bytes(source[2:4], "big")
+                got += [(port, bytes(buffer[at : min(at + each, end)])) for at in range(start, end, each)]
+    # A busy kernel may drop, delay or reorder a datagram, but none may be made up or cut wrongly.
+    assert set(got) <= set(sent) and len(got) <= len(sent)

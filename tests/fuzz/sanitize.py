@@ -1,0 +1,46 @@
+"""A scratch copy of the project whose extensions are built with AddressSanitizer and UBSan."""
+
+import os
+import shutil
+import subprocess
+import sysconfig
+import tomllib
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[2]
+FLAGS = ["-O1", "-g", "-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-shared", "-fPIC"]
+
+
+def runtime():
+    """The path of libasan, or None."""
+    if not shutil.which("gcc"):
+        return None
+    path = subprocess.check_output(["gcc", "-print-file-name=libasan.so"], text=True).strip()
+    return path if os.path.isabs(path) else None
+
+
+def copy(folder):
+    for name in ("p2pfountain", "tests"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+
+
+def build(folder):
+    """Compile the copy in `folder`, and return the environment that can load it."""
+
+    def compile_one(module):
+        out = module["name"].replace(".", "/") + ".abi3.so"
+        include = "-I" + sysconfig.get_path("include")
+        subprocess.run(["gcc", *FLAGS, include, *module["sources"], "-o", out], cwd=folder, check=True)
+
+    modules = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["ext-modules"]
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(compile_one, modules))
+    return os.environ | {
+        "LD_PRELOAD": runtime(),
+        # Python's own allocator would hide the ends of small buffers, and it frees little at exit.
+        "PYTHONMALLOC": "malloc",
+        "ASAN_OPTIONS": "detect_leaks=0:quarantine_size_mb=32:malloc_context_size=5:abort_on_error=1",
+        "UBSAN_OPTIONS": "print_stacktrace=1:abort_on_error=1",
+        "P2PFOUNTAIN_NO_C": "",
+    }
