@@ -11,7 +11,7 @@ from p2pfountain.sim.scenario import Scenario
 
 @cache
 def endless():
-    return Original(Scenario("endless", 2 << 30, ()), payloads=False)
+    return Original(Scenario("endless", 3 << 30, ()), payloads=False)
 
 
 class Path:

@@ -73,7 +73,12 @@ listen_option = click.option(
     metavar="HOST:PORT",
     help="UDP address to use; port 0 is any free one.  [default: every address, any free port]",
 )
-state_option = click.option("--state", type=PATH, metavar="DIR", help="Folder for this peer's own state.")
+state_option = click.option(
+    "--state",
+    type=PATH,
+    metavar="DIR",
+    help="Folder for this peer's own state.  [default: the user's state folder]",
+)
 upload_limit_option = click.option(
     "--upload-limit", type=RATE, metavar="RATE", help="Send at most this much, such as 10M or 100Mbit."
 )

@@ -3,7 +3,6 @@
 Segments are numbered on the wire with the manifest's own pieces first, if it has any, then the content.
 """
 
-import logging
 import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
@@ -13,6 +12,7 @@ from p2pfountain.content.head import Head, id_of
 from p2pfountain.content.manifest import Manifest, Segment
 from p2pfountain.errors import FountainError, InputError
 from p2pfountain.swarm import messages
+from p2pfountain.swarm.damage import Damage
 from p2pfountain.swarm.download import Download
 from p2pfountain.swarm.jobs import Readable, Writable
 from p2pfountain.swarm.neighbours import Neighbours
@@ -25,7 +25,6 @@ from p2pfountain.wire.session import KEEPALIVE, Address, Session
 if TYPE_CHECKING:
     from p2pfountain.swarm.host import Host
 
-log = logging.getLogger("p2pfountain")
 LINGER = 5.0  # the longest that a finished fetch stays for its neighbours
 _NEEDED = 1.0
 
@@ -46,7 +45,7 @@ class Share:
         self.blocks_sent = 0
         self.download: Download | None = None
         self._run = host.random.getrandbits(32)  # tells a peer that restarted from one that called twice
-        self._complaint = ""
+        self.damage = Damage(self)
         self._whole_at = -math.inf
 
     def seed(self, head: Head, encoded_manifest: bytes, manifest: Manifest) -> None:
@@ -124,16 +123,20 @@ class Share:
                 peer.session.send(messages.whole())
 
     def on_unreadable(self, now: float, segment: int, error: FountainError) -> None:
-        if str(error) != self._complaint:
-            self._complaint = str(error)
-            log.warning("%s", error)
         if self.download:
             self.download.fail(now, error)
+            return
+        if self.host.shares.get(self.id) is self:
+            self.damage.add(now, segment, error)
         self.have &= ~(1 << segment)
         self.whole = False
         self.broadcast(messages.lack(segment))
         for peer in self.peers.values():
             peer.upload.cancel(1 << segment)
+
+    def on_readable(self, segment: int) -> None:
+        self.gain(1 << segment)
+        self.whole = self.have.bit_count() == len(self.segments)
 
     def greeting(self, theirs: Greeting | None) -> Greeting:
         greeting: Greeting = {"run": self._run, "whole": self.whole, "headless": self.head is None}
@@ -209,14 +212,16 @@ class Share:
             if self.neighbours.all_lied:
                 self.download.fail(now, self.neighbours.complaint())
         self.ration.poll(now)
+        self.damage.poll(now)
 
     def deadline(self) -> float:
-        return self.download.tick_at if self.download else self.ration.tick_at
+        return self.download.tick_at if self.download else min(self.ration.tick_at, self.damage.retry_at)
 
     def close(self) -> None:
         if self.download:
             self.download.abandon()
-        self.download, self.ration.tick_at = None, math.inf
+        self.download = None
+        self.ration.tick_at = self.damage.retry_at = math.inf
         for peer in self.peers.values():
             peer.session.close("leaving")
 

@@ -26,8 +26,8 @@ def goodput():
         (20, 600),
         (100, 100),
         (500, 5),
-        (300, 100),
-        (150, 600),
+        (500, 100),
+        (500, 600),
     ]:
         uses = [Path(mbit, rtt / 1000, loss=loss, burst=burst).settled().use for loss, burst in LOSSES]
         print(f"{mbit:>7}{rtt:>5}", *(f"{use:>10.0%}" for use in uses), flush=True)
@@ -74,8 +74,9 @@ def change():
         path.run(2)
         offered = pipe.offered
         path.measure(1)
+        sending = (pipe.offered - offered) * 1260 / MBIT
         print(
-            f"100 to 10 Mbit/s, {queue:g} s queue: after 2 s it sends {(pipe.offered - offered) * 1260 / MBIT:.1f} "
+            f"100 to 10 Mbit/s, {queue:g} s queue: after 2 s it sends {sending:.1f} "
             f"and adds {1000 * path.waits[100]:.0f} ms; {path.measure(3).use:.0%} used next;",
             end="",
         )

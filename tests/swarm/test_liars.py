@@ -6,10 +6,15 @@ from functools import cache
 import pytest
 from virtual import MIB, Swarm, link
 
+from p2pfountain.content.journal import Saved
+from p2pfountain.kernels.packets import RELAYED
 from p2pfountain.sim.liars import make_liar
+from p2pfountain.sim.memory import MemoryTarget
 from p2pfountain.sim.outcome import Verdict
 from p2pfountain.sim.scenario import Group, Lie, Role, Scenario
 from p2pfountain.sim.simulate import Simulation
+from p2pfountain.swarm.peer import Peer
+from p2pfountain.wire.session import Cargo
 
 SEEDERS = Group("seeder", Role.SEEDER, 10, link(20)), Group("fetcher", Role.FETCHER, 2, link())
 FETCHERS = Group("fetcher", Role.FETCHER, 10, link()), Group("seeder", Role.SEEDER, link=link(50))
@@ -58,3 +63,37 @@ def test_with_liars_alone_the_fetch_ends_and_says_so(lie, count):
     assert "every source sent false blocks" in str(fetcher.download.error)
     assert not fetcher.target.finished
     assert all(data == swarm.source.segment(index) for index, data in fetcher.target.segments.items())
+
+
+def test_a_neighbour_that_pushes_junk_holds_nobody_up():
+    class Pusher(Peer):
+        def __init__(self, now, share, session):
+            super().__init__(now, share, session)
+            session.offer_blocks()
+
+        def fill(self, now, train, room):
+            return [Cargo(RELAYED, 0, swarm.world.random.getrandbits(29), 0, 1, self) for _ in range(room)]
+
+        def settle(self, position, delivered, lost):
+            pass
+
+    swarm = Swarm(2 * MIB)
+    swarm.seeder(link(), upload_limit=1e6)
+    for _ in range(3):
+        swarm.fetcher(link())
+    swarm.fetcher(link(), upload_limit=1e6).host.peer_type = Pusher
+    swarm.fetchers.pop()
+    assert swarm.finish() < 6
+
+
+def test_saved_blocks_that_suffice_once_the_false_ones_are_gone():
+    swarm, target = Swarm(MIB), MemoryTarget()
+    code = swarm.seeder(link()).share.code(0)
+    count = code.message_blocks + 20
+    target.journal.append(0, Saved([(9, 0, 3)], b"x" * 3 * code.block_size))
+    target.journal.append(
+        0, Saved([(7, 0, count)], code.encoder(swarm.source.data).blocks(7, 0, count).tobytes())
+    )
+    fetcher = swarm.fetcher(link(), target=target)
+    swarm.finish()
+    assert fetcher.download.blocks_received == 0

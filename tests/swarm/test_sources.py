@@ -99,6 +99,22 @@ def test_a_segment_that_one_seeder_cannot_read_comes_from_another(caplog):
     assert caplog.messages == ["data.bin has changed"]
 
 
+def test_a_segment_that_is_restored_is_served_again():
+    swarm = limited([8e6])
+    share = swarm.seeders[0].share
+
+    class Gone:
+        def read(self, index, out):
+            raise StorageError("data.bin is gone")
+
+    share._store = Gone()
+    swarm.run(25)
+    assert not share.whole
+    share._store = swarm.source
+    assert swarm.finish() < 35
+    assert share.whole
+
+
 def test_a_failed_write_ends_the_fetch_with_its_cause():
     swarm = limited([8e6])
     fetcher, error = swarm.fetchers[0], StorageError("no space left")
