@@ -22,8 +22,8 @@ def main():
         seeder = bench.seed(path, "--upload-limit", flags.limit)
         fetcher = bench.fetch([seeder])
         # By then both ends have taken their buffers.
-        fetcher.wait("progress", lambda event: event["bytes"] > 30 * MIB)
-        fetcher.follow()
+        start = fetcher.wait("progress", lambda event: event["bytes"] > 30 * MIB)
+        fetcher.follow().bytes = start["bytes"]
         pids = [seeder.process.pid, fetcher.process.pid]
         ports = list(map(port_of, pids))
 
