@@ -14,6 +14,7 @@ from typing import Self
 import trio
 
 from p2pfountain.content.address import join_address, split_address
+from p2pfountain.content.hash_cache import HashCache
 from p2pfountain.content.head import Head
 from p2pfountain.content.link import Link, format_id
 from p2pfountain.content.source import Source
@@ -37,6 +38,7 @@ class Node:
     """One peer on one UDP port. It runs inside `async with`, and serves its shares until the block ends.
 
     `listen` is "host:port"; by default every address and any free port. `upload_limit` is in bytes a second.
+    `state` is a folder in which `seed` keeps hashes; without one nothing is kept.
     """
 
     def __init__(
@@ -48,6 +50,7 @@ class Node:
             )
         self._listen, self._state, self._upload_limit = listen, state, upload_limit
         self._stores: dict[Share, Source | Target] = {}
+        self._hashes: HashCache | None = None
         self._started: Driver | None = None
         self._lingering: set[Share] = set()
         self._left = trio.Event()
@@ -115,7 +118,9 @@ class Node:
                 trio.from_thread.run_sync(progress, done, total)
 
         def scan() -> tuple[Source, bytes, Head]:
-            source = Source.scan(Path(path), report, lambda warning: log.warning("%s", warning))
+            if self._state is not None and self._hashes is None:
+                self._hashes = HashCache(self._state)
+            source = Source.scan(Path(path), report, cache=self._hashes)
             encoded = source.manifest.encode()
             return source, encoded, Head.of(encoded)
 
@@ -162,6 +167,8 @@ class Node:
         if (old := driver.host.shares.get(link.id)) and old in self._lingering:
             await self._drop(old)
         if link.id in driver.host.shares:
+            if target.is_taken:
+                raise target.exists_error()
             raise InputError(f"cannot fetch {format_id(link.id)}: this node already has that share.")
         ended = trio.Event()
         share, download = driver.host.fetch(link.id, target, sources, ended.set)
