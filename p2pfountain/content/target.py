@@ -43,6 +43,7 @@ class Target:
         self, path: str | os.PathLike[str], share_id: bytes, overwrite: bool = False, only: Sequence[str] = ()
     ) -> None:
         self._overwrite, self._selection = overwrite, Selection(only)
+        self.is_selective = bool(only)
         self._root = os.fsencode(path)
         self._missing: set[int] = set()
         with self._reporting():

@@ -45,6 +45,7 @@ class Download:
         self.inquest = Inquest(share, self.schedule, self._sift)
         self._vetting = Vetting(share, self.inquest)
         self._saver = Saver(share, self.schedule, target.journal)
+        self.is_selective = isinstance(target, Selective) and target.is_selective
         self.tick_at = 0.0
         self.complete = False
         self.error: FountainError | None = None

@@ -18,6 +18,7 @@ from p2pfountain.swarm.jobs import Job, Readable, Writable
 from p2pfountain.swarm.library import Library
 from p2pfountain.swarm.peer import Peer
 from p2pfountain.swarm.share import Share
+from p2pfountain.swarm.throttle import Throttle
 from p2pfountain.wire.endpoint import Endpoint, Transmit
 from p2pfountain.wire.handshake import Profile
 from p2pfountain.wire.session import Address
@@ -37,6 +38,8 @@ class Host:
         self.endpoint = Endpoint(now, profile, random, upload_limit)
         self.handle = self.endpoint.handle
         self.coder = coder or Coder()
+        self.download_limit: float | None = None  # bytes of UDP payload a second
+        self.throttle = Throttle(now)
         self.peer_type = Peer
         self.jobs: deque[Job[Any]] = deque()
         self.library = Library(self.coder, self.jobs)
@@ -75,6 +78,9 @@ class Host:
 
     def poll(self, now: float) -> Iterator[Transmit]:
         self.library.poll(now)
+        if len(self._timed) > 1 and self.download_limit:
+            first = next(iter(self._timed))  # each in turn gets to ask first
+            self._timed[first] = self._timed.pop(first)
         for share in list(self._timed):
             share.poll(now)
             if share.deadline() == math.inf:

@@ -62,6 +62,8 @@ class Writable(Readable, Protocol):
 class Selective(Protocol):
     """A `Writable` that may want only part of a share. It can read back only what it wants whole."""
 
+    is_selective: bool
+
     @property
     def wanted(self) -> Mapping[int, int]:
         """Once prepared: for each segment that it needs, how many of the bytes."""

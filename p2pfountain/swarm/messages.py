@@ -96,3 +96,11 @@ def peers(addresses: list[bytes]) -> bytes:
 
 def more() -> bytes:
     return pack(["more"])
+
+
+def introduce(address: bytes) -> bytes:
+    return pack(["introduce", address])
+
+
+def knock(address: bytes) -> bytes:
+    return pack(["knock", address])

@@ -48,7 +48,8 @@ class Neighbours:
     def __init__(self, share: "Share") -> None:
         self._share, self._random = share, share.host.random
         self._named: dict[Address, _Contact] = {}
-        self._leads: dict[Address, None] = {}  # learned, and not called yet
+        self._leads: dict[Address, bytes | None] = {}  # learned and not called yet, with who told us
+        self._tellers: dict[Address, bytes] = {}  # of those being called, until we ask for an introduction
         self._calling: dict[Address, float] = {}  # since when
         self._called: dict[Address, float] = {}  # when each may be called again
         self._passers: dict[Address, None] = {}  # finished, or referred on: still worth telling others of
@@ -64,16 +65,40 @@ class Neighbours:
         for address in addresses:
             self._named.setdefault(address, _Contact())
 
-    def recall(self, addresses: Iterable[Address]) -> None:
+    def unname(self, addresses: Iterable[Address]) -> None:
+        for address in addresses:
+            self._named.pop(address, None)
+
+    def recall(self, addresses: Iterable[Address], teller: bytes | None = None) -> None:
         """Addresses that may or may not be peers, such as an earlier run's."""
         for address in filter(hearsay.is_peer_address, addresses):
             if address not in self._named and address not in self._banned:
-                _remember(self._leads, address, None, _MOST_LEADS)
+                _remember(self._leads, address, teller, _MOST_LEADS)
 
     def learn(self, now: float, teller: Peer, packed: list[bytes]) -> None:
         if self._share.download:
-            self.recall(filter(None, (hearsay.believe(teller.address, one) for one in packed)))
+            self.recall(
+                filter(None, (hearsay.believe(teller.address, one) for one in packed)), teller.identity
+            )
             self._call_leads(now)
+
+    def introduce(self, caller: Peer, packed: bytes) -> None:
+        """Have the neighbour at that address call `caller`, whose own hellos have opened its NAT to it."""
+        for peer in self._share.peers.values():
+            if peer is not caller and hearsay.pack_for(caller.address, peer.address) == packed:
+                if theirs := hearsay.pack_for(peer.address, caller.address):
+                    peer.session.send(messages.knock(theirs))
+                return
+
+    def on_knock(self, now: float, teller: Peer, packed: bytes) -> None:
+        address, peers = hearsay.believe(teller.address, packed), self._share.peers.values()
+        known = any(peer.address == address for peer in peers)
+        if address and not known and len(self._calling) < _FETCHER_PEERS and len(peers) < self._most_peers:
+            self._call(now, address)
+
+    @property
+    def _most_peers(self) -> int:
+        return _FETCHER_PEERS if self._share.download else _SEEDER_PEERS
 
     def worth_keeping(self) -> list[Address]:
         addresses = [peer.address for peer in self._share.peers.values() if peer.address not in self._named]
@@ -113,7 +138,7 @@ class Neighbours:
 
     def has_room_for(self, session: Session) -> bool:
         peers = self._share.peers
-        most = _FETCHER_PEERS if self._share.download else _SEEDER_PEERS
+        most = self._most_peers
         if (
             len(peers) < most
             or session.terms.identity in peers
@@ -180,6 +205,14 @@ class Neighbours:
             self._refresh(now)
         if self._leads:
             self._call_leads(now)
+        for address, teller in list(self._tellers.items()):
+            since, peer = self._calling.get(address), share.peers.get(teller)
+            if since is None or peer is None:
+                del self._tellers[address]
+            elif now >= since + _PROMPT:
+                del self._tellers[address]
+                if packed := hearsay.pack_for(peer.address, address):
+                    peer.session.send(messages.introduce(packed))
 
     def _refresh(self, now: float) -> None:
         live = [peer for peer in self._share.peers.values() if peer.session.answering]
@@ -194,7 +227,7 @@ class Neighbours:
                 idlest.session.close("idle")
 
     def _call_leads(self, now: float) -> None:
-        share, peers = self._share, self._share.peers.values()
+        peers = self._share.peers.values()
         # Seeders are no substitute for fetchers to trade with.
         others = [
             peer
@@ -209,9 +242,17 @@ class Neighbours:
             and len(self._calling) < _FETCHER_PEERS
             and (count < _WANTED or (self._extra and len(others) < _FETCHER_PEERS))
         ):
-            address, _ = self._leads.popitem()
-            if address not in known and now >= self._called.get(address, 0.0) and address not in self._banned:
-                _remember(self._called, address, now + _RETRY_SILENT, _MOST_REMEMBERED)
-                self._calling[address] = now
-                share.host.endpoint.lobby.call(now, share, address, _LEARNED_TRIES)
+            address, teller = self._leads.popitem()
+            if address not in known and self._call(now, address):
                 count, self._extra = count + 1, 0
+                if teller:
+                    self._tellers[address] = teller
+
+    def _call(self, now: float, address: Address) -> bool:
+        """Call an address that the user did not give, unless it has had its few hellos."""
+        if now < self._called.get(address, 0.0) or address in self._banned:
+            return False
+        _remember(self._called, address, now + _RETRY_SILENT, _MOST_REMEMBERED)
+        self._calling[address] = now
+        self._share.host.endpoint.lobby.call(now, self._share, address, _LEARNED_TRIES)
+        return True

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from p2pfountain.swarm.share import Share
 
 _TELLING_GAP = 0.5  # seconds between lists of addresses
+_INTRODUCTIONS = 24  # at once
 
 
 def _names(stream: object, first: object, bitmap: object) -> tuple[int, int]:
@@ -37,6 +38,7 @@ class Peer:
         self._auditor: Auditor | None = None
         self._origins = Origin(self.supply, False), Origin(self.supply, True)
         self._met_at, self._told_at = now, -math.inf
+        self._introduced_at = -math.inf
 
     @property
     def address(self) -> Address:
@@ -156,6 +158,16 @@ class Peer:
         packed = [typed(address, bytes) for address in typed(addresses, list)[: messages.MAX_ADDRESSES]]
         self._share.neighbours.learn(now, self, packed)
 
+    def on_introduce(self, now: float, address: object) -> None:
+        # Each one costs a neighbour a message and a few hellos, so they come out of a small allowance.
+        self._introduced_at = max(self._introduced_at, now - _INTRODUCTIONS * _TELLING_GAP)
+        if self._introduced_at < now:
+            self._introduced_at += _TELLING_GAP
+            self._share.neighbours.introduce(self, typed(address, bytes))
+
+    def on_knock(self, now: float, address: object) -> None:
+        self._share.neighbours.on_knock(now, self, typed(address, bytes))
+
     def on_more(self, now: float) -> None:
         if now >= self._told_at + _TELLING_GAP:
             self._told_at = now
@@ -166,6 +178,7 @@ class Peer:
 _ARGUMENTS = {
     "head": 1, "have": 2, "whole": 0, "lack": 1, "credit": 2, "cancel": 1, "decline": 2, "hold": 1,
     "relay": 4, "drop": 1, "ration": 1, "allow": 2, "audit": 5, "finding": 3, "peers": 1, "more": 0,
+    "introduce": 1, "knock": 1,
 }  # fmt: skip
 _HANDLERS = {kind: (f"on_{kind}", count) for kind, count in _ARGUMENTS.items()}
 

@@ -62,10 +62,16 @@ class Schedule:
                 self._take_over(now, supply, late)
 
     def top_up(self, now: float, supply: Supply) -> None:
-        room = supply.room
+        room, host, owed = supply.room, self._share.host, supply.owed
         supply.dry = False
-        if not room or now < supply.rest_until:
-            return
+        if host.download_limit:
+            room = min(room, host.throttle.room(now, host.download_limit))
+        if room > 0 and now >= supply.rest_until:
+            self._ask(now, supply, room)
+        if host.download_limit:
+            host.throttle.spend(supply.owed - owed)
+
+    def _ask(self, now: float, supply: Supply, room: int) -> None:
         if supply.have:
             for partial in self.open.values():
                 room -= self._ask_fresh(now, supply, partial, room)

@@ -142,6 +142,8 @@ class Share:
         greeting: Greeting = {"run": self._run, "whole": self.whole, "headless": self.head is None}
         if self.ration.awaits_newcomer:
             greeting["rationed"] = True
+        if self.download and self.download.is_selective:
+            greeting["selective"] = True
         if self.neighbours.alone:
             greeting["alone"] = True
         if self.head and theirs and theirs.get("headless") is True:
@@ -173,7 +175,7 @@ class Share:
         for message in [messages.whole()] if self.whole else messages.have(self.have):
             session.send(message)
         self.neighbours.tell(session)
-        if not self.ration.on_peer(now, peer.upload):
+        if greeting.get("selective") is True or not self.ration.on_peer(now, peer.upload):
             session.send(messages.ration(False))
         try:
             if greeting.get("rationed") is True:
@@ -204,6 +206,9 @@ class Share:
         self.neighbours.name(addresses)
         if self.download:
             self.download.tick_at = 0.0
+
+    def drop_sources(self, addresses: Iterable[Address]) -> None:
+        self.neighbours.unname(addresses)
 
     def poll(self, now: float) -> None:
         if self.download and now >= self.download.tick_at:

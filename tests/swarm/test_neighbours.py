@@ -29,9 +29,10 @@ def test_a_link_that_names_one_seeder_finds_the_swarm():
     swarm = crowd(6, limit=1e6)
     swarm.finish()
     others = {fetcher.address for fetcher in swarm.fetchers}
-    for fetcher in swarm.fetchers:
-        sources = fetcher.download.sources
-        assert sum(sources[address] for address in others) > sources.total() / 2
+    received = [fetcher.download.sources for fetcher in swarm.fetchers]
+    assert all(others & set(sources) for sources in received)
+    from_others = sum(sources[address] for sources in received for address in others)
+    assert from_others > 2 / 3 * sum(sources.total() for sources in received)
 
 
 def test_neighbour_sets_stay_bounded(monkeypatch):

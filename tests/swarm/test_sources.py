@@ -138,3 +138,10 @@ def test_a_stream_that_needs_many_extra_blocks(stream, most, caplog):
     assert swarm.finish() < 3
     assert 1.02 < download.blocks_received / download.blocks_needed < most
     assert not caplog.messages
+
+
+@pytest.mark.parametrize("seeders", [1, 3])
+def test_the_download_limit_holds(seeders):
+    swarm = limited([8e6] * seeders, 6 * MIB)
+    swarm.fetchers[0].host.download_limit = 2e6
+    assert 6 * MIB / 2e6 < swarm.finish() < 1.12 * 6 * MIB / 2e6
