@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     help="Put the result under its name in DIR, made if missing.  [default: the current folder]",
 )
 @click.option("--peer", "peers", multiple=True, metavar="HOST:PORT", help="Another source; repeatable.")
+@click.option("--peer-list", type=options.PATH, metavar="FILE", help="More sources, one HOST:PORT a line.")
 @click.option("--seed", "keep_seeding", is_flag=True, help="Keep serving afterwards, until stopped.")
 @click.option("--overwrite", is_flag=True, help="Update the target if it exists, fetching only what differs.")
 @click.option(
@@ -43,6 +44,8 @@ if TYPE_CHECKING:
 )
 @options.listen_option
 @options.upload_limit_option
+@options.download_limit_option
+@options.discovery_options
 @options.state_option
 @json_option
 def fetch(
@@ -50,19 +53,24 @@ def fetch(
     output: Path | None,
     directory: Path | None,
     peers: tuple[str, ...],
+    peer_list: Path | None,
     keep_seeding: bool,
     overwrite: bool,
     only: tuple[str, ...],
     timeout: float,
     listen: str | None,
     upload_limit: int | None,
+    download_limit: int | None,
+    lan: bool,
+    dht: bool,
+    dht_bootstrap: tuple[str, ...],
     state: Path | None,
     as_json: bool,
 ) -> None:
     """Download a file or folder, verify it, and exit.
 
-    LINK is what `seed` printed, a bare id (with --peer), a text file that holds a link, or - for
-    standard input. The result appears under its name only when it is whole.
+    LINK is what `seed` printed, a bare id (with --peer, --lan or --dht), a text file that holds a link,
+    or - for standard input. The result appears under its name only when it is whole.
     """
     if output and directory:
         raise click.UsageError("Give either -o (the result's own path) or -d (its folder), not both.")
@@ -70,17 +78,28 @@ def fetch(
     import trio
 
     from p2pfountain.cli.running import run
+    from p2pfountain.content.address import read_peer_list
     from p2pfountain.content.link import read_link
     from p2pfountain.node import Node
 
     wanted = read_link(link)
+    if peer_list:
+        peers += tuple(read_peer_list(peer_list))
     if directory:
         _make_folder(directory)
     complete = False
 
     async def download() -> None:
         nonlocal complete
-        async with Node(listen, state=state, upload_limit=upload_limit) as node:
+        async with Node(
+            listen,
+            state=state,
+            upload_limit=upload_limit,
+            download_limit=download_limit,
+            lan=lan,
+            dht=dht,
+            dht_bootstrap=dht_bootstrap,
+        ) as node:
             with _Meters() as meters:
                 result = await node.fetch(
                     wanted,

@@ -4,11 +4,14 @@ import contextlib
 import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import click
 
 from p2pfountain.errors import InputError
 from p2pfountain.units import parse_rate, parse_size
+
+_Command = TypeVar("_Command", bound=Callable[..., object])
 
 
 def _checked(parse: Callable[[str], object]) -> Callable[[str], object]:
@@ -82,3 +85,19 @@ state_option = click.option(
 upload_limit_option = click.option(
     "--upload-limit", type=RATE, metavar="RATE", help="Send at most this much, such as 10M or 100Mbit."
 )
+download_limit_option = click.option(
+    "--download-limit", type=RATE, metavar="RATE", help="Take at most this much, such as 10M or 100Mbit."
+)
+
+
+def discovery_options(command: _Command) -> _Command:
+    """Adds the arguments `lan`, `dht` and `dht_bootstrap`."""
+    lan = click.option("--lan", is_flag=True, help="Announce and find peers on the local network, by mDNS.")
+    dht = click.option("--dht", is_flag=True, help="Announce and find peers in the BitTorrent DHT.")
+    bootstrap = click.option(
+        "--dht-bootstrap",
+        multiple=True,
+        metavar="HOST:PORT",
+        help="With --dht, join through this node; repeatable.  [default: a public one]",
+    )
+    return lan(dht(bootstrap(command)))

@@ -26,10 +26,18 @@ _EVENT_GAP_SECONDS = 0.25
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="PATH...")
 @options.listen_option
 @options.upload_limit_option
+@options.discovery_options
 @options.state_option
 @json_option
 def seed(
-    paths: tuple[Path, ...], listen: str | None, upload_limit: int | None, state: Path | None, as_json: bool
+    paths: tuple[Path, ...],
+    listen: str | None,
+    upload_limit: int | None,
+    lan: bool,
+    dht: bool,
+    dht_bootstrap: tuple[str, ...],
+    state: Path | None,
+    as_json: bool,
 ) -> None:
     """Serve files or folders in place, until stopped.
 
@@ -41,7 +49,14 @@ def seed(
     from p2pfountain.node import Node
 
     async def serve() -> None:
-        async with Node(listen, state=state or _default_state(), upload_limit=upload_limit) as node:
+        async with Node(
+            listen,
+            state=state or _default_state(),
+            upload_limit=upload_limit,
+            lan=lan,
+            dht=dht,
+            dht_bootstrap=dht_bootstrap,
+        ) as node:
             for path in paths:
                 await _offer(node, path, as_json)
             if not as_json:

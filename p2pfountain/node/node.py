@@ -37,17 +37,30 @@ AnyPath = str | os.PathLike[str]
 class Node:
     """One peer on one UDP port. It runs inside `async with`, and serves its shares until the block ends.
 
-    `listen` is "host:port"; by default every address and any free port. `upload_limit` is in bytes a second.
+    `listen` is "host:port"; by default every address and any free port. The limits are in bytes a second.
     `state` is a folder in which `seed` keeps hashes; without one nothing is kept.
+    `lan` and `dht` announce shares and find peers, by mDNS and in the BitTorrent DHT, which is joined
+    through the "host:port" in `dht_bootstrap`, or else through public nodes.
     """
 
     def __init__(
-        self, listen: str | None = None, *, state: AnyPath | None = None, upload_limit: float | None = None
+        self,
+        listen: str | None = None,
+        *,
+        state: AnyPath | None = None,
+        upload_limit: float | None = None,
+        download_limit: float | None = None,
+        lan: bool = False,
+        dht: bool = False,
+        dht_bootstrap: Iterable[str] = (),
     ) -> None:
-        if upload_limit is not None and not 0 < upload_limit < math.inf:
-            raise InputError(
-                f"cannot limit the upload to {upload_limit}: give a positive number of bytes a second."
-            )
+        for way, limit in ("upload", upload_limit), ("download", download_limit):
+            if limit is not None and not 0 < limit < math.inf:
+                raise InputError(
+                    f"cannot limit the {way} to {limit}: give a positive number of bytes a second."
+                )
+        self._download_limit = download_limit
+        self._lan, self._dht, self._dht_bootstrap = lan, dht, tuple(dht_bootstrap)
         self._listen, self._state, self._upload_limit = listen, state, upload_limit
         self._stores: dict[Share, Source | Target] = {}
         self._hashes: HashCache | None = None
@@ -65,6 +78,10 @@ class Node:
     def addresses(self) -> list[str]:
         """Where the node listens, as "host:port"."""
         return [join_address(*self._driver.udp.address)]
+
+    def _identity_secret(self) -> bytes:
+        """The private key. A node that must stay the same peer across restarts overrides this."""
+        return os.urandom(32)
 
     async def __aenter__(self) -> Self:
         self._life = self._live()
@@ -84,10 +101,11 @@ class Node:
         network = NETWORK.get(Network())
         udp, random = network.open(host, port), SystemRandom()
         offset = time.time() - trio.current_time()
-        profile = Profile(KeyPair.of(random.randbytes(32)), has_aes(), udp.capacity, offset)
+        profile = Profile(KeyPair.of(self._identity_secret()), has_aes(), udp.capacity, offset)
         driver = self._started = network.drive(
             Host(trio.current_time(), profile, random, self._upload_limit), udp
         )
+        driver.host.download_limit = self._download_limit
         try:
             async with trio.open_nursery() as nursery:
                 self._nursery = nursery
