@@ -48,7 +48,7 @@ def write_at(descriptor: int, offset: int, data: memoryview) -> None:
 
 def has_hole(path: bytes, offset: int, length: int) -> bool:
     """Whether either end of a range was never written. False where the system cannot tell."""
-    if not hasattr(os, "SEEK_HOLE"):
+    if sys.platform == "win32" or not hasattr(os, "SEEK_HOLE"):
         return False
     descriptor = os.open(path, READ)
     try:

@@ -43,7 +43,7 @@ def _call(name: str, signature: str, *arguments: int | bytes) -> bool:
 
 @cache
 def _function(name: str, signature: str) -> Any:
-    if sys.platform != "linux":
+    if sys.platform != "linux" or os.environ.get("P2PFOUNTAIN_PORTABLE"):
         return None
     try:
         import ctypes

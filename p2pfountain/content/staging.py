@@ -117,7 +117,8 @@ class Staging:
     def _check_folder(self) -> None:
         status = os.lstat(self.folder)
         # Anybody can put a folder in a place like /tmp. Elsewhere, another owner is normal on a mount.
-        planted = os.stat(self._parent).st_mode & stat.S_ISVTX and status.st_uid != os.geteuid()
+        foreign = sys.platform != "win32" and status.st_uid != os.geteuid()
+        planted = foreign and os.stat(self._parent).st_mode & stat.S_ISVTX
         if planted or not stat.S_ISDIR(status.st_mode):
             raise StorageError(
                 f"cannot fetch to {printable(self._target)}: {printable(self.folder)} is in the way. "

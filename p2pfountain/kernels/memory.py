@@ -2,6 +2,7 @@
 
 import contextlib
 import mmap
+import sys
 import weakref
 from collections import deque
 
@@ -15,7 +16,7 @@ def allocate(size: int) -> memoryview:
 
     Coding gathers rows from all over a buffer, and with small pages the faults cost more than the XORs.
     """
-    if size < _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
+    if sys.platform != "linux" or size < _HUGE_PAGE or not hasattr(mmap, "MADV_HUGEPAGE"):
         return memoryview(bytearray(size))
     memory = mmap.mmap(-1, -(-size // _HUGE_PAGE) * _HUGE_PAGE, flags=mmap.MAP_PRIVATE)
     with contextlib.suppress(OSError):

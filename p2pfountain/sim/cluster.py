@@ -36,6 +36,8 @@ _NEVER = "1e12"  # seconds; giving up is the referee's decision, not a fetcher's
 
 def check_fit(scenario: Scenario) -> None:
     """Refuse what this machine should not attempt."""
+    if not hasattr(os, "fork"):
+        raise InputError("cannot start a cluster: this system has no fork. Use `p2pfountain simulate`.")
     peers = sum(group.count for group in scenario.groups)
     if peers > _MOST_PEERS:
         raise InputError(
