@@ -22,12 +22,20 @@ _Command = TypeVar("_Command", bound=Callable[..., object])
 _PEERS = click.IntRange(1, 10_000)
 
 
+def _complete_scenario(context: click.Context, parameter: click.Parameter, typed: str) -> list[Any]:
+    """The shipped scenarios, or else files: in bash, click cannot offer both at once."""
+    # Not through `sim`, which would load trio at each press of Tab.
+    shipped = sorted(path.stem for path in (Path(__file__).parents[1] / "sim" / "scenarios").glob("*.toml"))
+    names = [name for name in shipped if name.startswith(typed)]
+    return names or options.PATH.shell_complete(context, parameter, typed)
+
+
 def flags(command: _Command) -> _Command:
     """Give a command the fields of `Request` as its arguments."""
     option: Any = click.option
     for decorate in reversed(
         [
-            click.argument("scenario", required=False),
+            click.argument("scenario", required=False, shell_complete=_complete_scenario),
             option("--seeders", type=_PEERS, metavar="N", help="Seeders.  [default: 1]"),
             option("--fetchers", type=_PEERS, metavar="N", help="Fetchers.  [default: 4]"),
             option("--size", type=options.SIZE, metavar="SIZE", help="Send random bytes.  [default: 16M]"),

@@ -41,6 +41,8 @@ class Box:
         self._started = []
         self.write("/etc/nsswitch.conf", "hosts: files\n")
         self.write("/etc/host.conf", "multi on\n")
+        # Without this, ctypes looks for libc by running the compiler, in a temporary folder.
+        shutil.copy("/etc/ld.so.cache", root / "etc")
         for path in filter(os.path.exists, _SYSTEM):
             self.mount(path, path, writable=False)
         self.mount("/dev", "/dev", writable=False)
