@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @click.command()
-@click.argument("link")
+@click.argument("link", shell_complete=options.PATH.shell_complete)
 @click.option("-o", "--output", type=options.PATH, metavar="PATH", help="The result's own path.")
 @click.option(
     "-d",
@@ -74,6 +74,7 @@ def fetch(
     """
     if output and directory:
         raise click.UsageError("Give either -o (the result's own path) or -d (its folder), not both.")
+    options.check_bootstrap(dht, dht_bootstrap)
 
     import trio
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -58,18 +59,23 @@ def between(least: float, most: float) -> Callable[[str], object]:
     return _checked(parse)
 
 
-def _parse_path(text: str) -> Path:
-    # Path("") is the current folder, which an unset shell variable must not share or overwrite.
-    if not text:
-        raise InputError("the path is empty")
-    return Path(text)
+class _Path(click.Path):
+    """Completed by the shell. Whoever opens it says what is wrong with it."""
+
+    def convert(
+        self, value: "str | os.PathLike[str]", param: click.Parameter | None, ctx: click.Context | None
+    ) -> Path:
+        # Path("") is the current folder, which an unset shell variable must not share or overwrite.
+        if not value:
+            self.fail("the path is empty", param, ctx)
+        return Path(value)
 
 
 SIZE = _checked(parse_size)
 RATE = _checked(parse_rate)
 SECONDS = _checked(_parse_seconds)
 SHARE = _checked(_parse_share)
-PATH = _checked(_parse_path)
+PATH = _Path()
 
 listen_option = click.option(
     "--listen",
@@ -101,3 +107,8 @@ def discovery_options(command: _Command) -> _Command:
         help="With --dht, join through this node; repeatable.  [default: a public one]",
     )
     return lan(dht(bootstrap(command)))
+
+
+def check_bootstrap(dht: bool, dht_bootstrap: tuple[str, ...]) -> None:
+    if dht_bootstrap and not dht:
+        raise click.UsageError("--dht-bootstrap does nothing without --dht. Add --dht.")

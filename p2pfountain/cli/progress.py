@@ -47,7 +47,8 @@ class Meter:
             self._sample(now, done)
         if now < self._due:
             return
-        text = self._describe(done, total, sources) if total else "waiting for a source"
+        waiting = "loading the manifest" if sources else "waiting for a source"
+        text = self._describe(done, total, sources) if total else waiting
         if self._terminal:
             self._due = now + _REDRAW_SECONDS
             self._draw(done, total, text)

@@ -43,6 +43,8 @@ def seed(
 
     Prints a `p2pfountain fetch` line for each PATH. Anyone who has that line can download it.
     """
+    options.check_bootstrap(dht, dht_bootstrap)
+
     import trio
 
     from p2pfountain.cli.running import run

@@ -1,9 +1,7 @@
 """Turning names into addresses, and finding the addresses that others can reach us on."""
 
 import ipaddress
-import logging
 import socket
-from collections.abc import Iterable
 
 import trio
 
@@ -13,7 +11,6 @@ from p2pfountain.errors import InputError
 from p2pfountain.node.udp import Udp, from_socket, lacks_zone
 from p2pfountain.wire.session import Address
 
-log = logging.getLogger("p2pfountain")
 _MOST_HINTS = 6
 
 
@@ -38,33 +35,22 @@ async def resolve(text: str) -> list[Address]:
     return list(dict.fromkeys(from_socket(entry[4]) for entry in found))
 
 
-async def resolve_sources(udp: Udp, names: Iterable[str]) -> list[Address]:
-    """The addresses of all `names` that `udp` can send to. One that fails is an error only if all do."""
-    addresses: list[Address] = []
-    failures: list[InputError] = []
-    for name in names:
-        if split_address(name)[1] == 0:
-            raise InputError(
-                f"cannot use the peer {printable(name)}: port 0 names no port. Give its real one."
-            )
-        try:
-            found = [zoned for address in await resolve(name) for zoned in _with_zones(udp, address)]
-        except InputError as error:
-            failures.append(error)
-            continue
-        addresses += filter(udp.reaches, found)
-        if not any(map(udp.reaches, found)):
-            failures.append(
-                InputError(
-                    f"cannot reach {printable(name)} from {join_address(*udp.address)}: one is IPv4 and the "
-                    "other IPv6. Change --listen, or leave it out."
-                )
-            )
-    if failures and not addresses:
-        raise failures[0]
-    for failure in failures:
-        log.warning("%s", failure)
-    return addresses
+def split_peer(text: str) -> tuple[str, int]:
+    host, port = split_address(text)
+    if not port:
+        raise InputError(f"cannot use the peer {printable(text)}: port 0 names no port. Give its real one.")
+    return host, port
+
+
+async def resolve_source(udp: Udp, text: str) -> list[Address]:
+    """The addresses of HOST:PORT that `udp` can send to: at least one."""
+    found = [zoned for address in await resolve(text) for zoned in _with_zones(udp, address)]
+    if reached := list(filter(udp.reaches, found)):
+        return reached
+    raise InputError(
+        f"cannot reach {printable(text)} from {join_address(*udp.address)}: one is IPv4 and the "
+        "other IPv6. Change --listen, or leave it out."
+    )
 
 
 def _with_zones(udp: Udp, address: Address) -> list[Address]:

@@ -21,7 +21,9 @@ from p2pfountain.content.source import Source
 from p2pfountain.content.target import Target
 from p2pfountain.errors import InputError, NoProgressError
 from p2pfountain.kernels.packets import has_aes
-from p2pfountain.node.addresses import own_addresses, resolve, resolve_sources
+from p2pfountain.node.addresses import own_addresses, resolve, split_peer
+from p2pfountain.node.discovery.names import Names
+from p2pfountain.node.discovery.search import make_ways, search
 from p2pfountain.node.driver import NETWORK, Driver, Network
 from p2pfountain.node.results import Fetched, Progress, Seeded
 from p2pfountain.node.watch import summarize, watch
@@ -61,6 +63,8 @@ class Node:
                 )
         self._download_limit = download_limit
         self._lan, self._dht, self._dht_bootstrap = lan, dht, tuple(dht_bootstrap)
+        for text in self._dht_bootstrap:
+            split_peer(text)
         self._listen, self._state, self._upload_limit = listen, state, upload_limit
         self._stores: dict[Share, Source | Target] = {}
         self._hashes: HashCache | None = None
@@ -107,9 +111,12 @@ class Node:
         )
         driver.host.download_limit = self._download_limit
         try:
+            self._ways = make_ways(driver, self._lan, self._dht, self._dht_bootstrap)
             async with trio.open_nursery() as nursery:
                 self._nursery = nursery
                 nursery.start_soon(driver.run)
+                for way in self._ways:
+                    nursery.start_soon(way.run)
                 yield
                 nursery.cancel_scope.cancel()
         except BaseExceptionGroup as group:
@@ -177,11 +184,14 @@ class Node:
             Path(output) if output is not None else Path(directory or ".") / (link.name or format_id(link.id))
         )
         target = Target(path, link.id, overwrite, [only] if isinstance(only, str) else list(only))
-        sources = await resolve_sources(driver.udp, [*link.peers, *peers])
-        if not sources and target.is_taken:
-            raise target.exists_error()
-        if not sources:
-            raise NoProgressError("no source to fetch from: the link names no address. Add --peer HOST:PORT.")
+        names = Names(driver.udp, [*link.peers, *peers], driver.host.random)
+        await names.resolve(required=not self._ways)
+        if not names.addresses and not self._ways:
+            if target.is_taken:
+                raise target.exists_error()
+            raise NoProgressError(
+                "no source to fetch from: the link names no address. Add --peer HOST:PORT, --lan or --dht."
+            )
         if (old := driver.host.shares.get(link.id)) and old in self._lingering:
             await self._drop(old)
         if link.id in driver.host.shares:
@@ -189,12 +199,15 @@ class Node:
                 raise target.exists_error()
             raise InputError(f"cannot fetch {format_id(link.id)}: this node already has that share.")
         ended = trio.Event()
-        share, download = driver.host.fetch(link.id, target, sources, ended.set)
+        share, download = driver.host.fetch(link.id, target, names.addresses, ended.set)
         self._stores[share] = target
         driver.wake()
+        searching = trio.CancelScope()
+        self._nursery.start_soon(search, driver, share, names, self._ways, searching)
         try:
-            await watch(share, download, target, ended, sources, timeout, progress)
+            await watch(share, download, target, ended, names, self._ways, timeout, progress)
         finally:
+            searching.cancel()
             target.abort()
             if not download.complete or not (seed or share.is_needed(trio.current_time())):
                 await self._drop(share)

@@ -42,3 +42,8 @@ def test_a_terminal_gets_a_bar(capsys, monkeypatch):
     shown = capsys.readouterr().err
     assert "━" in shown
     assert "25% of 4.0 MiB, 1.0 MiB/s, 3.0 s left, 2 sources" in shown
+
+
+def test_a_source_with_no_total_yet_is_sending_the_manifest(capsys):
+    play([(1, 0, 0, 1)])
+    assert capsys.readouterr().err == "fetching: loading the manifest\n"

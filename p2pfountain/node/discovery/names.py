@@ -1,0 +1,71 @@
+"""The sources that the user gave, of which a DNS name stands for a changing few of its addresses."""
+
+import contextlib
+import logging
+from collections.abc import Iterable
+from ipaddress import ip_address
+from random import Random
+
+from p2pfountain.content.address import split_address
+from p2pfountain.errors import InputError
+from p2pfountain.node.addresses import resolve_source, split_peer
+from p2pfountain.node.udp import Udp
+from p2pfountain.swarm.share import Share
+from p2pfountain.wire.session import Address
+
+log = logging.getLogger("p2pfountain")
+MOST_A_NAME = 8  # the rest of a swarm is learned from these
+
+
+class Names:
+    def __init__(self, udp: Udp, texts: Iterable[str], random: Random) -> None:
+        self._udp, self._random = udp, random
+        self._chosen: dict[str, list[Address]] = {text: [] for text in texts}
+        for text in self._chosen:
+            split_peer(text)
+
+    @property
+    def addresses(self) -> list[Address]:
+        return list(dict.fromkeys(address for chosen in self._chosen.values() for address in chosen))
+
+    @property
+    def changeable(self) -> list[str]:
+        return [text for text in self._chosen if not _is_numeric(text)]
+
+    async def resolve(self, required: bool) -> None:
+        """One that fails is an error only if all do, and one is `required`."""
+        failures = []
+        for text in self._chosen:
+            try:
+                self._choose(text, await resolve_source(self._udp, text), afresh=True)
+            except InputError as error:
+                failures.append(error)
+        if failures and required and not self.addresses:
+            raise failures[0]
+        for failure in failures:
+            log.warning("%s", failure)
+
+    async def refresh(self, text: str, share: Share, afresh: bool) -> None:
+        """With `afresh`, the addresses that were chosen before get no preference."""
+        # It may be the resolver that has gone, and not the peers.
+        with contextlib.suppress(InputError):
+            found = await resolve_source(self._udp, text)
+            before = set(self._chosen[text])
+            self._choose(text, found, afresh)
+            share.drop_sources(before.difference(self.addresses))
+            share.add_sources(self._chosen[text])
+
+    def _choose(self, text: str, found: list[Address], afresh: bool) -> None:
+        kept = [] if afresh else [address for address in self._chosen[text] if address in found]
+        new = [address for address in found if address not in kept]
+        if len(found) > MOST_A_NAME and not _is_numeric(text):
+            new = self._random.sample(new, MOST_A_NAME - len(kept))
+        self._chosen[text] = kept + new
+
+
+def _is_numeric(text: str) -> bool:
+    try:
+        ip_address(split_address(text)[0])
+    except ValueError:
+        return False
+    return True
