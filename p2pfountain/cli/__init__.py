@@ -17,7 +17,7 @@ from p2pfountain.cli import exits
 from p2pfountain.cli.output import note, on_terminal
 
 # Each is defined, under its own name, by the module of that name.
-_COMMANDS = ("seed", "fetch", "simulate", "cluster", "codes")
+_COMMANDS = ("seed", "fetch", "node", "add", "remove", "status", "simulate", "cluster", "codes")
 
 
 class _Commands(click.Group):

@@ -21,10 +21,10 @@ class _Warnings(logging.Handler):
         note(f"{record.levelname.lower()}: {record.getMessage()}")
 
 
-def run(work: Callable[[], Awaitable[None]]) -> None:
+def run(work: Callable[[], Awaitable[None]], handler: logging.Handler | None = None) -> None:
     """Run `work` to its end, or cancel it and raise KeyboardInterrupt or Terminated."""
     logger = logging.getLogger("p2pfountain")
-    logger.addHandler(_Warnings())
+    logger.addHandler(handler or _Warnings())
     if not kernels.compiled():
         logger.warning("running on the slow path, without the C kernels. %s", _slow_path_remedy())
     gc.freeze()

@@ -1,0 +1,32 @@
+"""`p2pfountain remove`: take a share from the running node."""
+
+import re
+from pathlib import Path
+
+import click
+
+from p2pfountain.cli import options
+from p2pfountain.cli.output import emit, json_option, note
+
+
+@click.command()
+@click.argument("share", metavar="ID")
+@options.state_option
+@json_option
+def remove(share: str, state: Path | None, as_json: bool) -> None:
+    """Have the running node stop serving a share.
+
+    ID is an id, a link, or as much of an id's start as tells it apart. No file is deleted.
+    """
+    from p2pfountain.content.link import format_id, read_link
+    from p2pfountain.content.text import printable
+    from p2pfountain.node.daemon.control import ask
+
+    prefix = share.strip().rstrip(".").lower()
+    if not re.fullmatch(r"pf\d[a-z0-9]*", prefix):
+        prefix = format_id(read_link(share).id)
+    for removed in ask(state, "remove", id=prefix)["shares"]:
+        if as_json:
+            emit("removed", id=removed["id"], path=removed["path"])
+        else:
+            note(f"No longer serving {printable(removed['path'])}. Its files are kept.")

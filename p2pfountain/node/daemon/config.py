@@ -1,0 +1,135 @@
+"""The configuration file, and the flags that override it."""
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from p2pfountain.content.address import join_address, split_address
+from p2pfountain.content.link import Link, format_id, read_link
+from p2pfountain.content.settings import Table, load_settings
+from p2pfountain.content.state import default_path
+from p2pfountain.content.text import printable, quoted
+from p2pfountain.errors import FountainError, InputError
+from p2pfountain.node.daemon.logs import LEVELS, redact
+
+CONFIG_VERSION = 1
+NEED_RESTART = ("listen", "state", "metrics", "lan", "dht", "dht_bootstrap")
+_KEYS = ("version", *NEED_RESTART, "upload_limit", "download_limit", "directory", "log_level", "share")
+_Value = TypeVar("_Value")
+
+
+class Wish(NamedTuple):
+    """A share that the node should have: the path to seed or, with a link, the path to mirror it to."""
+
+    path: Path
+    link: Link | None = None
+
+
+@dataclass(frozen=True)
+class Config:
+    state: Path
+    directory: Path
+    listen: str | None = None
+    upload_limit: float | None = None
+    download_limit: float | None = None
+    metrics: str | None = None
+    lan: bool = False
+    dht: bool = False
+    dht_bootstrap: tuple[str, ...] = ()
+    log_level: str = "info"
+    shares: tuple[Wish, ...] = ()
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the settings come from. A flag that was not given is None."""
+
+    file: Path | None = None
+    flags: Mapping[str, Any] = field(default_factory=dict)
+
+    def load(self, state: Path | None = None) -> Config:
+        """`state` is the folder of a running node, whose mirrors stay there whatever the file says now."""
+        try:
+            table = load_settings(self.file) if self.file else Table({}, Path())
+            given = {key: value for key, value in self.flags.items() if value is not None}
+            values = {key: value for key, value in _values(table).items() if value is not None} | given
+            values["state"] = absolute(values.get("state") or default_path())
+            values["directory"] = absolute(values.get("directory") or (state or values["state"]) / "mirrors")
+            return replace(Config(**values), shares=_shares(table, values["directory"]))
+        except FountainError as error:
+            raise type(error)(redact(str(error))) from None
+
+
+def absolute(path: Path) -> Path:
+    # Only the file system knows where ".." leads after a symlink.
+    return Path(os.path.realpath(path)) if ".." in path.parts else path.absolute()
+
+
+def mirror(link: Link, output: Path | None, peers: Iterable[str], directory: Path) -> Wish:
+    link = replace(link, peers=tuple(dict.fromkeys(map(_peer, [*link.peers, *peers]))))
+    return Wish(absolute(output or directory / (link.name or format_id(link.id))), link)
+
+
+def _peer(text: str) -> str:
+    host, port = split_address(text)
+    if not port:
+        raise InputError(f"cannot use the peer {quoted(text)}: port 0 names no port. Give its real one.")
+    return join_address(host, port)
+
+
+def _checked(table: Table, key: str, parse: Callable[[str], _Value], text: str) -> _Value:
+    try:
+        return parse(text)
+    except InputError as error:
+        raise table.mistake(key, f"is wrong: {error}") from None
+
+
+def _peers(table: Table, key: str) -> tuple[str, ...]:
+    return tuple(_checked(table, key, _peer, text) for text in table.texts(key) or ())
+
+
+def _values(table: Table) -> dict[str, Any]:
+    table.check_version(CONFIG_VERSION)
+    table.allow(*_KEYS)
+    values: dict[str, Any] = {key: table.path(key) for key in ("state", "directory")}
+    for key in "listen", "metrics":
+        if text := table.text(key):
+            values[key] = join_address(*_checked(table, key, split_address, text))
+    for key in "upload_limit", "download_limit":
+        values[key] = None if (rate := table.rate(key)) == math.inf else rate
+    return values | {
+        "lan": table.flag("lan"),
+        "dht": table.flag("dht"),
+        "dht_bootstrap": _peers(table, "dht_bootstrap"),
+        "log_level": table.choice("log_level", LEVELS),
+    }
+
+
+def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
+    wishes: dict[Path, Wish] = {}
+    for number, share in enumerate(table.tables("share"), 1):
+        share.allow("path", "link", "link_file", "output", "peers", above=_KEYS)
+        share.at_most_one("path", "link", "link_file")
+        if path := share.path("path"):
+            share.at_most_one("output", "path")
+            share.at_most_one("peers", "path")
+            wish = Wish(absolute(path))
+        else:
+            link = share.read("link_file", lambda file: read_link(str(file.absolute())))
+            if text := share.text("link"):
+                link = _checked(share, "link", Link.parse, text)
+            if link is None:
+                raise table.mistake(f"share[{number}]", "names nothing. Give it path, link or link_file.")
+            output, peers = share.path("output"), _peers(share, "peers")
+            for hint in link.peers:
+                _checked(share, "link" if text else "link_file", _peer, hint)
+            wish = mirror(link, output, peers, directory)
+        if wishes.setdefault(wish.path, wish) is not wish:
+            raise table.mistake(
+                f"share[{number}]",
+                f"is at {printable(str(wish.path))}, like an earlier share. Remove it, or give it an output.",
+            )
+    return tuple(wishes.values())

@@ -1,0 +1,140 @@
+"""A daemon's life: start, commands, reloads and stop."""
+
+import contextlib
+import signal
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from p2pfountain.content.address import join_address
+from p2pfountain.content.link import Link
+from p2pfountain.content.state import StateFolder
+from p2pfountain.errors import FountainError, InputError
+from p2pfountain.node.daemon import control, metrics, systemd
+from p2pfountain.node.daemon.config import NEED_RESTART, Config, Origin, Wish, absolute, mirror
+from p2pfountain.node.daemon.control import Message
+from p2pfountain.node.daemon.lasting import LastingNode, SamePort
+from p2pfountain.node.daemon.logs import log
+from p2pfountain.node.daemon.records import Records
+from p2pfountain.node.daemon.roster import Roster
+from p2pfountain.node.daemon.serving import serve
+from p2pfountain.node.driver import NETWORK
+
+# Hashing a new share may take hours, and systemd gives a start 90 s.
+_LONGEST_START = 20.0
+
+
+class Daemon:
+    """`emit` takes an event's name and its keys."""
+
+    _node: LastingNode
+    _roster: Roster
+
+    def __init__(self, origin: Origin, config: Config, emit: Callable[..., None]) -> None:
+        self._origin, self._config, self._emit = origin, config, emit
+        self._started, self._reload_ok = time.time(), True
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        config = self._config
+        log.setLevel(config.log_level.upper())
+        with contextlib.ExitStack() as held:
+            state = StateFolder(config.state)
+            held.enter_context(state.lock())
+            commands = held.enter_context(control.listen(state.path))
+            hangups = held.enter_context(trio.open_signal_receiver(signal.SIGHUP))
+            web = held.enter_context(metrics.listen(config.metrics)) if config.metrics else None
+            records = Records(state)
+            held.callback(NETWORK.reset, NETWORK.set(SamePort(records.port())))
+            async with LastingNode(config, records.identity()) as self._node, trio.open_nursery() as nursery:
+                records.keep_port(self._node.port)
+                self._roster = Roster(self._node, records, nursery)
+                self._roster.start(config.shares)
+                obey = partial(control.answer, self._obey)
+                nursery.start_soon(serve, commands, b"\n", obey, control.is_trusted)
+                if web:
+                    nursery.start_soon(serve, web, b"\r\n\r\n", partial(metrics.answer, self._metrics))
+                nursery.start_soon(systemd.feed_watchdog)
+                try:
+                    await self._become_ready(join_address(*web.getsockname()[:2]) if web else None)
+                    async for _ in hangups:
+                        await self._reload()
+                finally:
+                    systemd.notify("STOPPING=1")
+                    log.info("stopping")
+
+    async def _become_ready(self, web: str | None) -> None:
+        with trio.move_on_after(_LONGEST_START):
+            for entry in list(self._roster.entries.values()):
+                await entry.tried.wait()
+        states = Counter(entry.state for entry in self._roster.entries.values())
+        shares = ", ".join(f"{count:,} {state}" for state, count in states.items()) or "none yet"
+        log.info("listening on %s; shares: %s", ", ".join(self._node.addresses), shares)
+        if web:
+            log.info("metrics at http://%s/metrics", web)
+        systemd.notify("READY=1")
+        self._emit("ready", listen=self._node.addresses, metrics=web)
+
+    async def _reload(self) -> None:
+        systemd.notify_reloading()
+        old = self._config
+        try:
+            new = await trio.to_thread.run_sync(self._origin.load, old.state, abandon_on_cancel=True)
+        except FountainError as error:
+            self._reload_ok = False
+            log.error("%s The old settings stay.", error)
+            self._emit("reload_failed", message=str(error))
+        else:
+            stuck = [key for key in NEED_RESTART if getattr(old, key) != getattr(new, key)]
+            self._config, self._reload_ok = replace(new, **{key: getattr(old, key) for key in stuck}), True
+            log.setLevel(new.log_level.upper())
+            self._node.limit(new.upload_limit, new.download_limit)
+            await self._roster.configure(new.shares)
+            if stuck:
+                log.warning("restart the node to change %s", ", ".join(stuck))
+            log.info("reloaded")
+            self._emit("reloaded", needs_restart=stuck)
+        systemd.notify("READY=1")
+
+    def _metrics(self) -> str:
+        return metrics.render(self._node, self._roster.entries.values(), self._started, self._reload_ok)
+
+    async def _obey(self, request: Message) -> Message:
+        node, roster = self._node, self._roster
+        match request:
+            case {"command": "status"}:
+                hints = node.hints()
+                return {
+                    "listen": node.addresses,
+                    "identity": node.host.identity.hex(),
+                    "seconds": round(time.time() - self._started, 3),
+                    "upload_limit": self._config.upload_limit,
+                    "download_limit": self._config.download_limit,
+                    "blocks_sent": node.blocks_sent,
+                    "blocks_received": node.blocks_received,
+                    "shares": [entry.describe(hints) for _, entry in sorted(roster.entries.items())],
+                }
+            case {"command": "add", "path": path}:
+                return {"share": (await roster.add(Wish(_path(path)))).describe(node.hints())}
+            case {"command": "mirror", "link": str(link), "output": output, "peers": list(peers)} if all(
+                isinstance(peer, str) for peer in peers
+            ):
+                place = None if output is None else _path(output)
+                wish = mirror(Link.parse(link), place, peers, self._config.directory)
+                return {"share": (await roster.add(wish)).describe(node.hints())}
+            case {"command": "remove", "id": str(prefix)}:
+                return {"shares": [entry.describe(node.hints()) for entry in await roster.remove(prefix)]}
+        raise InputError("cannot obey a control message: its command or an argument is wrong. Check it.")
+
+
+def _path(text: Any) -> Path:
+    with contextlib.suppress(UnicodeError):
+        if isinstance(text, str) and b"\0" not in bytes(path := Path(text)) and path.is_absolute():
+            return absolute(path)
+    raise InputError("cannot obey a control message: it has no absolute path. Give one.")

@@ -1,0 +1,78 @@
+"""`/metrics` in Prometheus's text format, and `/healthz`. Only counts: nothing that tells of one share."""
+
+import contextlib
+import os
+import socket
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+
+from p2pfountain.content.address import split_address
+from p2pfountain.content.text import cause_of, printable
+from p2pfountain.errors import InputError
+from p2pfountain.node.daemon.entry import Entry, State
+from p2pfountain.node.daemon.lasting import LastingNode
+
+_Metric = tuple[str, str, float | dict[str, int]]
+
+
+def listen(address: str) -> socket.socket:
+    try:
+        found = socket.getaddrinfo(*split_address(address), type=socket.SOCK_STREAM)
+        family, _, _, _, place = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        return socket.create_server(place, family=family, dualstack_ipv6=place[0] == "::")
+    except (OSError, UnicodeError) as error:
+        cause = cause_of(error).partition(" (while")[0] if isinstance(error, OSError) else "not a valid name"
+        raise InputError(
+            f"cannot serve metrics on {printable(address)}: {cause}. Choose another address."
+        ) from None
+
+
+def render(node: LastingNode, entries: Iterable[Entry], started: float, reload_ok: bool) -> str:
+    states, host = Counter(entry.state for entry in entries), node.host
+    ours: list[_Metric] = [
+        ("shares", "Shares in each state.", {f'{{state="{state}"}}': states[state] for state in State}),
+        ("sessions", "Open sessions, one for each peer and share.", len(host.endpoint.sessions)),
+        ("sent_blocks_total", "Blocks sent to peers.", node.blocks_sent),
+        ("received_blocks_total", "Blocks received for mirrors.", node.blocks_received),
+        ("hashed_bytes_total", "Bytes that the hash cache did not know.", node.bytes_hashed),
+        ("upload_limit_bytes_per_second", "0 if there is none.", host.endpoint.upload_limit or 0),
+        ("download_limit_bytes_per_second", "0 if there is none.", host.download_limit or 0),
+        ("config_last_reload_successful", "0 if the last reload was refused.", int(reload_ok)),
+    ]
+    lines = []
+    for name, meaning, value in [*((f"p2pfountain_{n}", m, v) for n, m, v in ours), *_process(started)]:
+        kind = "counter" if name.endswith("_total") else "gauge"
+        lines += [f"# HELP {name} {meaning}", f"# TYPE {name} {kind}"]
+        samples = value if isinstance(value, dict) else {"": value}
+        lines += [f"{name}{labels} {number}" for labels, number in samples.items()]
+    return "\n".join(lines) + "\n"
+
+
+def _process(started: float) -> Iterator[_Metric]:
+    yield "process_start_time_seconds", "When the node started, in Unix time.", started
+    yield "process_cpu_seconds_total", "Processor time used.", time.process_time()
+    with contextlib.suppress(OSError):
+        yield "process_open_fds", "Open descriptors.", len(os.listdir("/proc/self/fd")) - 1
+        with open("/proc/self/statm") as file:
+            pages = int(file.read().split()[1])
+        yield "process_resident_memory_bytes", "Resident memory.", pages * os.sysconf("SC_PAGE_SIZE")
+
+
+async def answer(metrics: Callable[[], str], request: bytes) -> bytes:
+    method, _, rest = request.partition(b" ")
+    path = rest.partition(b" ")[0].partition(b"?")[0]
+    status, kind = "200 OK", "text/plain"
+    if method not in (b"GET", b"HEAD"):
+        status, body = "405 Method Not Allowed", "Use GET.\n"
+    elif path == b"/metrics":
+        kind, body = "text/plain; version=0.0.4", metrics()
+    elif path == b"/healthz":
+        body = "ok\n"
+    else:
+        status, body = "404 Not Found", "Ask for /metrics or /healthz.\n"
+    head = (
+        f"HTTP/1.1 {status}\r\nContent-Type: {kind}; charset=utf-8\r\nContent-Length: {len(body)}\r\n"
+        "Allow: GET, HEAD\r\nConnection: close\r\n\r\n"
+    )
+    return (head if method == b"HEAD" else head + body).encode()
