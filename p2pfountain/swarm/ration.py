@@ -23,6 +23,7 @@ _MOST_BEGUN = 12  # segments on their way out at once, since every fetcher keeps
 _PORTION = 128  # the least allowance that a seat is kept ahead by
 _LEEWAY = 64  # credit also makes up for surplus blocks, so it may exceed the allowance
 _TICK = 0.2
+_ROUNDS_OF_GRACE = 16  # a fetcher's credit and allowance together are about this many round trips' worth
 _PATIENCE = 2.0  # with a fetcher that uses none of its allowance, and with a swarm that takes nothing
 
 
@@ -197,7 +198,9 @@ class Ration:
             for upload, account in self._accounts.items()
         )
         # The last of it may be with slow fetchers, and the others must not wait for those.
-        nearly_out = 2 * owed <= self._peak or now > self._brisk_at + _PATIENCE / 2
+        rtts = sorted(upload.session.flight.rtt for upload in self._accounts) or [0.0]
+        grace = min(_ROUNDS_OF_GRACE * rtts[len(rtts) // 2], 3 * _PATIENCE)
+        nearly_out = 4 * owed <= self._peak or now > self._brisk_at + max(grace, _PATIENCE / 2)
         if (nearly_out and not self._untouched and not self._left) or now > self._sent_at + _PATIENCE:
             self._lift()
             return

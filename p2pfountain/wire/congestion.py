@@ -147,7 +147,7 @@ class RateController:
         elif epoch.gain < 1:
             if not self._queueing or epoch.lost <= self._loss.share * epoch.sent:
                 self._loss.learn(epoch)
-        elif epoch.gain == _STARTUP_GAIN or self._ceiling.observe(now, epoch, self._needed()):
+        elif epoch.gain == _STARTUP_GAIN or self._ceiling.observe(now, epoch, self._needed(), self._queueing):
             return
         elif (
             self._ceiling.rate == math.inf

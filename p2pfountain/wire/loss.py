@@ -13,6 +13,7 @@ _FORGETTING = 0.1  # each epoch, if packets are lost singly
 _FIRST_WEIGHT = 60  # start-up may have overrun the path, so what it saw is soon outweighed
 _MOST_RANDOM = 0.6
 _TOLERANCE = 0.015  # loss this far above the random loss is taken for congestion
+_QUEUED_TOLERANCE = 0.035  # behind a standing queue the random loss cannot be seen, and the window limits us
 _DEVIATIONS = 2.5
 _UNLIKELY = 3.5  # bursts that were expected and did not come: a chance of 3%
 _MOST_EPOCHS = 30  # of evidence that has decided nothing
@@ -60,7 +61,7 @@ class Ceiling:
         self._tally, self._lossy, self._epochs = Tally(), 0, 0
         self._set_at, self._rises = 0.0, 0
 
-    def observe(self, now: float, epoch: Epoch, paced: float) -> bool:
+    def observe(self, now: float, epoch: Epoch, paced: float, queueing: bool) -> bool:
         """Take an epoch that was not a slow one, and the level rate. True if the ceiling has fallen."""
         random = self._random
         if epoch.began < self._set_at:
@@ -69,7 +70,7 @@ class Ceiling:
         tally.add(epoch)
         self._epochs += 1
         self._lossy += epoch.lost > (random.share + _TOLERANCE) * epoch.sent
-        excess = tally.lost / tally.sent - random.share - _TOLERANCE
+        excess = tally.lost / tally.sent - random.share - (_QUEUED_TOLERANCE if queueing else _TOLERANCE)
         congested = self._lossy > 1 and tally.bursts > 3 and excess > random.noise(tally.sent)
         if congested:
             # A sender that stalled, or was short of blocks, has not seen what the path can carry.

@@ -13,8 +13,8 @@ _FEW = 2  # this many sessions do well enough by themselves
 _SHORTEST_PERIOD = 0.05
 # The window over what the link holds, period by period. The low one lets the queue empty, so that the
 # sessions go on seeing their true round trips.
-_GAINS = (1.7, 1.35, 1.35, 1.35, 1.35, 1.35, 1.35, 1.35, 0.7, 0.7)
-_MEMORY = 12  # periods
+_GAINS = (1.7, *[1.4] * 13, 0.8, 0.8)
+_MEMORY = 18  # periods
 _LONGEST_TRAIN_TIME = 0.024
 _SHORTEST_TURN, _LONGEST_TURN = 8, 104
 
