@@ -25,6 +25,7 @@ _WANTED = 6  # a random graph of this degree is all but sure to stay connected u
 _NAMED_TRIES, _LEARNED_TRIES = 10, 3
 _CALL_BACK, _CALL_BACK_WHEN_FULL = 0.5, 10.0
 _RETRY_KNOWN, _RETRY_SILENT = 5.0, 600.0
+_RETRY_FOUND = 20.0  # no peer named it, so no peer can make us pester it
 _MOST_LEADS, _MOST_REMEMBERED, _MOST_PASSERS = 64, 2048, 32
 _PROMPT = 0.3  # a call unanswered for this long no longer stands in for a neighbour
 _REFRESH, _HUNGER = 10.0, 1.0
@@ -243,16 +244,16 @@ class Neighbours:
             and (count < _WANTED or (self._extra and len(others) < _FETCHER_PEERS))
         ):
             address, teller = self._leads.popitem()
-            if address not in known and self._call(now, address):
+            if address not in known and self._call(now, address, _RETRY_SILENT if teller else _RETRY_FOUND):
                 count, self._extra = count + 1, 0
                 if teller:
                     self._tellers[address] = teller
 
-    def _call(self, now: float, address: Address) -> bool:
+    def _call(self, now: float, address: Address, rest: float = _RETRY_SILENT) -> bool:
         """Call an address that the user did not give, unless it has had its few hellos."""
         if now < self._called.get(address, 0.0) or address in self._banned:
             return False
-        _remember(self._called, address, now + _RETRY_SILENT, _MOST_REMEMBERED)
+        _remember(self._called, address, now + rest, _MOST_REMEMBERED)
         self._calling[address] = now
         self._share.host.endpoint.lobby.call(now, self._share, address, _LEARNED_TRIES)
         return True
