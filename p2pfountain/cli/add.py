@@ -1,6 +1,7 @@
 """`p2pfountain add`: give the running node a path to seed or a link to mirror."""
 
 import os
+import re
 from pathlib import Path
 
 import click
@@ -8,6 +9,9 @@ import click
 from p2pfountain.cli import options
 from p2pfountain.cli.output import emit, json_option, note, say
 from p2pfountain.errors import InputError
+
+# Loose, so that a mistyped link is reported as a link and a mistyped path as a path.
+_LINK = re.compile(r"p2pfountain:|\bpf\d[a-z0-9]{8}", re.IGNORECASE)
 
 
 @click.command()
@@ -34,7 +38,8 @@ def add(what: str, output: Path | None, peers: tuple[str, ...], state: Path | No
 
     if not what:
         raise InputError("cannot add an empty path. Give a path or a link.")
-    if what != "-" and os.path.lexists(what) and not (output or peers):
+    is_link = what == "-" or (not os.path.lexists(what) and _LINK.search(what))
+    if not (is_link or output or peers):
         share = ask(state, "add", patience=None, path=str(Path(what).absolute()))["share"]
     else:
         link, place = str(read_link(what)), output and str(output.absolute())

@@ -69,4 +69,6 @@ def node(config: Path | None, as_json: bool, **flags: Any) -> None:
 
         given = {key: value for key, value in flags.items() if value not in (False, ())}
         origin = Origin(config, given)
-        run(Daemon(origin, origin.load(), tell).run, _Log())
+        settings = origin.load()
+        options.check_bootstrap(settings.dht, flags["dht_bootstrap"])
+        run(Daemon(origin, settings, tell).run, _Log())

@@ -1,5 +1,6 @@
 """`p2pfountain remove`: take a share from the running node."""
 
+import os
 import re
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def remove(share: str, state: Path | None, as_json: bool) -> None:
     from p2pfountain.node.daemon.control import ask
 
     prefix = share.strip().rstrip(".").lower()
-    if not re.fullmatch(r"pf\d[a-z0-9]*", prefix):
+    if not re.fullmatch(r"[a-z0-9]+", prefix) or (not prefix.startswith("pf") and os.path.isfile(share)):
         prefix = format_id(read_link(share).id)
     for removed in ask(state, "remove", id=prefix)["shares"]:
         if as_json:

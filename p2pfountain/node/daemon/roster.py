@@ -127,7 +127,7 @@ class Roster:
         async with self._changing:
             found = [e for e in self.entries.values() if e.id and format_id(e.id).startswith(prefix)]
             start = f"cannot remove {quoted(prefix)}"
-            if not found or not prefix:
+            if not found or len(prefix) < len("pf1"):
                 raise InputError(f"{start}: no share has that id. See `p2pfountain status`.")
             if (count := len({entry.id for entry in found})) > 1:
                 raise InputError(f"{start}: {count:,} ids start so. Give more of the id.")
