@@ -16,8 +16,18 @@ import click
 from p2pfountain.cli import exits
 from p2pfountain.cli.output import note, on_terminal
 
-# Each is defined, under its own name, by the module of that name.
-_COMMANDS = ("seed", "fetch", "node", "add", "remove", "status", "simulate", "cluster", "codes")
+# Each is defined, under its own name, by the module of that name. The list of them loads none.
+_COMMANDS = {
+    "seed": "Serve files or folders in place, until stopped.",
+    "fetch": "Download a file or folder, verify it, and exit.",
+    "node": "Serve many shares, and remember them across restarts.",
+    "add": "Have the running node seed a path or mirror a link.",
+    "remove": "Have the running node stop serving a share.",
+    "status": "Show the running node's shares.",
+    "simulate": "Run a swarm under churn in virtual time.",
+    "cluster": "Run a swarm of real processes, and check every copy.",
+    "codes": "Measure and design erasure codes.",
+}
 
 
 class _Commands(click.Group):
@@ -31,6 +41,10 @@ class _Commands(click.Group):
             return None
         command: click.Command = getattr(importlib.import_module(f"{__name__}.{cmd_name}"), cmd_name)
         return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(_COMMANDS.items()))
 
     def invoke(self, ctx: click.Context) -> object:
         try:

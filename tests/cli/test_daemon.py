@@ -115,6 +115,22 @@ def test_a_mirror_outlasts_a_restart_and_is_then_seeded(command, tmp_path):
     assert (state / "mirrors/data").read_bytes() == source.read_bytes()
 
 
+def test_a_mirror_killed_halfway_resumes(command, tmp_path):
+    source, state = write(tmp_path, "big", 3_000_000), tmp_path / "state"
+    seeder = command.seed(source)
+    node = start(command, state, "--download-limit", "1M")
+    assert command.run("add", seeder.link, "--state", state, "-o", "mirror").code == 0
+    deadline = time.monotonic() + 60
+    while sum(path.stat().st_size for path in tmp_path.glob(".mirror*/*/scratch/*.blocks")) < 500_000:
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    node.stop(signal.SIGKILL)
+    assert not (tmp_path / "mirror").exists()
+    start(command, state)
+    until(state, mirror="seeding")
+    assert (tmp_path / "mirror").read_bytes() == source.read_bytes()
+
+
 def test_reloads_and_what_systemd_is_told(command, tmp_path):
     state, config = tmp_path / "state", tmp_path / "node.toml"
     for name in "abc":
