@@ -1,4 +1,6 @@
-"""`codes`: measure the erasure codes."""
+"""`codes`: measure and design erasure codes."""
+
+import importlib
 
 import click
 
@@ -8,10 +10,34 @@ from p2pfountain.errors import InputError
 _MOST_BLOCKS = 1_000_000  # one trial of this size already takes a second and some hundreds of megabytes
 _ROW = "{:>9}  {:>7}  {:>12}  {:>10}  {:>7}  {:>7}  {:>7}  {:>7}"
 
+# Each is defined, under its own name, by the module `codes_NAME`.
+_ELSEWHERE = {
+    "tanner": "Rate a small parity code, or find the best one.",
+    "priority": "Analyse or design a code that decodes important data first.",
+}
 
-@click.group()
+
+class _Commands(click.Group):
+    """Loads a command of `_ELSEWHERE` only when it is asked for."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return [*super().list_commands(ctx), *_ELSEWHERE]
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in _ELSEWHERE:
+            return super().get_command(ctx, cmd_name)
+        command: click.Command = getattr(importlib.import_module(f"{__name__}_{cmd_name}"), cmd_name)
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        here = [(name, command.get_short_help_str(80)) for name, command in self.commands.items()]
+        with formatter.section("Commands"):
+            formatter.write_dl([*here, *_ELSEWHERE.items()])
+
+
+@click.group(cls=_Commands)
 def codes() -> None:
-    """Measure the erasure codes."""
+    """Measure and design erasure codes."""
 
 
 @codes.command()
