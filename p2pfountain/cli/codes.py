@@ -1,13 +1,16 @@
 """`codes`: measure and design erasure codes."""
 
 import importlib
+from pathlib import Path
 
 import click
 
 from p2pfountain.cli.output import emit, json_option, say
+from p2pfountain.cli.plot import plot_option, write_plot
 from p2pfountain.errors import InputError
 
-_MOST_BLOCKS = 1_000_000  # one trial of this size already takes a second and some hundreds of megabytes
+_MOST_BLOCKS = {"online": 1_000_000, "hb": 16_384}  # one trial of this size already takes seconds
+_TRIALS = {"online": 100, "hb": 20}  # a few seconds for the default sizes
 _ROW = "{:>9}  {:>7}  {:>12}  {:>10}  {:>7}  {:>7}  {:>7}  {:>7}"
 
 # Each is defined, under its own name, by the module `codes_NAME`.
@@ -51,39 +54,73 @@ def codes() -> None:
     metavar="N",
     help="Message blocks. Repeat it to measure several sizes.",
 )
+@click.option("--trials", type=int, metavar="N", help="Decodings of each size.  [default: 100, or 20 for hb]")
 @click.option(
-    "--trials", type=int, default=100, show_default=True, metavar="N", help="Decodings of each size."
+    "--code",
+    "family",
+    type=click.Choice(list(_TRIALS)),
+    default="online",
+    show_default=True,
+    help="The online code, or hierarchical bundles.",
 )
-@click.option("--paper", is_flag=True, help="Measure the code as published, with peeling only.")
+@click.option("--epsilon", metavar="E", help="The surplus that hb is built for.  [default: 1/8]")
+@click.option("--paper", is_flag=True, help="Measure the online code as published, with peeling only.")
 @click.option("--random-seed", type=int, default=0, show_default=True, metavar="N", help="Picks the streams.")
+@plot_option
 @json_option
-def overhead(sizes: tuple[int, ...], trials: int, paper: bool, random_seed: int, as_json: bool) -> None:
+def overhead(
+    sizes: tuple[int, ...],
+    trials: int | None,
+    family: str,
+    epsilon: str | None,
+    paper: bool,
+    random_seed: int,
+    plot: Path | None,
+    as_json: bool,
+) -> None:
     """Count the check blocks that a message needs.
 
     Each trial decodes one random stream. The ratios are check blocks over message blocks.
     """
-    from p2pfountain.codes import OnlineCode
-    from p2pfountain.codes.overhead import measure
+    from p2pfountain.codes.overhead import Rateless, measure
 
+    most = _MOST_BLOCKS[family]
     for blocks in sizes:
-        if not 1 <= blocks <= _MOST_BLOCKS:
-            raise InputError(f"cannot measure {blocks:,} blocks: give --blocks from 1 to {_MOST_BLOCKS:,}")
+        if not 1 <= blocks <= most:
+            raise InputError(f"cannot measure {blocks:,} blocks: give --blocks from 1 to {most:,}")
+    trials = _TRIALS[family] if trials is None else trials
     if trials < 1:
         raise InputError(f"cannot run {trials} trials: give --trials 1 or more")
 
+    measured: list[Rateless]
+    if family == "hb":
+        from p2pfountain.codes import HBCode
+
+        if paper:
+            raise InputError("--paper is a form of the online code: leave it out with --code hb")
+        bundles = [HBCode(blocks, 1, "1/8" if epsilon is None else epsilon) for blocks in sizes]
+        measured, keys = [*bundles], {"code": "hb", "epsilon": float(bundles[0].epsilon)}
+        title = f"Hierarchical bundles, ε = {bundles[0].epsilon}"
+    else:
+        from p2pfountain.codes import OnlineCode
+
+        if epsilon is not None:
+            raise InputError("the online code takes no --epsilon: leave it out, or add --code hb")
+        measured = [(OnlineCode.paper if paper else OnlineCode)(blocks, block_size=1) for blocks in sizes]
+        keys = {"code": "paper" if paper else "online"}
+        title = "The online code as published" if paper else "The online code"
+
     if not as_json:
         say(_ROW.format("blocks", "trials", "extra blocks", "mean ratio", "min", "median", "99%", "max"))
-    for blocks in sizes:
-        code = (OnlineCode.paper if paper else OnlineCode)(blocks, block_size=1)
+    curves: dict[str, list[tuple[float, float]]] = {}
+    for blocks, code in zip(sizes, measured, strict=True):
         found = measure(code, trials, random_seed)
         if as_json:
-            emit(
-                "overhead",
-                code="paper" if paper else "online",
-                blocks=blocks,
-                trials=trials,
-                **found._asdict(),
-            )
+            emit("overhead", **keys, blocks=blocks, trials=trials, **found._asdict())
         else:
             ratios = (f"{needed / blocks:.4f}" for needed in found)
             say(_ROW.format(f"{blocks:,}", f"{trials:,}", f"{found.mean - blocks:,.2f}", *ratios))
+        for label, needed in (("mean", found.mean), ("99% of trials", found.p99), ("min", found.min)):
+            curves.setdefault(label, []).append((blocks, needed / blocks))
+    if plot:
+        write_plot(plot, title, "message blocks", "check blocks needed for each message block", curves)

@@ -9,6 +9,7 @@ from p2pfountain.codes.online import OnlineCode
 
 if TYPE_CHECKING:
     from p2pfountain.codes.hierarchical import HBCode, LinearHBCode, PartialHBCode, SystematicHBCode
+    from p2pfountain.codes.priority import PriorityCode
     from p2pfountain.codes.small import ParityCode
 
 # Each name's module, loaded on first use: transfers need none of them, nor the numpy that they import.
@@ -17,6 +18,7 @@ _LAZY = {
     "LinearHBCode": "hierarchical",
     "ParityCode": "small",
     "PartialHBCode": "hierarchical",
+    "PriorityCode": "priority",
     "SystematicHBCode": "hierarchical",
 }
 
@@ -28,6 +30,7 @@ __all__ = [
     "OnlineCode",
     "ParityCode",
     "PartialHBCode",
+    "PriorityCode",
     "Solver",
     "SystematicHBCode",
 ]

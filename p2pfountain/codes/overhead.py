@@ -2,9 +2,20 @@
 
 import random
 import statistics
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
-from p2pfountain.codes.online import OnlineCode
+
+class _Solver(Protocol):
+    @property
+    def missing(self) -> int: ...
+
+    def add(self, stream: int, start: int, count: int) -> bool: ...
+
+
+class Rateless(Protocol):
+    """Any code with endless streams."""
+
+    def solver(self) -> _Solver: ...
 
 
 class Needed(NamedTuple):
@@ -17,7 +28,7 @@ class Needed(NamedTuple):
     max: int
 
 
-def blocks_needed(code: OnlineCode, stream: int) -> int:
+def blocks_needed(code: Rateless, stream: int) -> int:
     """The length of the shortest start of `stream` that decodes."""
     solver = code.solver()
     position = 0
@@ -28,7 +39,7 @@ def blocks_needed(code: OnlineCode, stream: int) -> int:
     return position
 
 
-def measure(code: OnlineCode, trials: int, seed: int) -> Needed:
+def measure(code: Rateless, trials: int, seed: int) -> Needed:
     """Decode `trials` random streams, at least one."""
     streams = random.Random(seed)
     needed = sorted(blocks_needed(code, streams.getrandbits(64)) for _ in range(trials))
