@@ -16,5 +16,5 @@ def load(name: str) -> ModuleType | None:
 
 
 def compiled() -> bool:
-    """Whether transfers run on the C kernels."""
-    return all(load(name) for name in ("_coding", "_packets", "_datagrams"))
+    """Whether transfers and codes run on the C kernels."""
+    return all(load(name) for name in ("_coding", "_packets", "_datagrams", "_field"))

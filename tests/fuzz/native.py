@@ -9,6 +9,7 @@ from p2pfountain.codes.parameters import degree_table, published, tuned
 from p2pfountain.kernels import coding_twin, load
 from p2pfountain.kernels import packets as kernel
 from p2pfountain.kernels.coding import REFUSALS
+from p2pfountain.kernels.field import Twin
 from p2pfountain.kernels.packets import BLOCK_SIZE, NAME_SIZE, PACKET_SIZE
 
 REFUSED = "refused"
@@ -59,6 +60,27 @@ def xor(random):
         filled(random, size),
         blocks,
         indices,
+    )
+
+
+def field(random):
+    extension, twin = load("_field"), Twin()
+    loop, width = random.choice(extension.loops()), random.choice([1, 255, 256, 257, random.randrange(900)])
+    sums, count = random.choice([0, 1, 1, 3, 4, 9]), random.choice([0, 1, 1, 2, 63, 64, 65, 130])
+    agree(
+        lambda *given: extension.multiply_add(*given, loop),
+        twin.multiply_add,
+        filled(random, width),
+        near(random, random.randrange(256)),
+        filled(random, width),
+    )
+    agree(
+        lambda *given: extension.multiply_add_rows(*given, loop),
+        twin.multiply_add_rows,
+        filled(random, sums * width),
+        filled(random, sums * count),
+        filled(random, count * width),
+        near(random, width),
     )
 
 

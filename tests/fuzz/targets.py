@@ -4,7 +4,7 @@ from random import Random
 
 from fuzz import formats, native, network
 
-NATIVE = [native.xor, native.graph, native.solver, native.packets, native.datagrams]
+NATIVE = [native.xor, native.graph, native.solver, native.packets, native.datagrams, native.field]
 NETWORK = [network.host, network.handshake, network.control, network.messages]
 FORMATS = [formats.head, formats.manifest, formats.link, formats.journal, formats.state, formats.hash_cache]
 TARGETS = {target.__name__: target for target in NATIVE + NETWORK + FORMATS}
