@@ -1,7 +1,6 @@
 """A message from check blocks: `Solver` plans from their names, and `Decoder` also keeps their payloads."""
 
-from typing import cast
-
+from p2pfountain.codes.arguments import whole_blocks
 from p2pfountain.errors import InputError
 from p2pfountain.kernels import coding
 from p2pfountain.kernels.coding import REFUSALS, Buffer
@@ -64,19 +63,11 @@ class Decoder:
     def add(self, stream: int, start: int, blocks: Buffer) -> bool:
         """Take blocks from position `start` on, as rows or end to end. True once the message is known."""
         block_size = self._solver.block_size
-        try:
-            view = memoryview(cast(bytes, blocks))
-        except REFUSALS:
-            raise InputError(f"blocks must be bytes or a uint8 array, not {type(blocks).__name__}") from None
-        shape = view.shape or ()
-        if view.itemsize != 1 or view.nbytes % block_size or shape[1:] not in ((), (block_size,)):
-            raise InputError(
-                f"{view.nbytes:,} bytes of shape {shape} are not whole blocks of {block_size} single bytes"
-            )
+        view = whole_blocks(blocks, block_size)
         done = self._solver.add(stream, start, view.nbytes // block_size)
         if self._message is not None:
             return True
-        rows: bytes | bytearray | memoryview = view if view.c_contiguous else view.tobytes()
+        rows: bytes | bytearray | memoryview = view
         if self._rows or not done:  # blocks that all come at once need no copy
             self._rows += rows
             rows = self._rows

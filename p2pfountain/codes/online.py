@@ -5,14 +5,14 @@ A check block is the XOR of a few composite blocks, chosen by its name (stream, 
 """
 
 import functools
-import operator
 from typing import Self
 
+from p2pfountain.codes.arguments import flat_view, whole_number
 from p2pfountain.codes.decoder import Decoder, Solver
 from p2pfountain.codes.encoder import Encoder
 from p2pfountain.codes.parameters import Parameters, degree_table, published, tuned
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import MAX_BLOCKS, REFUSALS, Buffer, Graph, bytes_of, kernels
+from p2pfountain.kernels.coding import MAX_BLOCKS, Buffer, Graph, kernels
 from p2pfountain.kernels.memory import borrow
 
 BLOCK_SIZE = 1184  # fits a 1,232-byte datagram with its header and tag, and is a multiple of 32
@@ -26,27 +26,12 @@ def _graph(p: Parameters) -> Graph:
     return kernels().Graph(p.message_blocks, p.auxiliary_blocks, p.auxiliary_degree, p.redraws, table)
 
 
-def _whole_number(name: str, value: int, least: int, most: int) -> int:
-    if not hasattr(value, "__index__") or not least <= value <= most:
-        raise InputError(f"{name} is {value!r}: it must be a whole number from {least} to {most:,}")
-    return operator.index(value)
-
-
-def _view(name: str, buffer: Buffer) -> memoryview:
-    try:
-        return bytes_of(buffer)
-    except REFUSALS:
-        raise InputError(
-            f"{name} must be contiguous bytes, and this {type(buffer).__name__} is not"
-        ) from None
-
-
 class OnlineCode:
     """A rateless code for messages of `size` bytes, with parameters tuned for that size."""
 
     def __init__(self, size: int, block_size: int = BLOCK_SIZE) -> None:
-        self.block_size = _whole_number("the block size", block_size, 1, MAX_BLOCK_SIZE)
-        self.size = _whole_number("the message size", size, 0, MAX_BLOCKS * self.block_size)
+        self.block_size = whole_number("the block size", block_size, 1, MAX_BLOCK_SIZE)
+        self.size = whole_number("the message size", size, 0, MAX_BLOCKS * self.block_size)
         self.message_blocks = -(-self.size // self.block_size)
         self.parameters = tuned(self.message_blocks)
 
@@ -64,7 +49,7 @@ class OnlineCode:
 
     def encoder(self, data: Buffer) -> Encoder:
         """An encoder for a copy of `data`."""
-        message = _view("the message", data)
+        message = flat_view("the message", data)
         if len(message) != self.size:
             raise InputError(f"the message has {len(message):,} bytes, but this code is for {self.size:,}")
         composite = borrow(self.composite_size)
@@ -77,7 +62,7 @@ class OnlineCode:
         The padding and the auxiliary blocks are written after the message, unless `solved` says that
         `Solver.solve` has put them there.
         """
-        composite = _view("the buffer", buffer)
+        composite = flat_view("the buffer", buffer)
         if len(composite) < self.composite_size:
             raise InputError(
                 f"the buffer has {len(composite):,} bytes, but this code needs {self.composite_size:,}"

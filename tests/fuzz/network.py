@@ -79,6 +79,7 @@ def _message(random, swarm):
         "drop": [segment], "ration": [random.random() < 0.5], "allow": [segment, count],
         "audit": [segment, tag, *names], "finding": [segment, tag, random.randbytes(16)],
         "peers": [[random.randbytes(random.choice([6, 18])) for _ in range(3)]], "more": [],
+        "introduce": [random.randbytes(random.choice([6, 18]))], "knock": [random.randbytes(6)],
     }  # fmt: skip
     kind = random.choice(list(_ARGUMENTS))
     return [kind, *arguments[kind]]

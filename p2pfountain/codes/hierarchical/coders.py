@@ -6,7 +6,8 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from p2pfountain.codes.hierarchical.checks import positions, whole_blocks
+from p2pfountain.codes.arguments import whole_blocks
+from p2pfountain.codes.hierarchical.checks import positions
 from p2pfountain.codes.hierarchical.elimination import Elimination
 from p2pfountain.codes.hierarchical.layout import Letter, ones
 from p2pfountain.codes.hierarchical.outer import Outer

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from p2pfountain.codes.hierarchical.checks import Ratio, ratio, whole_number
+from p2pfountain.codes.arguments import whole_number
+from p2pfountain.codes.hierarchical.checks import Ratio, ratio
 from p2pfountain.codes.hierarchical.layout import ONE, part, thresholds
 from p2pfountain.codes.hierarchical.schemes import EPSILON, HBCode
 

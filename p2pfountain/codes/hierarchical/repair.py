@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from p2pfountain.codes.hierarchical.checks import whole_blocks
+from p2pfountain.codes.arguments import whole_blocks
 from p2pfountain.codes.hierarchical.elimination import Elimination
 from p2pfountain.codes.hierarchical.layout import Letter, ones, part, part_of
 from p2pfountain.errors import InputError

@@ -5,12 +5,13 @@ import struct
 from collections.abc import Iterable
 from fractions import Fraction
 
-from p2pfountain.codes.hierarchical.checks import Ratio, positions, ratio, whole_number
+from p2pfountain.codes.arguments import flat_view, whole_number
+from p2pfountain.codes.hierarchical.checks import Ratio, positions, ratio
 from p2pfountain.codes.hierarchical.coders import Decoder, Encoder, Solver
 from p2pfountain.codes.hierarchical.layout import ONE, Letter, draw, part, part_of, random_letter, thresholds
 from p2pfountain.codes.hierarchical.outer import Outer
 from p2pfountain.codes.hierarchical.repair import Name, Repair, plan
-from p2pfountain.codes.online import BLOCK_SIZE, MAX_BLOCK_SIZE, _view
+from p2pfountain.codes.online import BLOCK_SIZE, MAX_BLOCK_SIZE
 from p2pfountain.errors import InputError
 from p2pfountain.kernels.coding import MAX_BLOCKS, Buffer
 
@@ -54,7 +55,7 @@ class _Code:
 
     def encoder(self, data: Buffer) -> Encoder:
         """An encoder for a copy of `data`."""
-        message = _view("the message", data)
+        message = flat_view("the message", data)
         if len(message) != self.size:
             raise InputError(f"the message has {len(message):,} bytes, but this code is for {self.size:,}")
         composite = memoryview(bytearray(self.bundles[-1].stop * self.block_size))

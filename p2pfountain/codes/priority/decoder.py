@@ -8,15 +8,15 @@ level never takes in a block of a lower one.
 """
 
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from p2pfountain.codes.arguments import whole_blocks
 from p2pfountain.codes.priority.generator import Generator, checked_names
 from p2pfountain.codes.priority.levels import whole
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import REFUSALS, Buffer
+from p2pfountain.kernels.coding import Buffer
 from p2pfountain.kernels.field import INVERSES, PRODUCTS, field
 
 _TILE = 256  # the kernel is fastest on rows that are a multiple of this
@@ -89,17 +89,7 @@ class PriorityDecoder:
 
     def _payloads(self, blocks: Buffer) -> NDArray[np.uint8]:
         block_size = self._kept.shape[1]
-        try:
-            view = memoryview(cast(bytes, blocks))
-        except REFUSALS:
-            raise InputError(f"blocks must be bytes or a uint8 array, not {type(blocks).__name__}") from None
-        shape = view.shape or ()
-        if view.itemsize != 1 or view.nbytes % block_size or shape[1:] not in ((), (block_size,)):
-            raise InputError(
-                f"{view.nbytes:,} bytes of shape {shape} are not whole blocks of {block_size} single bytes"
-            )
-        flat = view if view.c_contiguous and view.nbytes else view.tobytes()
-        return np.frombuffer(flat, np.uint8).reshape(-1, block_size)
+        return np.frombuffer(whole_blocks(blocks, block_size), np.uint8).reshape(-1, block_size)
 
     def _eliminate(self, coefficients: NDArray[np.uint8], payload: NDArray[np.uint8]) -> None:
         rank, columns, width = self._rank, self._columns, self._matrix.shape[1]

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from p2pfountain.codes.online import _whole_number
+from p2pfountain.codes.arguments import whole_number
 from p2pfountain.codes.small.found import GRAPHS
 from p2pfountain.codes.small.graph import MAX_NODES, TannerGraph
 from p2pfountain.errors import InputError
@@ -56,8 +56,8 @@ def frontier(
 
     With `search`, the catalogue is not used.
     """
-    coding_blocks = _whole_number("the number of coding blocks", coding_blocks, 1, MAX_NODES - 1)
-    data_blocks = _whole_number("the number of data blocks", data_blocks, 1, MAX_NODES - coding_blocks)
+    coding_blocks = whole_number("the number of coding blocks", coding_blocks, 1, MAX_NODES - 1)
+    data_blocks = whole_number("the number of data blocks", data_blocks, 1, MAX_NODES - coding_blocks)
     fewest = max(data_blocks, coding_blocks) + coding_blocks
     if edges is not None and (not hasattr(edges, "__index__") or edges < fewest):
         raise InputError(

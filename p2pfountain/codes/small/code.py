@@ -8,13 +8,14 @@ from __future__ import annotations
 import functools
 import weakref
 from collections import deque
-from typing import TYPE_CHECKING, Self, cast
+from typing import TYPE_CHECKING, Self
 
-from p2pfountain.codes.online import MAX_BLOCK_SIZE, _view, _whole_number
+from p2pfountain.codes.arguments import flat_view, whole_blocks, whole_number
+from p2pfountain.codes.online import MAX_BLOCK_SIZE
 from p2pfountain.codes.small.catalogue import best
 from p2pfountain.codes.small.graph import TannerGraph
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import REFUSALS, Buffer, bytes_of, kernels
+from p2pfountain.kernels.coding import Buffer, kernels
 from p2pfountain.kernels.memory import borrow
 
 if TYPE_CHECKING:
@@ -36,10 +37,10 @@ class ParityCode:
             raise InputError(f"the graph is {graph!r}: give a TannerGraph, or text such as '(0)(1)(1)(0,1)'")
         self.message_blocks = self.graph.data_blocks
         self.total_blocks = len(self.graph.nodes)
-        self.size = _whole_number("the message size", size, 0, self.message_blocks * MAX_BLOCK_SIZE)
+        self.size = whole_number("the message size", size, 0, self.message_blocks * MAX_BLOCK_SIZE)
         least = max(1, -(-self.size // self.message_blocks))
         wanted = least if block_size is None else block_size
-        self.block_size = _whole_number("the block size", wanted, least, MAX_BLOCK_SIZE)
+        self.block_size = whole_number("the block size", wanted, least, MAX_BLOCK_SIZE)
 
     @classmethod
     def best(cls, size: int, data_blocks: int, coding_blocks: int, edges: int | None = None) -> Self:
@@ -48,7 +49,7 @@ class ParityCode:
 
     def encoder(self, data: Buffer) -> ParityEncoder:
         """An encoder for a copy of `data`."""
-        message = _view("the message", data)
+        message = flat_view("the message", data)
         if len(message) != self.size:
             raise InputError(f"the message has {len(message):,} bytes, but this code is for {self.size:,}")
         return ParityEncoder(self, message)
@@ -95,7 +96,7 @@ class ParityDecoder:
     def add(self, stream: int, start: int, blocks: Buffer) -> bool:
         """Take blocks from position `start` on, as rows or end to end. True once the message is known."""
         code, size = self._code, self._code.block_size
-        given = _rows_of(blocks, size)
+        given = whole_blocks(blocks, size)
         span = _span(code, start, len(given) // size)
         if self._message is not None:
             return True
@@ -158,21 +159,6 @@ def _memory(size: int) -> memoryview:
 def _span(code: ParityCode, start: int, count: int) -> range:
     if type(start) is type(count) is int and 0 <= start <= start + count <= code.total_blocks:
         return range(start, start + count)
-    start = _whole_number("the position", start, 0, code.total_blocks)
-    count = _whole_number("the count of blocks from that position", count, 0, code.total_blocks - start)
+    start = whole_number("the position", start, 0, code.total_blocks)
+    count = whole_number("the count of blocks from that position", count, 0, code.total_blocks - start)
     return range(start, start + count)
-
-
-def _rows_of(blocks: Buffer, block_size: int) -> memoryview:
-    try:
-        view = memoryview(cast(bytes, blocks))
-    except REFUSALS:
-        raise InputError(f"blocks must be bytes or a uint8 array, not {type(blocks).__name__}") from None
-    if view.nbytes == block_size and view.strides == (1,) and view.format == "B":  # the usual case
-        return view
-    shape = view.shape or ()
-    if view.itemsize != 1 or view.nbytes % block_size or shape[1:] not in ((), (block_size,)):
-        raise InputError(
-            f"{view.nbytes:,} bytes of shape {shape} are not whole blocks of {block_size} single bytes"
-        )
-    return bytes_of(view if view.c_contiguous else view.tobytes())
