@@ -2,12 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
+from p2pfountain.errors import FountainError, InputError, NoProgressError, PartialError, StorageError
 
 if TYPE_CHECKING:
     from p2pfountain.node import Node
 
-__all__ = ["FountainError", "InputError", "NoProgressError", "Node", "StorageError"]
+__all__ = ["FountainError", "InputError", "NoProgressError", "Node", "PartialError", "StorageError"]
 
 
 def __getattr__(name: str) -> object:

@@ -1,5 +1,7 @@
 """The failures that a user can act on. Each message names the thing, the cause and the next step."""
 
+from collections.abc import Iterable
+
 
 class FountainError(Exception):
     """Base of every expected failure; `exit_code` is what the command exits with."""
@@ -23,3 +25,13 @@ class StorageError(FountainError):
     """Local storage failed: it is full or not permitted, or the target exists."""
 
     exit_code = 4
+
+
+class PartialError(FountainError):
+    """Only some of the priority levels could be recovered. Both lists count levels from 1."""
+
+    exit_code = 5
+
+    def __init__(self, message: str, *, recovered: Iterable[int] = (), lost: Iterable[int] = ()) -> None:
+        super().__init__(message)
+        self.recovered, self.lost = list(recovered), list(lost)

@@ -2,6 +2,7 @@
 
     p2pfountain:NAME/PEER/PEER/ID
 
+The id's prefix tells a share that is seeded from one that was scattered over nodes.
 The id comes last, so a link that lost its end fails the id's checksum instead of naming a wrong port.
 The hints are outside the checksum, so people may edit them.
 """
@@ -24,7 +25,7 @@ LINK_VERSION = 1
 MAX_LINK_LENGTH = 8192
 MAX_LINK_FILE_SIZE = 1 << 20
 
-_ID_PREFIX = f"pf{LINK_VERSION}"
+_ID_PREFIX, _SCATTERED_PREFIX = f"pf{LINK_VERSION}", f"pfs{LINK_VERSION}"
 # With three bytes the id fills its base32 digits exactly, so no digit has bits that go unchecked.
 _CHECKSUM_SIZE = 3
 _ID_DIGITS = (DIGEST_SIZE + _CHECKSUM_SIZE) * 8 // 5
@@ -32,7 +33,7 @@ _WRAPPING = WRAPPING + "[]."
 _COMMAND = re.compile(r"\A(?:\$\s*)?p2pfountain\s+fetch\s+")
 # A zone that was typed in by hand, whose `%` starts no escape.
 _BARE_ZONE = re.compile(r"\A(\[?fe80:[0-9a-f:]*)%(?!25)", re.IGNORECASE)
-_LINK_IN_TEXT = re.compile(rf"{SCHEME}[^\s\"'`<>,;]*[/\w]|\bpf[0-9][a-z0-9]{{20,}}", re.IGNORECASE)
+_LINK_IN_TEXT = re.compile(rf"{SCHEME}[^\s\"'`<>,;]*[/\w]|\bpfs?[0-9][a-z0-9]{{20,}}", re.IGNORECASE)
 _NOT_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f-\x9f/\\" + (':*?"<>|]' if os.name == "nt" else "]"))
 
 
@@ -43,6 +44,7 @@ class Link:
     id: bytes
     name: str = ""
     peers: tuple[str, ...] = ()
+    scattered: bool = False
 
     def __post_init__(self) -> None:
         if len(self.id) != DIGEST_SIZE:
@@ -56,7 +58,11 @@ class Link:
         for host, port in map(split_address, self.peers):
             # Brackets are a pattern to zsh. The port is never left out, so its colon is the last one.
             hints.append(":".join([*map(_escape, host.split(":")), str(port)]))
-        return SCHEME + "/".join([*hints, format_id(self.id)])
+        return SCHEME + "/".join([*hints, self.bare])
+
+    @property
+    def bare(self) -> str:
+        return format_id(self.id, self.scattered)
 
     @classmethod
     def parse(cls, text: str) -> "Link":
@@ -67,20 +73,21 @@ class Link:
         if not _looks_like_link(word):
             raise _bad_link(word, f"a link starts with '{SCHEME}' and an id with '{_ID_PREFIX}'")
         if not word.lower().startswith(SCHEME):
-            return cls(_parse_id(word, word))
+            return cls(_parse_id(word, word), scattered=_is_scattered(word))
         *hints, id_text = word[len(SCHEME) :].rstrip("/").split("/")
         share_id = _parse_id(id_text, word)
         try:
             name, *peers = [_unescape(_BARE_ZONE.sub(r"\1%25", hint)) for hint in hints or [""]]
         except UnicodeError:
             raise _bad_link(word, "it is not text") from None
-        return cls(share_id, name, tuple(_parse_peer(peer) for peer in peers if peer))
+        return cls(share_id, name, tuple(_parse_peer(peer) for peer in peers if peer), _is_scattered(id_text))
 
 
-def format_id(id: bytes) -> str:
+def format_id(id: bytes, scattered: bool = False) -> str:
     """The bare id as users see it."""
-    checksum = digest(_ID_PREFIX.encode() + id)[:_CHECKSUM_SIZE]
-    return _ID_PREFIX + base64.b32encode(id + checksum).decode().lower()
+    prefix = _SCATTERED_PREFIX if scattered else _ID_PREFIX
+    checksum = digest(prefix.encode() + id)[:_CHECKSUM_SIZE]
+    return prefix + base64.b32encode(id + checksum).decode().lower()
 
 
 def read_link(argument: str) -> Link:
@@ -129,7 +136,8 @@ def _find_link(data: bytes, what: str) -> Link:
     if (shares := len({link.id for link in links})) > 1:
         raise InputError(f"cannot read a link from {what}: it names {shares} shares. Give one of the links.")
     name = next((link.name for link in links if link.name), "")
-    return Link(links[0].id, name, tuple(dict.fromkeys(peer for link in links for peer in link.peers)))
+    peers = tuple(dict.fromkeys(peer for link in links for peer in link.peers))
+    return Link(links[0].id, name, peers, links[0].scattered)
 
 
 def _unwrap(text: str) -> str:
@@ -137,19 +145,23 @@ def _unwrap(text: str) -> str:
 
 
 def _looks_like_link(word: str) -> bool:
-    return bool(re.match(rf"{SCHEME}|pf[0-9]|[a-z0-9]{{{_ID_DIGITS},}}$", word, re.IGNORECASE))
+    return bool(re.match(rf"{SCHEME}|pfs?[0-9]|[a-z0-9]{{{_ID_DIGITS},}}$", word, re.IGNORECASE))
+
+
+def _is_scattered(id_text: str) -> bool:
+    return id_text.lower().startswith("pfs")
 
 
 def _parse_id(text: str, link: str) -> bytes:
-    text = text.lower()
-    digits = text[len(_ID_PREFIX) :]
+    text, scattered = text.lower(), _is_scattered(text)
+    digits = text[len(_SCATTERED_PREFIX if scattered else _ID_PREFIX) :]
     if re.fullmatch(f"[a-z2-7]{{{_ID_DIGITS}}}", digits):
         share_id = base64.b32decode(digits.upper())[:DIGEST_SIZE]
-        if format_id(share_id) == text:
+        if format_id(share_id, scattered) == text:
             return share_id
-        if format_id(share_id).endswith(digits):
+        if format_id(share_id, scattered).endswith(digits):
             raise _bad_link(link, "the start of its id is mistyped")
-    if re.fullmatch(f"pf[{LINK_VERSION + 1}-9][a-z0-9]{{20,}}", text):
+    if re.fullmatch(f"pfs?[{LINK_VERSION + 1}-9][a-z0-9]{{20,}}", text):
         raise InputError(
             f"cannot use the link {quoted(link)}: it is of a newer version. Upgrade p2pfountain."
         )

@@ -57,10 +57,12 @@ class Source:
     """Made by `scan`. `path` is absolute, and `name` is its last part as the user spelled it."""
 
     manifest: Manifest
+    entries: list[Entry]
+    is_folder: bool
     _layout: Layout
 
-    def __init__(self, path: Path, cache: HashCache | None) -> None:
-        self.path, self._cache = path, cache
+    def __init__(self, path: Path, cache: HashCache | None, verb: str) -> None:
+        self.path, self._cache, self._verb = path, cache, verb
         self.name = path.name
         # The user named this one, so here alone a symlink is followed.
         self._root = os.fsencode(os.path.realpath(path))
@@ -75,35 +77,67 @@ class Source:
         cache: HashCache | None = None,
     ) -> "Source":
         """List and hash `path`. `progress(done, total)` counts bytes; `total` grows while it is listed."""
+        report = progress or (lambda done, total: None)
+        source = cls.listed(path, report, warn, cache)
+        source.manifest = Manifest(source.entries, source._hash(source.entries, report), source.is_folder)
+        source.check_manifest(source.manifest)
+        return source
+
+    @classmethod
+    def listed(
+        cls,
+        path: str | os.PathLike[str],
+        report: Progress,
+        warn: Callable[[str], None] = _log_warning,
+        cache: HashCache | None = None,
+        verb: str = "seed",
+    ) -> "Source":
+        """A source with `entries`, but no manifest. `verb` is what its errors say cannot be done."""
         given = os.fspath(path)
         try:
             absolute = Path(given).absolute()
-            source = cls(absolute.resolve() if absolute.name == ".." else absolute, cache)
+            source = cls(absolute.resolve() if absolute.name == ".." else absolute, cache, verb)
             status = os.stat(given)
         except OSError as error:
-            raise _cannot_list(given, error) from None
+            raise _cannot_list(verb, given, error) from None
         except ValueError:
-            raise InputError(f"cannot seed {printable(given)}: it is not a path. Check it.") from None
-        report = progress or (lambda done, total: None)
-        is_folder = stat.S_ISDIR(status.st_mode)
-        if is_folder:
-            entries = source._list(report, warn)
+            raise InputError(f"cannot {verb} {printable(given)}: it is not a path. Check it.") from None
+        source.is_folder = stat.S_ISDIR(status.st_mode)
+        if source.is_folder:
+            source.entries = source._list(report, warn)
         elif stat.S_ISREG(status.st_mode):
-            entries = [Entry(b"", Kind.FILE, status.st_size)]
+            source.entries = [Entry(b"", Kind.FILE, status.st_size)]
             source._stamps.add(b"", status)
         else:
             raise InputError(
-                f"cannot seed {printable(given)}: it is a pipe, socket or device. Save its data to a file."
+                f"cannot {verb} {printable(given)}: it is a pipe, socket or device. Save its data to a file."
             )
-        source.manifest = Manifest(entries, source._hash(entries, report), is_folder)
-        if len(source.manifest.encode()) > MAX_MANIFEST_SIZE:
-            raise source._too_large(f"its manifest is larger than {MAX_MANIFEST_SIZE:,} bytes")
+        if sum(entry.size for entry in source.entries) > MAX_SEGMENTS * SEGMENT_SIZE:
+            raise source._too_large(f"it is larger than {MAX_SEGMENTS * SEGMENT_SIZE:,} bytes")
         return source
+
+    def cut(self, entries: list[Entry], lengths: list[int]) -> None:
+        """Have `fill` read segments of these lengths, from these entries end to end."""
+        if len(lengths) > MAX_SEGMENTS:
+            raise self._too_large(f"it has more than {MAX_SEGMENTS:,} segments")
+        self._layout = Layout(entries, lengths)
+
+    def check_manifest(self, manifest: Manifest) -> None:
+        if len(manifest.encode()) > MAX_MANIFEST_SIZE:
+            raise self._too_large(f"its manifest is larger than {MAX_MANIFEST_SIZE:,} bytes")
+
+    def check_settled(self, longest: int) -> None:
+        """A file of several segments that was written to meanwhile was read as a false mixture."""
+        if touched := self._touched([entry.path for entry in self.entries if entry.size > longest]):
+            raise StorageError(
+                f"cannot {self._verb} {self._shown(touched[0])}: it changed while it was being hashed. "
+                "Wait until it is complete and run the same command."
+            )
 
     def read(self, index: int, out: memoryview) -> None:
         """Fill the start of `out` with a segment, or raise `StorageError` if it is not as it was."""
         segment = self.manifest.segments[index]
-        if digest(self._fill(index, out[: segment.length])) == segment.digest:
+        if digest(self.fill(index, out[: segment.length])) == segment.digest:
             return
         if self._cache:
             # If the file changed behind its stamp, the next scan would otherwise repeat the stale hash.
@@ -133,7 +167,7 @@ class Source:
                     return entries
                 entry = self._entry_of(tree, *found)
             except OSError as error:
-                raise _cannot_list(self._shown(tree.latest), error) from None
+                raise _cannot_list(self._verb, self._shown(tree.latest), error) from None
             if entry is None:
                 warn(f"skipped {self._shown(found[0])}: sockets, devices and pipes are not shared")
                 continue
@@ -177,13 +211,8 @@ class Source:
         return None
 
     def _hash(self, entries: list[Entry], report: Progress) -> list[Segment]:
-        total = sum(entry.size for entry in entries)
-        if total > MAX_SEGMENTS * SEGMENT_SIZE:
-            raise self._too_large(f"it is larger than {MAX_SEGMENTS * SEGMENT_SIZE:,} bytes")
         lengths = list(segment_lengths(entry.size for entry in entries))
-        if len(lengths) > MAX_SEGMENTS:
-            raise self._too_large(f"it has more than {MAX_SEGMENTS:,} segments")
-        self._layout = Layout(entries, lengths)
+        self.cut(entries, lengths)
         known = self._cache.load(self._root) if self._cache else {}
         fingerprints = [
             self._stamps.fingerprint(self._layout.extents(index)) if self._cache else None
@@ -191,12 +220,7 @@ class Source:
         ]
         hashes = [known.get(fingerprint or b"", b"") for fingerprint in fingerprints]
         self._hash_missing(hashes, lengths, report)
-        # A large file that was written to meanwhile has the hashes of a mixture that never existed.
-        if touched := self._touched([entry.path for entry in entries if entry.size > SEGMENT_SIZE]):
-            raise StorageError(
-                f"cannot seed {self._shown(touched[0])}: it changed while it was being hashed. "
-                "Wait until it is complete and run the same command."
-            )
+        self.check_settled(SEGMENT_SIZE)
         settled = {key: hashed for key, hashed in zip(fingerprints, hashes, strict=True) if key}
         if self._cache and settled != known:
             self._cache.save(self._root, settled)
@@ -212,7 +236,7 @@ class Source:
                 own.buffer = memoryview(bytearray(longest))
             crowded = next(islice(self._layout.extents(index), _CROWD, None), None)
             with turn if crowded else contextlib.nullcontext():
-                data = self._fill(index, own.buffer[: lengths[index]])
+                data = self.fill(index, own.buffer[: lengths[index]])
             return digest(data)
 
         total = sum(lengths)
@@ -224,7 +248,7 @@ class Source:
                 done += lengths[index]
                 report(done, total)
 
-    def _fill(self, index: int, out: memoryview) -> memoryview:
+    def fill(self, index: int, out: memoryview) -> memoryview:
         with Tree(self._root) as tree:
             for entry, offset, part in self._layout.extents(index):
                 try:
@@ -249,23 +273,24 @@ class Source:
         if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
             return self._changed(path, "it is gone")
         return StorageError(
-            f"cannot read {self._shown(path)}: {cause_of(error)}. Make it readable and seed it again."
+            f"cannot read {self._shown(path)}: {cause_of(error)}. Make it readable and {self._verb} it again."
         )
 
     def _shown(self, path: bytes) -> str:
         return printable(below(os.fsencode(self.path), path))
 
     def _changed(self, path: bytes, cause: str) -> StorageError:
-        return StorageError(
-            f"cannot serve {self._shown(path)}: {cause}. Restore it, or seed it again for a new link."
-        )
+        start = f"cannot {'serve' if self._verb == 'seed' else self._verb} {self._shown(path)}"
+        return StorageError(f"{start}: {cause}. Restore it, or {self._verb} it again for a new link.")
 
     def _too_large(self, cause: str) -> InputError:
-        return InputError(f"cannot seed {self._shown(b'')}: {cause}. Seed it in parts.")
+        return InputError(
+            f"cannot {self._verb} {self._shown(b'')}: {cause}. {self._verb.title()} it in parts."
+        )
 
 
-def _cannot_list(path: str | bytes, error: OSError) -> FountainError:
-    start = f"cannot seed {printable(path) or 'an empty path'}: {cause_of(error)}."
+def _cannot_list(verb: str, path: str | bytes, error: OSError) -> FountainError:
+    start = f"cannot {verb} {printable(path) or 'an empty path'}: {cause_of(error)}."
     if isinstance(error, PermissionError):
         return StorageError(f"{start} Make it readable, or move it out of the share.")
 

@@ -60,9 +60,13 @@ class Target:
         self._picked: set[bytes] | None = None
         self._is_open = self._has_work = self._aborted = False
 
-    def prepare(self, manifest: Manifest) -> set[int]:
-        """Make or reopen staging. Returns the wanted segments that are already right, there or in place."""
-        self._manifest, self._entries = manifest, self._selection.pick(manifest)
+    def prepare(self, manifest: Manifest, entries: list[Entry] | None = None) -> set[int]:
+        """Make or reopen staging. Returns the wanted segments that are already right, there or in place.
+
+        `entries` are those to take, if the caller has picked them.
+        """
+        self._manifest = manifest
+        self._entries = self._selection.pick(manifest) if entries is None else entries
         self._layout = Layout(manifest.entries, (segment.length for segment in manifest.segments))
         self.wanted = {index: segment.length for index, segment in enumerate(manifest.segments)}
         if len(self._entries) < len(manifest.entries):

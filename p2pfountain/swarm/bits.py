@@ -1,5 +1,7 @@
 """Sets of small numbers as Python integers, whose set operations run at the speed of C."""
 
+import functools
+import operator
 from collections.abc import Iterable, Iterator
 from random import Random
 
@@ -37,6 +39,10 @@ def of(numbers: Iterable[int]) -> int:
     for number in numbers:
         bits |= 1 << number
     return bits
+
+
+def union(sets: Iterable[int]) -> int:
+    return functools.reduce(operator.or_, sets, 0)
 
 
 def some(bits: int, most: int, random: Random) -> int:

@@ -8,7 +8,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from random import Random
-from typing import Any
+from typing import Any, Protocol
 
 from p2pfountain.content.head import Head
 from p2pfountain.content.manifest import Manifest
@@ -22,6 +22,11 @@ from p2pfountain.swarm.throttle import Throttle
 from p2pfountain.wire.endpoint import Endpoint, Transmit
 from p2pfountain.wire.handshake import Profile
 from p2pfountain.wire.session import Address
+
+
+class Timed(Protocol):
+    def poll(self, now: float) -> None: ...
+    def deadline(self) -> float: ...
 
 
 class Host:
@@ -44,7 +49,7 @@ class Host:
         self.jobs: deque[Job[Any]] = deque()
         self.library = Library(self.coder, self.jobs)
         self.shares: dict[bytes, Share] = {}
-        self._timed: dict[Share, None] = {}  # so that idle shares cost nothing
+        self._timed: dict[Timed, None] = {}  # so that idle shares cost nothing
 
     def seed(self, head: Head, encoded_manifest: bytes, manifest: Manifest, source: Readable) -> Share:
         share = self._add(head.id, source)
@@ -66,9 +71,9 @@ class Host:
         self.endpoint.lobby.add(share)
         return share
 
-    def watch(self, share: Share) -> None:
-        """Poll `share` until it has no deadline."""
-        self._timed[share] = None
+    def watch(self, timed: Timed) -> None:
+        """Poll `timed` until it has no deadline."""
+        self._timed[timed] = None
 
     def remove(self, share: Share) -> None:
         if self.shares.get(share.id) is share:
@@ -81,14 +86,14 @@ class Host:
         if len(self._timed) > 1 and self.download_limit:
             first = next(iter(self._timed))  # each in turn gets to ask first
             self._timed[first] = self._timed.pop(first)
-        for share in list(self._timed):
-            share.poll(now)
-            if share.deadline() == math.inf:
-                del self._timed[share]
+        for timed in list(self._timed):
+            timed.poll(now)
+            if timed.deadline() == math.inf:
+                del self._timed[timed]
         return self.endpoint.poll(now)
 
     def deadline(self) -> float:
         deadline = min(self.endpoint.deadline(), self.library.retry_at)
-        for share in self._timed:
-            deadline = min(deadline, share.deadline())
+        for timed in self._timed:
+            deadline = min(deadline, timed.deadline())
         return deadline

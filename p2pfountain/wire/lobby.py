@@ -93,7 +93,9 @@ class Lobby:
         self._doors[door.keys.selector] = door
 
     def remove(self, door: Door) -> None:
-        del self._doors[door.keys.selector]
+        """Also for a door that only made calls."""
+        if self._doors.get(door.keys.selector) is door:
+            del self._doors[door.keys.selector]
         self._calls = {index: call for index, call in self._calls.items() if call.door is not door}
         self._answers = {index: answer for index, answer in self._answers.items() if answer.door is not door}
 

@@ -7,7 +7,7 @@ A row's pivot is its last coefficient, and no other row has one in that column. 
 level never takes in a block of a lower one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,16 +22,16 @@ from p2pfountain.kernels.field import INVERSES, PRODUCTS, field
 _TILE = 256  # the kernel is fastest on rows that are a multiple of this
 
 
-class PriorityDecoder:
-    """Collects coded blocks, of any streams and in any order, and releases each level once it is known."""
+class Elimination:
+    """Takes equations, and releases each level once it is known.
 
-    def __init__(
-        self, generator: Generator, firsts: Sequence[int], sizes: Sequence[int], block_size: int
-    ) -> None:
-        self._generator = generator
+    `firsts` has each level's first column, and the end.
+    """
+
+    def __init__(self, firsts: Sequence[int], sizes: Sequence[int], block_size: int) -> None:
         self._firsts = firsts
         self._sizes = sizes
-        self._columns = columns = generator.columns
+        self._columns = columns = firsts[-1]
         self._rank = 0
         self._matrix = np.zeros((columns, -(-2 * columns // _TILE) * _TILE), np.uint8)
         self._kept = np.empty((columns, block_size), np.uint8)
@@ -57,16 +57,12 @@ class PriorityDecoder:
         """Every level that is known, counted from 0. SLC can know one after a gap."""
         return sorted(self._known)
 
-    def add(self, stream: int, start: int, blocks: Buffer) -> bool:
-        """Take blocks from position `start` on, as rows or end to end. True once the message is known."""
-        payloads = self._payloads(blocks)
-        stream, start, count = checked_names(stream, start, len(payloads))
+    def take(self, equations: Iterable[tuple[NDArray[np.uint8], NDArray[np.uint8]]]) -> bool:
+        """Each is a row of coefficients and its payload. True once the message is known."""
         if not self.missing:
             return True
-        for done, factors in self._generator.batches(stream, start, count):
-            for coefficients, payload in zip(factors, payloads[done:], strict=False):
-                if self.missing:
-                    self._eliminate(coefficients, payload)
+        for coefficients, payload in equations:
+            self._eliminate(coefficients, payload)
             if not self.missing:
                 break
         self._waiting = [level for level in self._waiting if not self._release(level)]
@@ -86,10 +82,6 @@ class PriorityDecoder:
         if self.missing:
             raise InputError(f"the message is not known yet: add at least {self.missing} more blocks")
         return memoryview(b"".join(self._known[level] for level in range(len(self._sizes))))
-
-    def _payloads(self, blocks: Buffer) -> NDArray[np.uint8]:
-        block_size = self._kept.shape[1]
-        return np.frombuffer(whole_blocks(blocks, block_size), np.uint8).reshape(-1, block_size)
 
     def _eliminate(self, coefficients: NDArray[np.uint8], payload: NDArray[np.uint8]) -> None:
         rank, columns, width = self._rank, self._columns, self._matrix.shape[1]
@@ -122,3 +114,22 @@ class PriorityDecoder:
         field().multiply_add_rows(out, factors, self._kept[: self._rank], out.shape[1])
         self._known[level] = out.reshape(-1)[: self._sizes[level]].data.toreadonly()
         return True
+
+
+class PriorityDecoder(Elimination):
+    """Collects coded blocks, of any streams and in any order, and releases each level once it is known."""
+
+    def __init__(
+        self, generator: Generator, firsts: Sequence[int], sizes: Sequence[int], block_size: int
+    ) -> None:
+        super().__init__(firsts, sizes, block_size)
+        self._generator, self._block_size = generator, block_size
+
+    def add(self, stream: int, start: int, blocks: Buffer) -> bool:
+        """Take blocks from position `start` on, as rows or end to end. True once the message is known."""
+        size = self._block_size
+        payloads = np.frombuffer(whole_blocks(blocks, size), np.uint8).reshape(-1, size)
+        batches = self._generator.batches(*checked_names(stream, start, len(payloads)))
+        return self.take(
+            equation for done, factors in batches for equation in zip(factors, payloads[done:], strict=False)
+        )
