@@ -2,7 +2,7 @@
 
 from p2pfountain.content.head import Head
 from p2pfountain.content.journal import Saved
-from p2pfountain.content.manifest import SEGMENT_SIZE, Manifest
+from p2pfountain.content.manifest import SEGMENT_SIZE, Buffer, Manifest
 from p2pfountain.wire.session import Address
 
 
@@ -70,3 +70,30 @@ class MemoryTarget:
 
     def finish(self) -> None:
         self.finished = True
+
+
+class MemoryDisk:
+    """A node's stored files. Given to a later depot, it is what that one finds after a restart."""
+
+    def __init__(self) -> None:
+        self.files: dict[str, bytearray] = {}
+
+    def sizes(self) -> dict[str, int]:
+        return {name: len(data) for name, data in self.files.items()}
+
+    def exists(self, name: str) -> bool:
+        return name in self.files
+
+    def read(self, name: str, offset: int, size: int) -> bytes:
+        return bytes(memoryview(self.files.get(name, b""))[offset : offset + size])
+
+    def write(self, name: str, offset: int, data: Buffer) -> None:
+        file = self.files.setdefault(name, bytearray())
+        file += bytes(max(offset - len(file), 0))
+        file[offset : offset + len(data)] = data
+
+    def rename(self, old: str, new: str) -> None:
+        self.files[new] = self.files.pop(old)
+
+    def remove(self, name: str) -> None:
+        self.files.pop(name, None)

@@ -1,0 +1,65 @@
+"""What a survey of the holders comes to."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from p2pfountain.cache.remote import Remote
+from p2pfountain.cache.scattered.holders import Holders
+from p2pfountain.cache.scattered.margin import margin
+from p2pfountain.cache.scattered.record import Record
+from p2pfountain.cache.scattered.scheme import Scheme
+from p2pfountain.cache.store.lot import Lot
+from p2pfountain.swarm import bits
+from p2pfountain.wire.session import Address
+
+_WORST_STRIPES = 4  # the others are only asked whether they decode
+
+
+class Health(NamedTuple):
+    record: Record
+    places: dict[Remote, int]  # of the nodes that hold any
+    damaged: dict[Remote, int]  # blocks, over all stripes
+    missing: int  # places that no node holds
+    silent: list[Address]
+    stored_bytes: int
+    margins: list[int | None]  # how many more nodes each level can lose; None if it is lost
+
+    @property
+    def lost(self) -> list[int]:
+        return [level for level, spare in enumerate(self.margins) if spare is None]
+
+
+async def assess(holders: Holders, places: Mapping[Remote, int] | None = None) -> Health:
+    """After `holders.survey()`. `places` is what each node holds, if that has changed since."""
+    record, shape = holders.record, holders.record.shape
+    given = {node: holders.places(node) for node in holders.nodes} if places is None else places
+    held = {node: own for node, own in given.items() if own}
+    patterns = {
+        tuple(own & ~damage.get(node, 0) for node, own in held.items()) for damage in holders.damage.values()
+    }
+    margins = await holders.crew.work(lambda: _margins(holders.scheme, patterns or {tuple(held.values())}))
+    return Health(
+        record,
+        held,
+        {node: sum(damage.get(node, 0).bit_count() for damage in holders.damage.values()) for node in held},
+        holders.scheme.places - bits.union(held.values()).bit_count(),
+        [address for address in holders.silent if address in holders.listed]
+        if holders.listed
+        else holders.silent,
+        sum(
+            Lot(shape.stripes, shape.block_size, shape.proof_size, own).size + len(holders.encoded)
+            for own in held.values()
+        ),
+        margins,
+    )
+
+
+def _margins(scheme: Scheme, patterns: set[tuple[int, ...]]) -> list[int | None]:
+    """Each pattern is the nodes' sound places in some stripe."""
+    margins: list[int | None] = []
+    for level in scheme.shape.levels:
+        worst = sorted(patterns, key=lambda held: (scheme.slack(bits.union(held), level), held))
+        found = [margin(scheme, held, level) for held in worst[:_WORST_STRIPES]]
+        lost = None in found or any(margin(scheme, held, level, 0) is None for held in worst[_WORST_STRIPES:])
+        margins.append(None if lost else min(spare or 0 for spare in found))
+    return margins

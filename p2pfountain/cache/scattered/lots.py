@@ -1,0 +1,117 @@
+"""Writing lots to nodes, for `scatter` and `repair`. A node that fails is dropped, and the others go on."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from p2pfountain.cache import proofs
+from p2pfountain.cache.crew import Crew, Promise
+from p2pfountain.cache.remote import Remote, nothing
+from p2pfountain.cache.ring import Ring, assign
+from p2pfountain.cache.scattered.scheme import Scheme
+from p2pfountain.cache.scattered.shape import Shape
+from p2pfountain.cache.store.lot import Block, Lot, join_piece
+from p2pfountain.cache.store.shelf import Label
+from p2pfountain.errors import FountainError
+from p2pfountain.swarm import bits, hearsay
+from p2pfountain.wire.fields import pack, pack_bits
+
+LANES = 4  # stripes on their way at once
+LABEL_ROOM = 512  # for the label's frame and name
+ADDRESS_ROOM = 20
+
+
+def share_out(
+    shape: Shape, seed: bytes, names: Sequence[bytes], held: Sequence[int], places: int
+) -> list[int]:
+    """For each node, which of `places` it is to take, beside those that it holds."""
+    owner, totals, taken = Ring(names).owner, [each.bit_count() for each in held], [0] * len(names)
+    for group in shape.groups:
+        mask = bits.span(group.start, len(group))
+        new = list(bits.members(places & mask))
+        for place, spot in zip(
+            new, assign(owner, seed, new, ((each & mask).bit_count() for each in held), totals), strict=True
+        ):
+            taken[spot.node] |= 1 << place
+    return taken
+
+
+def code_stripe(
+    scheme: Scheme, stripe: int, parts: Mapping[int, int], levels: Collection[int]
+) -> tuple[dict[int, Block], list[bytes]]:
+    """The blocks of these levels by place, and their roots.
+
+    `parts` has how many bytes of each level are in the scheme's buffer.
+    """
+    shape, message = scheme.shape, scheme.message_buffer()
+    for level in shape.levels:
+        start, end = shape.starts[level] + parts.get(level, 0), shape.starts[level + 1]
+        message[start:end] = bytes(end - start)
+    rows, size = scheme.encode(), shape.block_size
+    blocks, roots = {}, []
+    for level in levels:
+        views = [rows[place * size : (place + 1) * size] for place in shape.groups[level]]
+        leaves = list(map(proofs.leaf, views))
+        root, paths = proofs.tree(leaves, shape.proof_size)
+        roots.append(root)
+        for place, view, leaf, path in zip(shape.groups[level], views, leaves, paths, strict=True):
+            blocks[place] = Block(view, proofs.proof(stripe, place, leaf, path))
+    return blocks, roots
+
+
+def pieces_of(blocks: Mapping[int, Block], places: Mapping[Remote, int]) -> dict[Remote, bytes]:
+    return {
+        node: join_piece(blocks[place] for place in bits.members(own)) for node, own in places.items() if own
+    }
+
+
+class Lots:
+    def __init__(self, crew: Crew, shape: Shape, places: Mapping[Remote, int]) -> None:
+        self._crew, self._shape = crew, shape
+        self.places = dict(places)  # of the nodes that have not failed
+        self.failures: dict[Remote, FountainError] = {}
+
+    def size(self, node: Remote) -> int:
+        shape = self._shape
+        return (
+            Lot(shape.stripes, shape.block_size, shape.proof_size, self.places[node]).size
+            if self.places[node]
+            else 0
+        )
+
+    async def open(self, record_room: Mapping[Remote, int]) -> None:
+        shape, label = self._shape, LABEL_ROOM + ADDRESS_ROOM * len(self.places)
+        sizes = shape.stripes, shape.block_size, shape.proof_size
+        await self._await(
+            {
+                node: node.ask(nothing, "open", *sizes, pack_bits(own), record_room.get(node, 0) + label)
+                for node, own in self.places.items()
+            }
+        )
+
+    async def put(self, stripe: int, pieces: Mapping[Remote, bytes]) -> None:
+        await self._await(
+            {
+                node: node.ask(nothing, "put", stripe, body=piece)
+                for node, piece in pieces.items()
+                if node in self.places
+            }
+        )
+
+    async def seal(
+        self, share: bytes, record: bytes, lacking: Collection[Remote], name: bytes, holders: Sequence[Remote]
+    ) -> None:
+        """Every holder gets the label, and the record if it is `lacking` it."""
+        asked = {}
+        for node in holders:
+            others = (hearsay.pack_for(node.address, other.address) for other in holders if other is not node)
+            label = Label(name[:255], tuple(sorted(filter(None, others))))
+            asked[node] = node.ask(
+                nothing, "seal", share, body=pack([record if node in lacking else b"", label.encode()])
+            )
+        await self._await(asked)
+
+    async def _await(self, asked: Mapping[Remote, Promise[None]]) -> None:
+        await self._crew.all_of(asked.values())
+        for node, promise in asked.items():
+            if promise.error:
+                self.failures.setdefault(node, promise.error)
+                self.places.pop(node, None)

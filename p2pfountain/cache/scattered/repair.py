@@ -1,0 +1,164 @@
+"""Making the lost and the damaged blocks again, exactly as they were, on the living nodes."""
+
+import logging
+from typing import NamedTuple
+
+from p2pfountain.cache import proofs
+from p2pfountain.cache.remote import Remote, nothing
+from p2pfountain.cache.scattered.health import Health, assess
+from p2pfountain.cache.scattered.holders import Holders
+from p2pfountain.cache.scattered.lots import LANES, Lots, code_stripe, pieces_of, share_out
+from p2pfountain.cache.scattered.reader import Reader
+from p2pfountain.cache.scattered.record import unsound
+from p2pfountain.cache.store.lot import Block
+from p2pfountain.errors import FountainError
+from p2pfountain.kernels.coding import kernels
+from p2pfountain.swarm import bits
+from p2pfountain.wire.fields import pack_bits
+
+log = logging.getLogger("p2pfountain")
+_MOST_SHORTCUTS = 8  # for a stripe; more would read about as much as decoding it
+
+
+class Repaired(NamedTuple):
+    health: Health  # afterwards
+    blocks_read: int
+    blocks_written: int
+    failures: list[FountainError]  # that leave work undone
+
+
+class Repair:
+    def __init__(self, holders: Holders) -> None:
+        self._holders, self._crew = holders, holders.crew
+        self.total = self.done = 0  # bytes of the stripes that need work
+        self._written = 0
+        self._failures: list[FountainError] = []
+
+    async def run(self) -> Repaired:
+        holders = self._holders
+        await holders.survey()
+        before, record, nodes = await assess(holders), holders.record, holders.nodes
+        shape = record.shape
+        self._reader = Reader(holders)
+        self._levels = holders.scheme.encodable(set(shape.levels).difference(before.lost))
+        if not self._levels:
+            return Repaired(before, 0, 0, [])
+        self._reach = bits.union(
+            bits.span(shape.groups[level].start, shape.places[level]) for level in self._levels
+        )
+        lots = await self._open(self._reach & ~bits.union(before.places.values()))
+        stripes = range(shape.stripes) if any(lots.places.values()) else sorted(holders.damage)
+        self.total = len(stripes) * shape.starts[-1]
+        await self._crew.each(stripes, lambda stripe: self._restore(lots, stripe), LANES)
+        keepers = [
+            node
+            for node in nodes
+            if node not in lots.failures and (holders.places(node) or lots.places.get(node))
+        ]
+        name = next((held.label.name for held in nodes.values() if held.label.name), b"")
+        lacking = [node for node, held in nodes.items() if not held.has_record]
+        await lots.seal(holders.share, holders.encoded, lacking, name, keepers)
+        self._written += shape.stripes * sum(own.bit_count() for own in lots.places.values())
+        after = await assess(
+            holders, {node: holders.places(node) | lots.places.get(node, 0) for node in holders.nodes}
+        )
+        return Repaired(
+            after, self._reader.blocks_read, self._written, [*self._failures, *lots.failures.values()]
+        )
+
+    async def _open(self, missing: int) -> Lots:
+        """A node with no room for its part is passed over."""
+        holders, record = self._holders, self._holders.record
+        nodes = holders.nodes
+        while missing and nodes:
+            held = list(map(holders.places, nodes))
+            taken = share_out(record.shape, record.seed, [node.identity for node in nodes], held, missing)
+            lots = Lots(self._crew, record.shape, dict(zip(nodes, taken, strict=True)))
+            await lots.open({node: len(holders.encoded) for node, own in nodes.items() if not own.has_record})
+            if not lots.failures:
+                return lots
+            nodes = {node: own for node, own in nodes.items() if node not in lots.failures}
+            for error in lots.failures.values():
+                if nodes:
+                    log.warning("%s It takes no new blocks.", error)
+                else:
+                    self._failures.append(error)
+        return Lots(self._crew, record.shape, {})
+
+    async def _restore(self, lots: Lots, stripe: int) -> None:
+        holders, new = self._holders, {node: own for node, own in lots.places.items() if own}
+        damaged = {
+            node: own & self._reach
+            for node, own in holders.damage.get(stripe, {}).items()
+            if own & self._reach
+        }
+        mended = None if new else await self._by_shortcuts(stripe, damaged)
+        if mended is None:
+            pieces, mended = await self._reader.read(
+                stripe, self._levels, lambda parts: self._code(stripe, parts, new, damaged)
+            )
+            await lots.put(stripe, pieces)
+        for node, piece in mended.items():
+            try:
+                await node.ask(nothing, "mend", holders.share, stripe, pack_bits(damaged[node]), body=piece)
+            except FountainError as error:
+                self._failures.append(error)
+            else:
+                holders.damage[stripe][node] &= ~damaged[node]
+                self._written += damaged[node].bit_count()
+        self.done += holders.record.shape.starts[-1]
+
+    def _code(
+        self, stripe: int, parts: dict[int, memoryview], new: dict[Remote, int], damaged: dict[Remote, int]
+    ) -> tuple[dict[Remote, bytes], dict[Remote, bytes]]:
+        record, scheme = self._holders.record, self._holders.scheme
+        message = scheme.message_buffer()
+        for level, part in parts.items():
+            message[record.shape.starts[level] :][: len(part)] = part
+        blocks, roots = code_stripe(
+            scheme, stripe, {level: len(part) for level, part in parts.items()}, self._levels
+        )
+        if roots != [record.root(stripe, level) for level in self._levels]:
+            raise unsound("its segments do not code to its blocks")
+        return pieces_of(blocks, new), pieces_of(blocks, damaged)
+
+    async def _by_shortcuts(self, stripe: int, damaged: dict[Remote, int]) -> dict[Remote, bytes] | None:
+        """The pieces to mend, from the smallest bundles that suffice. None if the stripe must be decoded."""
+        holders, lost = self._holders, bits.union(damaged.values())
+        if lost.bit_count() > _MOST_SHORTCUTS:
+            return None
+        sound = {node: holders.places(node, stripe) for node in holders.nodes}
+        held = bits.union(sound.values())
+        ways = await self._crew.work(
+            lambda: {place: holders.scheme.shortcut(place, held) for place in bits.members(lost)}
+        )
+        if None in ways.values():
+            return None
+        needed, asked = bits.union(bits.of(way or ()) for way in ways.values()), []
+        for node, own in sound.items():
+            if own & needed:
+                asked.append(self._reader.ask(node, stripe, own & needed))
+                needed &= ~own
+        # The damaged blocks are read too, for the paths in their proofs.
+        old = [self._reader.ask(node, stripe, own) for node, own in damaged.items()]
+        await self._crew.all_of(asked + old)
+        if any(promise.error for promise in asked + old):
+            return None
+        blocks = {place: block.data for promise in asked for place, block in promise.result().items()}
+        paths = {
+            place: proofs.path_of(block.proof) for promise in old for place, block in promise.result().items()
+        }
+
+        def rebuild() -> dict[Remote, bytes] | None:
+            rebuilt = {}
+            for place, way in ways.items():
+                data = bytearray(holders.record.shape.block_size)
+                kernels().xor_blocks(
+                    data, b"".join(blocks[other] for other in way or ()), range(len(way or ()))
+                )
+                rebuilt[place] = Block(data, proofs.proof(stripe, place, proofs.leaf(data), paths[place]))
+                if not holders.record.vouches_for(stripe, place, rebuilt[place]):
+                    return None
+            return pieces_of(rebuilt, damaged)
+
+        return await self._crew.work(rebuild)

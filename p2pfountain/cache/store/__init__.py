@@ -1,0 +1,1 @@
+"""What a node keeps for the cluster, and how it answers for it."""

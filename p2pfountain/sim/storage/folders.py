@@ -1,0 +1,58 @@
+"""A folder of files in memory: one to scatter, and one to gather into."""
+
+from collections.abc import Mapping
+
+from p2pfountain.content.entries import Entry, Kind
+from p2pfountain.content.layout import Layout
+from p2pfountain.content.manifest import Manifest
+
+
+class MemoryOrigin:
+    name, is_folder = "share", True
+
+    def __init__(self, files: Mapping[str, bytes]) -> None:
+        """The names are plain, with no folders."""
+        self._files = {name.encode(): data for name, data in files.items()}
+        self.entries = [Entry(name, Kind.FILE, len(data)) for name, data in sorted(self._files.items())]
+
+    def cut(self, entries: list[Entry], lengths: list[int]) -> None:
+        self._layout = Layout(entries, lengths)
+
+    def fill(self, index: int, out: memoryview) -> memoryview:
+        for entry, offset, part in self._layout.extents(index):
+            out[part] = memoryview(self._files[entry.path])[offset : offset + part.stop - part.start]
+        return out
+
+    def check_manifest(self, manifest: Manifest) -> None:
+        """What fits in memory is within the limits."""
+
+    def check_settled(self, longest: int) -> None:
+        """Bytes do not change."""
+
+
+class MemoryDestination:
+    """`files` stays empty until it is finished."""
+
+    def __init__(self) -> None:
+        self.wanted: dict[int, int] = {}
+        self.files: dict[str, bytes] = {}
+        self._staged: dict[bytes, bytearray] = {}
+
+    def prepare(self, manifest: Manifest, entries: list[Entry] | None = None) -> set[int]:
+        self._layout = Layout(manifest.entries, (segment.length for segment in manifest.segments))
+        self._staged = {
+            entry.path: bytearray(entry.size) for entry in (manifest.entries if entries is None else entries)
+        }
+        self.wanted = self._layout.shares_of(self._staged)
+        return set()
+
+    def write(self, index: int, data: memoryview) -> None:
+        for entry, offset, part in self._layout.extents(index):
+            if entry.path in self._staged:
+                self._staged[entry.path][offset : offset + part.stop - part.start] = data[part]
+
+    def finish(self) -> None:
+        self.files = {path.decode(): bytes(data) for path, data in self._staged.items()}
+
+    def close(self) -> None:
+        self._staged = {}
