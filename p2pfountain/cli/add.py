@@ -11,7 +11,7 @@ from p2pfountain.cli.output import emit, json_option, note, say
 from p2pfountain.errors import InputError
 
 # Loose, so that a mistyped link is reported as a link and a mistyped path as a path.
-_LINK = re.compile(r"p2pfountain:|\bpf\d[a-z0-9]{8}", re.IGNORECASE)
+_LINK = re.compile(r"p2pfountain:|\bpfs?\d[a-z0-9]{8}", re.IGNORECASE)
 
 
 @click.command()

@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from p2pfountain.cli.output import emit, note
-from p2pfountain.errors import FountainError
+from p2pfountain.errors import FountainError, PartialError
 
 INTERRUPTED = 130
 
@@ -48,7 +48,10 @@ def report(error: BaseException, *, as_json: bool) -> int:
     note(message if code == INTERRUPTED else f"error: {message}")
     if as_json:
         with contextlib.suppress(FountainError):
-            emit("error", message=message)
+            levels = (
+                {"recovered": error.recovered, "lost": error.lost} if isinstance(error, PartialError) else {}
+            )
+            emit("error", message=message, **levels)
     return code
 
 

@@ -34,14 +34,7 @@ if TYPE_CHECKING:
 @click.option(
     "--only", multiple=True, metavar="GLOB", help="Take only the matching entries of a folder; repeatable."
 )
-@click.option(
-    "--timeout",
-    type=options.SECONDS,
-    default="60",
-    show_default=True,
-    metavar="SECONDS",
-    help="Give up after this long without progress.",
-)
+@options.timeout_option
 @options.listen_option
 @options.upload_limit_option
 @options.download_limit_option
@@ -69,8 +62,8 @@ def fetch(
 ) -> None:
     """Download a file or folder, verify it, and exit.
 
-    LINK is what `seed` printed, a bare id (with --peer, --lan or --dht), a text file that holds a link,
-    or - for standard input. The result appears under its name only when it is whole.
+    LINK is what `seed` or `scatter` printed, a bare id (with --peer, --lan or --dht), a text file that holds
+    a link, or - for standard input. The result appears under its name only when it is whole.
     """
     if output and directory:
         raise click.UsageError("Give either -o (the result's own path) or -d (its folder), not both.")

@@ -46,6 +46,18 @@ def _is_journal() -> bool:
 @options.upload_limit_option
 @options.download_limit_option
 @click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics and /healthz over HTTP here.")
+@click.option(
+    "--cluster-key",
+    type=options.PATH,
+    metavar="FILE",
+    help="Also keep coded blocks for the holders of this key.",
+)
+@click.option(
+    "--quota",
+    type=options.SIZE,
+    metavar="SIZE",
+    help="With --cluster-key, keep at most this much, such as 50G.",
+)
 @options.discovery_options
 @json_option
 def node(config: Path | None, as_json: bool, **flags: Any) -> None:
@@ -67,7 +79,7 @@ def node(config: Path | None, as_json: bool, **flags: Any) -> None:
         from p2pfountain.node.daemon.config import Origin
         from p2pfountain.node.daemon.daemon import Daemon
 
-        given = {key: value for key, value in flags.items() if value not in (False, ())}
+        given = {key: value for key, value in flags.items() if value is not False and value != ()}
         origin = Origin(config, given)
         settings = origin.load()
         options.check_bootstrap(settings.dht, flags["dht_bootstrap"])

@@ -54,7 +54,7 @@ def between(least: float, most: float) -> Callable[[str], object]:
         with contextlib.suppress(ValueError):
             if least <= float(text) <= most:
                 return float(text)
-        raise InputError(f"{text!r} is not a number from {least:,.0f} to {most:,.0f}")
+        raise InputError(f"{text!r} is not a number from {least:,.10g} to {most:,.10g}")
 
     return _checked(parse)
 
@@ -76,11 +76,20 @@ RATE = _checked(parse_rate)
 SECONDS = _checked(_parse_seconds)
 SHARE = _checked(_parse_share)
 PATH = _Path()
+SLOT = click.IntRange(0, (1 << 63) - 1)
 
 listen_option = click.option(
     "--listen",
     metavar="HOST:PORT",
     help="UDP address to use; port 0 is any free one.  [default: every address, any free port]",
+)
+timeout_option = click.option(
+    "--timeout",
+    type=SECONDS,
+    default="60",
+    show_default=True,
+    metavar="SECONDS",
+    help="Give up after this long without progress.",
 )
 state_option = click.option(
     "--state",

@@ -73,6 +73,8 @@ def _lines(now: _Status, before: _Status | None, links: bool) -> Iterator[str]:
     states = ", ".join(f"{n:,} {state}" for state, n in Counter(s["state"] for s in shares).most_common())
     yield f"Listening on {', '.join(now['listen'])} for {format_duration(now['seconds'])}."
     yield f"Sent {traffic('blocks_sent')}, received {traffic('blocks_received')}."
+    if now["storage"]:
+        yield from _stored_lines(now["storage"], links)
     if not shares:
         yield "No shares. Add one with `p2pfountain add PATH_OR_LINK`."
         return
@@ -93,3 +95,17 @@ def _lines(now: _Status, before: _Status | None, links: bool) -> Iterator[str]:
             yield f"  {printable(share['error'])}"
         if links and share["link"]:
             yield f"  {share['link']}"
+
+
+def _stored_lines(stored: _Status, links: bool) -> Iterator[str]:
+    from p2pfountain.content.text import printable
+    from p2pfountain.node.daemon.logs import SHORT_ID
+
+    shares, slots = (
+        format_count(len(stored["scattered"]), "scattered share"),
+        format_count(stored["slots"], "slot"),
+    )
+    yield f"Keeping {shares} and {slots}: {format_size(stored['used'])} of {format_size(stored['quota'])}."
+    for share in stored["scattered"]:
+        shown = share["id"] if links else share["id"][:SHORT_ID]
+        yield f"  {shown}  {format_size(share['bytes']):>10}  {printable(share['name'])}"

@@ -174,16 +174,22 @@ class Node:
         """Download a share to `output`, or under its own name in `directory`, and verify it.
 
         Gives up after `timeout` seconds without progress. With `seed`, goes on serving the result.
-        `only` has patterns for the entries to take from a folder.
+        `only` has patterns for the entries to take from a folder. If only some levels of a scattered share
+        can be decoded, they are put in place and PartialError is raised.
         """
         driver, began = self._driver, trio.current_time()
         link = Link.parse(link) if isinstance(link, str) else link
         if output is not None and directory is not None:
             raise InputError("give the result's own path or a folder to put it in, not both.")
-        path = (
-            Path(output) if output is not None else Path(directory or ".") / (link.name or format_id(link.id))
-        )
-        target = Target(path, link.id, overwrite, [only] if isinstance(only, str) else list(only))
+        path = Path(output) if output is not None else Path(directory or ".") / (link.name or link.bare)
+        patterns = [only] if isinstance(only, str) else list(only)
+        if link.scattered:
+            if seed:
+                raise InputError("cannot seed under a scattered link. Fetch it, and then seed the result.")
+            from p2pfountain.node.gathering import gather
+
+            return await gather(driver, link, path, peers, overwrite, patterns, timeout, progress)
+        target = Target(path, link.id, overwrite, patterns)
         names = Names(driver.udp, [*link.peers, *peers], driver.host.random)
         await names.resolve(required=not self._ways)
         if not names.addresses and not self._ways:

@@ -16,8 +16,17 @@ from p2pfountain.errors import FountainError, InputError
 from p2pfountain.node.daemon.logs import LEVELS, redact
 
 CONFIG_VERSION = 1
-NEED_RESTART = ("listen", "state", "metrics", "lan", "dht", "dht_bootstrap")
-_KEYS = ("version", *NEED_RESTART, "upload_limit", "download_limit", "directory", "log_level", "share")
+NEED_RESTART = ("listen", "state", "metrics", "lan", "dht", "dht_bootstrap", "cluster_key")
+_KEYS = (
+    "version",
+    *NEED_RESTART,
+    "quota",
+    "upload_limit",
+    "download_limit",
+    "directory",
+    "log_level",
+    "share",
+)
 _Value = TypeVar("_Value")
 
 
@@ -39,6 +48,8 @@ class Config:
     lan: bool = False
     dht: bool = False
     dht_bootstrap: tuple[str, ...] = ()
+    cluster_key: Path | None = None
+    quota: int | None = None
     log_level: str = "info"
     shares: tuple[Wish, ...] = ()
 
@@ -56,6 +67,12 @@ class Origin:
             table = load_settings(self.file) if self.file else Table({}, Path())
             given = {key: value for key, value in self.flags.items() if value is not None}
             values = {key: value for key, value in _values(table).items() if value is not None} | given
+            if ("cluster_key" in values) != ("quota" in values):
+                raise InputError(
+                    "--cluster-key and --quota go together, as do cluster_key and quota in a file: "
+                    "one says whose "
+                    "blocks the node keeps, and the other how many. Give both."
+                )
             values["state"] = absolute(values.get("state") or default_path())
             values["directory"] = absolute(values.get("directory") or (state or values["state"]) / "mirrors")
             return replace(Config(**values), shares=_shares(table, values["directory"]))
@@ -69,6 +86,8 @@ def absolute(path: Path) -> Path:
 
 
 def mirror(link: Link, output: Path | None, peers: Iterable[str], directory: Path) -> Wish:
+    if link.scattered:
+        raise InputError("cannot mirror a scattered link: its nodes serve it. Fetch it, and add the result.")
     link = replace(link, peers=tuple(dict.fromkeys(map(_peer, [*link.peers, *peers]))))
     return Wish(absolute(output or directory / (link.name or format_id(link.id))), link)
 
@@ -94,13 +113,14 @@ def _peers(table: Table, key: str) -> tuple[str, ...]:
 def _values(table: Table) -> dict[str, Any]:
     table.check_version(CONFIG_VERSION)
     table.allow(*_KEYS)
-    values: dict[str, Any] = {key: table.path(key) for key in ("state", "directory")}
+    values: dict[str, Any] = {key: table.path(key) for key in ("state", "directory", "cluster_key")}
     for key in "listen", "metrics":
         if text := table.text(key):
             values[key] = join_address(*_checked(table, key, split_address, text))
     for key in "upload_limit", "download_limit":
         values[key] = None if (rate := table.rate(key)) == math.inf else rate
     return values | {
+        "quota": table.size("quota"),
         "lan": table.flag("lan"),
         "dht": table.flag("dht"),
         "dht_bootstrap": _peers(table, "dht_bootstrap"),

@@ -16,7 +16,7 @@ from p2pfountain.content.address import join_address
 from p2pfountain.content.link import Link
 from p2pfountain.content.state import StateFolder
 from p2pfountain.errors import FountainError, InputError
-from p2pfountain.node.daemon import control, metrics, systemd
+from p2pfountain.node.daemon import control, metrics, storing, systemd
 from p2pfountain.node.daemon.config import NEED_RESTART, Config, Origin, Wish, absolute, mirror
 from p2pfountain.node.daemon.control import Message
 from p2pfountain.node.daemon.lasting import LastingNode, SamePort
@@ -54,6 +54,7 @@ class Daemon:
             held.callback(NETWORK.reset, NETWORK.set(SamePort(records.port())))
             async with LastingNode(config, records.identity()) as self._node, trio.open_nursery() as nursery:
                 records.keep_port(self._node.port)
+                self._node.depot = storing.open_depot(self._node.host, config)
                 self._roster = Roster(self._node, records, nursery)
                 self._roster.start(config.shares)
                 obey = partial(control.answer, self._obey)
@@ -66,6 +67,8 @@ class Daemon:
                     async for _ in hangups:
                         await self._reload()
                 finally:
+                    if self._node.depot:
+                        self._node.depot.close()
                     systemd.notify("STOPPING=1")
                     log.info("stopping")
 
@@ -95,6 +98,8 @@ class Daemon:
             self._config, self._reload_ok = replace(new, **{key: getattr(old, key) for key in stuck}), True
             log.setLevel(new.log_level.upper())
             self._node.limit(new.upload_limit, new.download_limit)
+            if self._node.depot and new.quota is not None:
+                self._node.depot.ledger.quota = new.quota
             await self._roster.configure(new.shares)
             if stuck:
                 log.warning("restart the node to change %s", ", ".join(stuck))
@@ -118,6 +123,7 @@ class Daemon:
                     "download_limit": self._config.download_limit,
                     "blocks_sent": node.blocks_sent,
                     "blocks_received": node.blocks_received,
+                    "storage": self._node.depot and await storing.describe(self._node.depot),
                     "shares": [entry.describe(hints) for _, entry in sorted(roster.entries.items())],
                 }
             case {"command": "add", "path": path}:

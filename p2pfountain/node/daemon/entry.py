@@ -180,7 +180,7 @@ class Entry:
         def count() -> None:
             nonlocal counted
             if download:
-                node.blocks_received += download.blocks_received - counted
+                node.blocks_mirrored += download.blocks_received - counted
                 counted = download.blocks_received
 
         def on_progress(progress: Progress) -> None:

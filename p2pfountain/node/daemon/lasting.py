@@ -5,6 +5,7 @@ from pathlib import Path
 
 import trio
 
+from p2pfountain.cache.store.depot import Depot
 from p2pfountain.content.hash_cache import HashCache
 from p2pfountain.content.head import Head
 from p2pfountain.content.manifest import SEGMENT_SIZE
@@ -50,7 +51,8 @@ class LastingNode(Node):
         )
         self._secret, self._hashes = secret, HashCache(config.state)
         self._sent_by_dropped = 0
-        self.blocks_received = self.bytes_hashed = 0
+        self.blocks_mirrored = self.bytes_hashed = 0
+        self.depot: Depot | None = None
 
     def _identity_secret(self) -> bytes:
         return self._secret
@@ -65,7 +67,12 @@ class LastingNode(Node):
 
     @property
     def blocks_sent(self) -> int:
-        return self._sent_by_dropped + sum(share.blocks_sent for share in self._stores)
+        stored = self.depot.packets()["sent"] if self.depot else 0
+        return stored + self._sent_by_dropped + sum(share.blocks_sent for share in self._stores)
+
+    @property
+    def blocks_received(self) -> int:
+        return self.blocks_mirrored + (self.depot.packets()["received"] if self.depot else 0)
 
     def hints(self) -> tuple[str, ...]:
         return own_addresses(self._driver.udp)

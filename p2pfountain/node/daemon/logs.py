@@ -9,7 +9,7 @@ SHORT_ID = 11  # characters: 40 bits, enough to tell shares apart and useless fo
 
 _HINTS = re.compile(r"p2pfountain:[^\s'\"]*/", re.IGNORECASE)
 # The second form is an id whose start was mistyped.
-_ID = re.compile(r"pf\d[a-z0-9]{12,}|[a-z0-9]{48,}", re.IGNORECASE)
+_ID = re.compile(r"pfs?\d[a-z0-9]{12,}|[a-z0-9]{48,}", re.IGNORECASE)
 
 
 def redact(text: str) -> str:

@@ -29,15 +29,17 @@ def listen(address: str) -> socket.socket:
 
 
 def render(node: LastingNode, entries: Iterable[Entry], started: float, reload_ok: bool) -> str:
-    states, host = Counter(entry.state for entry in entries), node.host
+    states, host, depot = Counter(entry.state for entry in entries), node.host, node.depot
     ours: list[_Metric] = [
         ("shares", "Shares in each state.", {f'{{state="{state}"}}': states[state] for state in State}),
         ("sessions", "Open sessions, one for each peer and share.", len(host.endpoint.sessions)),
         ("sent_blocks_total", "Blocks sent to peers.", node.blocks_sent),
-        ("received_blocks_total", "Blocks received for mirrors.", node.blocks_received),
+        ("received_blocks_total", "Blocks received for mirrors and for the cluster.", node.blocks_received),
         ("hashed_bytes_total", "Bytes that the hash cache did not know.", node.bytes_hashed),
         ("upload_limit_bytes_per_second", "0 if there is none.", host.endpoint.upload_limit or 0),
         ("download_limit_bytes_per_second", "0 if there is none.", host.download_limit or 0),
+        ("stored_bytes", "Kept or reserved for the cluster.", depot.ledger.used if depot else 0),
+        ("quota_bytes", "The most that it keeps for the cluster.", depot.ledger.quota if depot else 0),
         ("config_last_reload_successful", "0 if the last reload was refused.", int(reload_ok)),
     ]
     lines = []

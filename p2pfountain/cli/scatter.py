@@ -1,0 +1,83 @@
+"""`p2pfountain scatter`: store a share on a cluster's nodes."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from p2pfountain.cache.scattered.choices import CODES, LEAST_REDUNDANCY, MOST_REDUNDANCY, PRIORITY_CODES
+from p2pfountain.cli import options, storage
+from p2pfountain.cli.output import emit, note, say
+
+
+@click.command()
+@click.argument("path", type=options.PATH, metavar="PATH")
+@storage.node_options("A node to store on")
+@storage.key_option(required=True)
+@click.option(
+    "--code", type=click.Choice(CODES), help="The erasure code.  [default: online; with --priority, plc]"
+)
+@click.option(
+    "--redundancy",
+    type=options.between(LEAST_REDUNDANCY, MOST_REDUNDANCY),
+    default="2",
+    show_default=True,
+    metavar="X",
+    help="Bytes stored over bytes given.",
+)
+@click.option(
+    "--priority",
+    "priorities",
+    multiple=True,
+    metavar="GLOB",
+    help="Files to lose last; repeatable, highest first. The rest is the last level.",
+)
+@storage.client_options
+def scatter(
+    path: Path,
+    nodes: tuple[str, ...],
+    node_list: Path | None,
+    cluster_key: Path,
+    code: str | None,
+    redundancy: float,
+    priorities: tuple[str, ...],
+    as_json: bool,
+    **network: Any,
+) -> None:
+    """Store a file or folder on many nodes, so that it outlives some of them.
+
+    Prints a `p2pfountain fetch` line, which works with this machine gone. The nodes are started with
+    `p2pfountain node --cluster-key FILE --quota SIZE`.
+    """
+    code = code or ("plc" if priorities else "online")
+    if priorities and code not in PRIORITY_CODES:
+        raise click.UsageError(f"--priority needs --code plc or slc: {code} treats all bytes alike.")
+    if not (named := storage.all_nodes(nodes, node_list)):
+        raise click.UsageError(
+            "Name the nodes to store on, with --node HOST:PORT for each or with --node-list."
+        )
+
+    from p2pfountain.cache.scattered.scatter import Order
+    from p2pfountain.content.cluster_key import read_key
+    from p2pfountain.content.text import printable
+
+    key, order = read_key(cluster_key), Order(code, redundancy, priorities)
+    with storage.reporter("scattering", as_json) as report:
+        link, result = storage.call(lambda client: client.scatter(path, named, key, order, report), **network)
+    record, count = result.record, len(result.nodes)
+    if as_json:
+        emit(
+            "scattered",
+            link=str(link),
+            id=link.bare,
+            bytes=record.manifest.size,
+            stored_bytes=result.stored_bytes,
+            code=code,
+            nodes=list(map(str, result.nodes)),
+            levels=storage.level_keys(record, result.margins),
+        )
+        return
+    note(f"Scattered {printable(str(path))}: {storage.summary(record, result.stored_bytes, count)}.")
+    for line in storage.level_lines(record, result.margins, count):
+        note(line)
+    say(f"p2pfountain fetch {link}")

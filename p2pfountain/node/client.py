@@ -1,0 +1,122 @@
+"""A node that calls on a cluster's storage for the length of one command."""
+
+import contextlib
+from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import trio
+
+from p2pfountain.cache.remote import Remote
+from p2pfountain.cache.scattered.discard import Discarded, discard
+from p2pfountain.cache.scattered.health import Health, assess
+from p2pfountain.cache.scattered.holders import Holders
+from p2pfountain.cache.scattered.repair import Repair, Repaired
+from p2pfountain.cache.scattered.scatter import Order, Scatter, Scattered
+from p2pfountain.content.address import join_address
+from p2pfountain.content.hash_cache import HashCache
+from p2pfountain.content.link import MAX_LINK_LENGTH, Link
+from p2pfountain.content.source import Source
+from p2pfountain.errors import InputError
+from p2pfountain.node.errand import Errand, errand
+from p2pfountain.node.node import Node
+from p2pfountain.wire.session import Address
+
+if TYPE_CHECKING:
+    from p2pfountain.cache.deposits.collect import Collected
+    from p2pfountain.cache.deposits.deposit import Deposited
+    from p2pfountain.cache.deposits.plan import Plan, Producer
+
+Report = Callable[[int, int], None]  # takes the bytes done and their total
+_MOST_HINTS = 64  # those name the other holders
+
+
+class Client(Node):
+    def __init__(
+        self, listen: str | None, timeout: float, state: Path | None = None, upload_limit: float | None = None
+    ) -> None:
+        super().__init__(listen, state=state, upload_limit=upload_limit)
+        self._timeout = timeout
+
+    async def scatter(
+        self, path: Path, nodes: Iterable[str], key: bytes, order: Order, progress: Report
+    ) -> tuple[Link, Scattered]:
+        def listed() -> Source:
+            cache = None if self._state is None else HashCache(self._state)
+            return Source.listed(
+                path, lambda done, total: trio.from_thread.check_cancelled(), cache=cache, verb="scatter"
+            )
+
+        async with errand(self._driver, key, self._timeout) as running:
+            named = await running.resolve(nodes)
+            source = await trio.to_thread.run_sync(listed)
+            job = Scatter(running.circle, source, named, order)
+            result = await running.run(job.run(), lambda: progress(job.done, job.total))
+        return _link(result.id, source.name, result.nodes, named), result
+
+    @contextlib.asynccontextmanager
+    async def _holders(
+        self, link: Link, nodes: Iterable[str], secret: bytes
+    ) -> AsyncIterator[tuple[Errand, Holders, dict[str, list[Address]]]]:
+        if not link.scattered:
+            raise InputError("cannot use the link: it is of a seeded share. Give one that `scatter` printed.")
+        if not (names := [*link.peers, *nodes]):
+            raise InputError("cannot use the link: it names no node. Add --node HOST:PORT.")
+        async with errand(self._driver, secret, self._timeout) as running:
+            named = await running.resolve(names)
+            yield (
+                running,
+                Holders(running.circle, link.id, [address for found in named.values() for address in found]),
+                named,
+            )
+
+    async def health(self, link: Link, nodes: Iterable[str], key: bytes | None) -> Health:
+        async def survey(holders: Holders) -> Health:
+            await holders.survey()
+            return await assess(holders)
+
+        async with self._holders(link, nodes, key or link.id) as (running, holders, _):
+            return await running.run(survey(holders))
+
+    async def repair(
+        self, link: Link, nodes: Iterable[str], key: bytes, progress: Report
+    ) -> tuple[Link, Repaired]:
+        async with self._holders(link, nodes, key) as (running, holders, named):
+            job = Repair(holders)
+            result = await running.run(job.run(), lambda: progress(job.done, job.total))
+        return _link(link.id, link.name, list(result.health.places), named), result
+
+    async def discard(self, link: Link, nodes: Iterable[str], key: bytes) -> Discarded:
+        async with self._holders(link, nodes, key) as (running, holders, _):
+            return await running.run(discard(holders))
+
+    async def deposit(
+        self, plan: "Plan", slot: int, producer: "Producer", data: bytes, key: bytes
+    ) -> "Deposited":
+        from p2pfountain.cache.deposits.deposit import deposit
+        from p2pfountain.cache.deposits.plan import Spread
+
+        spread = Spread(plan, slot)
+        nodes = sorted(spread.nodes_of(producer))
+        async with errand(self._driver, key, self._timeout) as running:
+            named = await running.resolve(plan.nodes[node] for node in nodes)
+            addresses = {node: named[plan.nodes[node]] for node in nodes}
+            return await running.run(deposit(running.circle, spread, addresses, producer, data))
+
+    async def collect(self, plan: "Plan", slot: int | None, levels: int, key: bytes) -> "Collected":
+        from p2pfountain.cache.deposits.collect import Collect
+
+        async with errand(self._driver, key, self._timeout) as running:
+            addresses = dict(enumerate((await running.resolve(plan.nodes)).values()))
+            return await running.run(Collect(running.circle, plan, addresses, levels).run(slot))
+
+
+def _link(share: bytes, name: str, holders: Sequence[Remote], named: Mapping[str, list[Address]]) -> Link:
+    """A holder goes by the name that the user gave it, which may outlast its address."""
+    names = {address: text for text, found in named.items() for address in found}
+    hints = list(dict.fromkeys(names.get(node.address) or join_address(*node.address) for node in holders))[
+        :_MOST_HINTS
+    ]
+    while len(str(link := Link(share, name, tuple(hints), scattered=True))) > MAX_LINK_LENGTH // 2:
+        hints.pop()
+    return link

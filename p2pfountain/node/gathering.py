@@ -1,0 +1,85 @@
+"""`Node.fetch` for a scattered link."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+import trio
+
+from p2pfountain.cache.remote import some_of
+from p2pfountain.cache.scattered.gather import Gather
+from p2pfountain.cache.scattered.holders import Holders
+from p2pfountain.content.link import Link
+from p2pfountain.content.target import Target
+from p2pfountain.content.text import printable
+from p2pfountain.errors import NoProgressError, PartialError
+from p2pfountain.node.driver import Driver
+from p2pfountain.node.errand import errand
+from p2pfountain.node.results import Contribution, Fetched, Progress
+from p2pfountain.units import format_count
+
+log = logging.getLogger("p2pfountain")
+
+
+async def gather(
+    driver: Driver,
+    link: Link,
+    path: Path,
+    peers: Iterable[str],
+    overwrite: bool,
+    only: Sequence[str],
+    timeout: float,
+    progress: Callable[[Progress], None] | None,
+) -> Fetched:
+    began, targets = trio.current_time(), list[Target]()
+    if not (names := [*link.peers, *peers]):
+        raise NoProgressError("no node to fetch from: the link names no address. Add --peer HOST:PORT.")
+
+    def open_target() -> Target:
+        targets.append(Target(path, link.id, overwrite))
+        return targets[-1]
+
+    def abort() -> None:
+        for target in targets:
+            target.abort()
+
+    try:
+        async with errand(driver, link.id, timeout, abort) as running:
+            addresses = [address for found in (await running.resolve(names)).values() for address in found]
+            job = Gather(
+                Holders(running.circle, link.id, addresses), open_target, only, driver.host.download_limit
+            )
+
+            def tick() -> bool:
+                if progress:
+                    sending = sum(node.load > 0 for node in job.holders.nodes)
+                    progress(Progress(job.useful_bytes, job.total, sending, *targets[-1].checking))
+                return job.deciding
+
+            await running.run(job.run(), tick, job.complaint)
+    finally:
+        for target in targets:
+            target.close()
+    return _summarize(job, path, trio.current_time() - began)
+
+
+def _summarize(job: Gather, path: Path, seconds: float) -> Fetched:
+    if job.reader and (false := job.reader.false_blocks):
+        count, nodes = format_count(false.total(), "damaged block"), some_of(list(map(str, false)))
+        log.warning("%s from %s had to be passed over. Run `p2pfountain repair`.", count, nodes)
+    if job.lost:
+        lost, kept = (
+            " and ".join(map(job.holders.record.describe, levels)) for levels in (job.lost, job.recovered)
+        )
+        raise PartialError(
+            f"cannot decode {lost}: too few nodes are left. {printable(str(path))} has {kept}, verified. "
+            "If more nodes come back, fetch again with --overwrite.",
+            recovered=[level + 1 for level in job.recovered],
+            lost=[level + 1 for level in job.lost],
+        )
+    packets = Counter[str]()
+    for node in job.holders.circle.met:
+        packets[str(node)] += node.packets_in
+    sources = [Contribution(*pair) for pair in (+packets).most_common()]
+    return Fetched(path, job.total, seconds, job.blocks_needed, packets.total(), sources)
