@@ -44,6 +44,8 @@ def report(error: BaseException, *, as_json: bool) -> int:
         import traceback
 
         note("".join(traceback.format_exception(error)).rstrip())
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
     message, code = _explain(error)
     note(message if code == INTERRUPTED else f"error: {message}")
     if as_json:

@@ -2,11 +2,13 @@
 
 from random import Random
 
-from fuzz import formats, native, network
+from fuzz import formats, native, network, storage
 
 NATIVE = [native.xor, native.graph, native.solver, native.packets, native.datagrams, native.field]
 NETWORK = [network.host, network.handshake, network.control, network.messages]
+NETWORK += [storage.requests, storage.answers, storage.stored_files]
 FORMATS = [formats.head, formats.manifest, formats.link, formats.journal, formats.state, formats.hash_cache]
+FORMATS += [storage.record]
 TARGETS = {target.__name__: target for target in NATIVE + NETWORK + FORMATS}
 
 

@@ -93,7 +93,7 @@ class Scatter:
     def __init__(self, circle: Circle, source: Origin, nodes: dict[str, list[Address]], order: Order) -> None:
         self._circle, self._crew = circle, circle.crew
         self._source, self._named, self._order = source, nodes, order
-        self.total = sum(entry.size for entry in source.entries)
+        self.total = 0  # until the nodes have made room
         self.done = 0  # bytes of the share whose blocks are on the nodes' disks
 
     async def run(self) -> Scattered:
@@ -108,6 +108,7 @@ class Scatter:
             first, *others = lots.failures.values()
             also = f" So do {some_of([str(node) for node in lots.failures][1:])}." if others else ""
             raise type(first)(f"cannot scatter, and nothing was stored: {first}{also}")
+        self.total = self._draft.manifest.size
         await crew.each(range(self._shape.stripes), lambda stripe: self._send(lots, stripe), LANES)
         record, encoded = await crew.work(self._finish)
         share = id_of(encoded)
