@@ -1,6 +1,7 @@
-"""`p2pfountain cluster`: a swarm of real processes on this machine."""
+"""`p2pfountain cluster`: a swarm, or storage nodes, as real processes on this machine."""
 
 import os
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -38,14 +39,21 @@ def cluster(**arguments: Any) -> None:
 
     Peers run on 127.0.0.1 behind links with a rate, delay and loss, and leave by being killed. Nothing
     is left behind. SCENARIO is a TOML file or a name, as for `simulate`, and flags override it. With no
-    arguments, it runs a short demonstration.
+    arguments, it runs a short demonstration. A storage scenario has one trial, unless --trials is given.
     """
     from p2pfountain.cli.running import run
     from p2pfountain.sim.cluster import check_fit, run_cluster
     from p2pfountain.sim.referee import Referee
+    from p2pfountain.sim.scenario import Scenario
 
     request, demonstration = rehearsal.Request(**arguments), _demonstration()
     scenario = request.build(demonstration)
+    if not isinstance(scenario, Scenario):
+        from p2pfountain.cli.storage_rehearsal import play_real
+
+        # A real trial takes many seconds, where a simulated one takes a fraction of one.
+        play_real(request, replace(scenario, trials=request.trials or 1))
+        return
     check_fit(scenario)
     referee = Referee(scenario, virtual=False)
 

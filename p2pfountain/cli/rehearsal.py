@@ -1,7 +1,6 @@
 """What `simulate` and `cluster` share: their flags, the scenario that those make, and how a run ends."""
 
 import math
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,16 +9,20 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import click
 
 from p2pfountain.cli import options
-from p2pfountain.cli.output import emit, json_option, note, say
-from p2pfountain.errors import FountainError, NoProgressError, StorageError
+from p2pfountain.cli.output import emit, json_option, say
+from p2pfountain.cli.report_file import check_writable, write_report
+from p2pfountain.errors import FountainError, NoProgressError
 from p2pfountain.units import format_count, format_duration, format_size
 
 if TYPE_CHECKING:
+    from p2pfountain.node.pipe import LinkShape
     from p2pfountain.sim.outcome import Outcome
     from p2pfountain.sim.scenario import Group, Scenario
+    from p2pfountain.sim.storage.scenario import StorageScenario
 
 _Command = TypeVar("_Command", bound=Callable[..., object])
 _PEERS = click.IntRange(1, 10_000)
+_FOR_SWARMS = ("seeders", "fetchers", "file", "lifetime", "downtime", "seeders_leave_after")
 
 
 def _complete_scenario(context: click.Context, parameter: click.Parameter, typed: str) -> list[Any]:
@@ -56,6 +59,7 @@ def flags(command: _Command) -> _Command:
                 metavar="COPIES",
                 help="Seeders go for good after this much upload.",
             ),
+            option("--trials", type=click.IntRange(1, 1000), metavar="N", help="Runs of a storage scenario."),
             option("--random-seed", type=click.IntRange(0), metavar="N", help="Picks every random event."),
             option("--report", type=options.PATH, metavar="FILE.html", help="Write a page with charts."),
             json_option,
@@ -78,11 +82,12 @@ class Request:
     lifetime: float | None
     downtime: float | None
     seeders_leave_after: float | None
+    trials: int | None
     random_seed: int | None
     report: Path | None
     as_json: bool
 
-    def build(self, demonstration: "Scenario | None" = None) -> "Scenario":
+    def build(self, demonstration: "Scenario | None" = None) -> "Scenario | StorageScenario":
         """The scenario with the flags applied. `demonstration` is for when nothing shapes the swarm."""
         from p2pfountain.sim.files import size_of
         from p2pfountain.sim.scenario import Group, Role, Scenario
@@ -90,7 +95,7 @@ class Request:
         if self.size is not None and self.file:
             raise click.UsageError("Give either --size or --file, not both.")
         if self.report:
-            _check_writable(self.report)
+            check_writable(self.report)
         shaping = set(vars(self)) - {"random_seed", "report", "as_json"}
         if self.scenario is not None:
             from p2pfountain.sim.scenario_file import load_scenario
@@ -102,6 +107,10 @@ class Request:
             base = Scenario(
                 "swarm", 16 << 20, (Group("seeder", Role.SEEDER), Group("fetcher", Role.FETCHER, 4))
             )
+        if not isinstance(base, Scenario):
+            return self._apply_to_storage(base)
+        if self.trials:
+            raise click.UsageError("--trials needs a storage scenario, such as `storage`.")
         for role, count in ((Role.SEEDER, self.seeders), (Role.FETCHER, self.fetchers)):
             if count and (found := sum(group.role is role and not group.lie for group in base.groups)) != 1:
                 raise click.UsageError(
@@ -119,11 +128,27 @@ class Request:
             raise click.UsageError("--downtime needs --lifetime, or nobody leaves.")
         return built
 
+    def _apply_to_link(self, link: "LinkShape") -> "LinkShape":
+        rtt = None if self.rtt is None else self.rtt / 1000
+        return _with(link, up=self.rate, down=self.rate, rtt=rtt, loss=self.loss)
+
+    def _apply_to_storage(self, base: "StorageScenario") -> "StorageScenario":
+        for name in _FOR_SWARMS:
+            if getattr(self, name) is not None:
+                raise click.UsageError(
+                    f"--{name.replace('_', '-')} is for a swarm, and this is a storage scenario. "
+                    "Leave it out: "
+                    "only --size, --rate, --rtt, --loss, --trials and --random-seed change one."
+                )
+        if self.size is not None and not all((base := base.resized(self.size)).sizes):
+            raise click.UsageError("--size is too small: it leaves a level with no byte. Give a larger one.")
+        link = self._apply_to_link(base.link)
+        return _with(base, link=link, trials=self.trials, random_seed=self.random_seed)
+
     def _apply(self, group: "Group") -> "Group":
         from p2pfountain.sim.scenario import Role, Weibull
 
-        rtt = None if self.rtt is None else self.rtt / 1000
-        group = replace(group, link=_with(group.link, up=self.rate, down=self.rate, rtt=rtt, loss=self.loss))
+        group = replace(group, link=self._apply_to_link(group.link))
         if not group.lie:
             group = _with(group, count=self.seeders if group.role is Role.SEEDER else self.fetchers)
         if group.role is Role.FETCHER:
@@ -138,7 +163,9 @@ class Request:
 
         (_emit_outcome if self.as_json else _say_outcome)(outcome)
         if self.report:
-            _write_report(self.report, outcome)
+            from p2pfountain.sim.report import render
+
+            write_report(self.report, render(outcome))
         if wrong := [f.member.name for f in outcome.fetchers if f.verdict is Verdict.DIFFERENT]:
             raise FountainError(
                 f"the copy differs from the source at {printable(', '.join(wrong))}. Did the source change?"
@@ -166,37 +193,6 @@ def describe(scenario: "Scenario") -> str:
         for role in ("seeder", "fetcher")
     )
     return f"{format_size(scenario.size)} from {seeders} to {fetchers}"
-
-
-def _check_writable(path: Path) -> None:
-    """Before the run, which may be long."""
-    from p2pfountain.content.text import printable
-
-    if os.path.isdir(path):
-        cause = "it is a folder"
-    elif not os.path.isdir(path.parent):
-        cause = "its folder does not exist"
-    elif not os.access(path if os.path.exists(path) else path.parent, os.W_OK):
-        cause = "that is not permitted"
-    elif path.suffix.lower() in (".toml", ".csv"):
-        raise click.UsageError(f"--report would overwrite {printable(str(path))}: name an .html file.")
-    else:
-        return
-    raise StorageError(f"cannot write the report {printable(str(path))}: {cause}. Choose another path.")
-
-
-def _write_report(path: Path, outcome: "Outcome") -> None:
-    from p2pfountain.content.text import cause_of, printable
-    from p2pfountain.sim.report import render
-
-    name = printable(str(path))
-    try:
-        path.write_text(render(outcome), "utf-8")
-    except OSError as error:
-        raise StorageError(
-            f"cannot write the report {name}: {cause_of(error)}. Choose another path."
-        ) from None
-    note(f"Wrote {name}.")
 
 
 def _emit_outcome(outcome: "Outcome") -> None:

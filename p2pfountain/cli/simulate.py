@@ -1,4 +1,4 @@
-"""`p2pfountain simulate`: a swarm on a virtual network and clock."""
+"""`p2pfountain simulate`: a swarm, or stored data, on a virtual network and clock."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -18,17 +18,23 @@ def simulate(**arguments: Any) -> None:
     """Run a swarm under churn in virtual time.
 
     The peers run the same code as real ones, and the same --random-seed gives the same result.
-    SCENARIO is a TOML file, or one of flash-crowd, churn, orphan, lossy, liars and partition.
-    Flags override it.
+    SCENARIO is a TOML file, or one of flash-crowd, churn, orphan, lossy, liars and partition. The scenarios
+    storage, priorities and repair scatter data instead, and lose its nodes. Flags override it.
     """
     import logging
 
+    from p2pfountain.sim.scenario import Scenario
     from p2pfountain.sim.simulate import simulate
 
     request = rehearsal.Request(**arguments)
     scenario = request.build()
     # What a thousand virtual peers would warn their own users of is no news to this one.
     logging.getLogger("p2pfountain").setLevel(logging.ERROR)
+    if not isinstance(scenario, Scenario):
+        from p2pfountain.cli.storage_rehearsal import play_virtual
+
+        play_virtual(request, scenario)
+        return
     if request.as_json:
         request.conclude(simulate(scenario))
         return

@@ -34,16 +34,19 @@ _SAMPLING = 0.1
 _NEVER = "1e12"  # seconds; giving up is the referee's decision, not a fetcher's
 
 
-def check_fit(scenario: Scenario) -> None:
-    """Refuse what this machine should not attempt."""
+def check_processes(count: int, noun: str) -> None:
     if not hasattr(os, "fork"):
         raise InputError("cannot start a cluster: this system has no fork. Use `p2pfountain simulate`.")
-    peers = sum(group.count for group in scenario.groups)
-    if peers > _MOST_PEERS:
+    if count > _MOST_PEERS:
         raise InputError(
-            f"cannot start {peers:,} peers as real processes: the limit is {_MOST_PEERS}. "
-            "Use `p2pfountain simulate` for larger swarms."
+            f"cannot start {count:,} {noun}s as real processes: the limit is {_MOST_PEERS}. "
+            "Use `p2pfountain simulate` for more."
         )
+
+
+def check_fit(scenario: Scenario) -> None:
+    """Refuse what this machine should not attempt."""
+    check_processes(sum(group.count for group in scenario.groups), "peer")
     scratch = Path(tempfile.gettempdir())
     if scenario.file and scratch.resolve().is_relative_to(scenario.file.resolve()):
         raise InputError("cannot send a folder that would hold its own copies. Point TMPDIR outside it.")

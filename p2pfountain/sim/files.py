@@ -13,7 +13,7 @@ from p2pfountain.errors import InputError, StorageError
 from p2pfountain.units import format_size
 
 _CHUNK = 1 << 20
-_ELSEWHERE = "Use a smaller file or fewer fetchers, or point TMPDIR at another disk."
+_ELSEWHERE = "Use less data or fewer copies, or point TMPDIR at another disk."
 
 
 def size_of(path: Path) -> int:

@@ -5,6 +5,7 @@ take half a second. When its control socket ends, as it does however the cluster
 and removes the folder.
 """
 
+import contextlib
 import enum
 import gc
 import os
@@ -14,11 +15,12 @@ import socket
 import struct
 import sys
 import tempfile
+import threading
 from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from p2pfountain.node.driver import NETWORK
-from p2pfountain.sim.rig import Order, Rig
+from p2pfountain.sim.rig import Rig
 
 REQUEST = struct.Struct("ii")  # a verb and a process id
 NUMBER = struct.Struct("i")  # a reply, or the length of what follows
@@ -26,7 +28,7 @@ Command = Callable[[Sequence[str]], object]
 
 
 class Verb(enum.IntEnum):
-    START = 1  # comes with a UDP socket and a channel; the reply is a process id, or minus an errno
+    START = 1  # comes with a channel, and any UDP socket; the reply is a process id, or minus an errno
     KILL = 2
     REAP = 3  # the reply is the exit code
 
@@ -88,7 +90,14 @@ def _serve(control: socket.socket, peers: set[int], command: Command) -> None:
         control.sendall(NUMBER.pack(reply))
 
 
-def _become_peer(command: Command, udp: int, channel: int) -> NoReturn:
+def _end_with(channel: socket.socket) -> NoReturn:
+    """As a rig does: end with the cluster, even if the keeper was killed first."""
+    with contextlib.suppress(OSError):
+        channel.recv(1)
+    os._exit(1)
+
+
+def _become_peer(command: Command, channel: int, udp: int | None = None) -> NoReturn:
     code = 1
     try:
         for standard in (0, 1):
@@ -96,9 +105,14 @@ def _become_peer(command: Command, udp: int, channel: int) -> NoReturn:
         sys.stdout = os.fdopen(1, "w", closefd=False)  # the old object takes it for a file that can seek
         signal.signal(signal.SIGINT, signal.default_int_handler)
         line = socket.socket(fileno=channel)
-        order: Order = pickle.loads(read_frame(line))  # only our own cluster holds the other end
-        NETWORK.set(Rig(order, socket.socket(fileno=udp), line))
-        command(order.arguments)
+        order = pickle.loads(read_frame(line))  # only our own cluster holds the other end
+        if udp is None:
+            os.environ.pop("NOTIFY_SOCKET", None)  # a service manager must not take it for the cluster
+            threading.Thread(target=_end_with, args=[line], daemon=True).start()
+            command(order)
+        else:
+            NETWORK.set(Rig(order, socket.socket(fileno=udp), line))
+            command(order.arguments)
     except SystemExit as end:
         code = int(end.code or 0)
     finally:

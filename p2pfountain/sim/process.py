@@ -16,7 +16,7 @@ from typing import Any
 import trio
 
 from p2pfountain.content.text import cause_of, printable
-from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
+from p2pfountain.errors import FountainError, InputError, NoProgressError, PartialError, StorageError
 from p2pfountain.sim.keeper import REQUEST, Verb, frame, read_frame, read_number
 from p2pfountain.sim.rig import GO, Order
 
@@ -43,7 +43,10 @@ class Keeper:
             raise FountainError(_KEEPER_GONE) from None
 
     @contextlib.asynccontextmanager
-    async def start(self, name: str, udp: socket.socket, order: Order) -> AsyncIterator["PeerProcess"]:
+    async def start(
+        self, name: str, udp: socket.socket | None, order: Order | list[str]
+    ) -> AsyncIterator["PeerProcess"]:
+        """With no socket, `order` is only the arguments: the process opens its own, and has no rig."""
         name = printable(name)
         try:
             ours, theirs = socket.socketpair()
@@ -51,7 +54,7 @@ class Keeper:
             raise FountainError(f"cannot start {name}: {cause_of(error)}. Try fewer peers.") from None
         async with trio.SocketStream(trio.socket.from_stdlib_socket(ours)) as channel:
             with theirs:
-                pid = await self.ask(Verb.START, descriptors=[udp.fileno(), theirs.fileno()])
+                pid = await self.ask(Verb.START, descriptors=[own.fileno() for own in (theirs, udp) if own])
             if pid < 0:
                 raise FountainError(f"cannot start {name}: {os.strerror(-pid).lower()}. Try fewer peers.")
             process = PeerProcess(name, self, pid, channel)
@@ -89,8 +92,10 @@ class PeerProcess:
         line, _, self._unread = self._unread.partition(b"\n")
         event: Event = json.loads(line)
         if event["event"] == "error":
-            kind = _FAILURES.get(await self._keeper.ask(Verb.REAP, self._pid), FountainError)
-            raise kind(f"{self._name}: {event['message']}")
+            code, message = await self._keeper.ask(Verb.REAP, self._pid), f"{self._name}: {event['message']}"
+            if code == PartialError.exit_code:
+                raise PartialError(message, recovered=event["recovered"], lost=event["lost"])
+            raise _FAILURES.get(code, FountainError)(message)
         return event
 
     async def reap(self, *, may_exit: bool = False) -> None:
@@ -102,8 +107,11 @@ class PeerProcess:
 
 
 @contextlib.asynccontextmanager
-async def open_keeper() -> AsyncIterator[Keeper]:
-    """However the block ends, every peer has ended too, and the folder has gone."""
+async def open_keeper(kind: str = "swarm") -> AsyncIterator[Keeper]:
+    """However the block ends, every peer has ended too, and the folder has gone.
+
+    `kind`, "swarm" or "storage", says which commands to load ahead.
+    """
     control, theirs = socket.socketpair()
     with control:
         try:
@@ -111,7 +119,7 @@ async def open_keeper() -> AsyncIterator[Keeper]:
                 # With -P and this interpreter's own search path, the child runs this very copy of the
                 # package, and not an unbuilt checkout that happens to be the current folder.
                 process = await trio.lowlevel.open_process(
-                    [sys.executable, "-P", "-m", "p2pfountain.cli.keeper"],
+                    [sys.executable, "-P", "-m", "p2pfountain.cli.keeper", kind],
                     stdin=theirs,
                     stdout=subprocess.DEVNULL,
                     stderr=subprocess.DEVNULL,

@@ -9,13 +9,13 @@ import socket
 import struct
 import time
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from random import Random
 
 import trio
 
 from p2pfountain.node.driver import Driver, Network, adopt
-from p2pfountain.node.pipe import Pipe
+from p2pfountain.node.pipe import LinkShape, Pipe
 from p2pfountain.node.udp import Udp
 from p2pfountain.sim.liars import make_liar
 from p2pfountain.sim.scenario import Group, Scenario
@@ -41,6 +41,18 @@ class Order:
     groups_by_address: dict[Address, str]
     seed: int
     tally_step: float  # bytes carried that call for a tally before its time
+
+
+def whole_path(shape: LinkShape) -> LinkShape:
+    """For one end to add all the delay and loss that two ends of `shape` would."""
+    return replace(
+        shape,
+        rtt=2 * shape.rtt,
+        jitter=2 * shape.jitter,
+        loss=1 - (1 - shape.loss) ** 2,
+        reorder=1 - (1 - shape.reorder) ** 2,
+        duplicate=1 - (1 - shape.duplicate) ** 2,
+    )
 
 
 class Rig(Network):

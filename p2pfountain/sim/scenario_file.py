@@ -2,12 +2,10 @@
 
 import math
 import os
-import unicodedata
-from dataclasses import replace
+import tomllib
 from importlib import resources
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 from p2pfountain.content.settings import Table, load_settings, suggestion
 from p2pfountain.content.text import printable, quoted
@@ -26,34 +24,29 @@ from p2pfountain.sim.scenario import (
     Trace,
     Weibull,
 )
+from p2pfountain.sim.scenario_parts import TOP, given, read_link, read_name, read_seed
+from p2pfountain.sim.storage.scenario import StorageScenario
+from p2pfountain.sim.storage.scenario_file import read_storage
 from p2pfountain.sim.traces import load_trace
 
 _VERSION = 1
 _MOST_PEERS = 10_000
-_LONGEST_NAME = 80
 _SHORTEST_MEAN = 0.01  # below this a run would do nothing but start and stop peers
-_LONGEST_DELAY = 10.0
 _SHIPPED = resources.files("p2pfountain.sim") / "scenarios"
-_TOP = (
-    "version",
-    "name",
-    "size",
-    "file",
-    "seeders_leave_after",
-    "patience",
-    "time_limit",
-    "random_seed",
-    "payloads",
-)
 
 
-def shipped_names() -> list[str]:
-    return sorted(f.name.removesuffix(".toml") for f in _SHIPPED.iterdir() if f.name.endswith(".toml"))
+def shipped_names(*, storage: bool = False) -> list[str]:
+    """Those of swarms, or else those of storage."""
+    return sorted(
+        file.name.removesuffix(".toml")
+        for file in _SHIPPED.iterdir()
+        if file.name.endswith(".toml") and ("storage" in tomllib.loads(file.read_text("utf-8"))) == storage
+    )
 
 
-def load_scenario(name_or_path: str) -> Scenario:
+def load_scenario(name_or_path: str) -> Scenario | StorageScenario:
     """A file comes before a shipped scenario of the same name; a folder does not."""
-    names = shipped_names()
+    names = shipped_names() + shipped_names(storage=True)
     if os.path.exists(name_or_path) and not os.path.isdir(name_or_path):
         return _load(Path(name_or_path))
     if name_or_path in names:
@@ -66,71 +59,33 @@ def load_scenario(name_or_path: str) -> Scenario:
     )
 
 
-def _given(**values: object) -> dict[str, Any]:
-    return {key: value for key, value in values.items() if value is not None}
-
-
-def _load(path: Path) -> Scenario:
+def _load(path: Path) -> Scenario | StorageScenario:
     top = load_settings(path)
     top.check_version(_VERSION)
-    top.allow(*_TOP, "link", "links", "group", "partition")
-    default = _link(top.table("link"), DEFAULT_LINK)
-    links = {name: _link(table, default) for name, table in top.named_tables("links").items()}
+    if "storage" in top or ("level" in top and "group" not in top):
+        return read_storage(top, path)
+    top.allow(*TOP, "link", "links", "group", "partition", "storage")
+    default = read_link(top.table("link"), DEFAULT_LINK)
+    links = {name: read_link(table, default) for name, table in top.named_tables("links").items()}
     groups = _groups(top, default, links)
     top.at_most_one("size", "file")
     size = top.read("file", size_of) if "file" in top else top.size("size")
     if size is None:
         raise top.mistake("size", 'is missing. Write size = "16M" for random bytes, or file = "PATH".')
     return Scenario(
-        name=_name(top) or printable(path.stem),
+        name=read_name(top) or printable(path.stem),
         size=size,
         groups=groups,
         file=top.path("file"),
         partitions=tuple(_partition(table, [g.name for g in groups]) for table in top.tables("partition")),
-        **_given(
+        **given(
             seeders_leave_after=top.number("seeders_leave_after", 0, 1e6),
             patience=top.seconds("patience", 0.1),
             time_limit=top.seconds("time_limit", 0.1),
-            random_seed=top.whole("random_seed", 0, 2**63 - 1),
+            random_seed=read_seed(top),
             payloads=top.flag("payloads"),
         ),
     )
-
-
-def _name(table: Table) -> str | None:
-    name = table.text("name", _LONGEST_NAME)
-    if name and any(unicodedata.category(character) == "Cc" for character in name):
-        raise table.mistake("name", f"cannot be {quoted(name)}. Write one line, with no control characters.")
-    return name
-
-
-def _link(table: Table, base: LinkShape) -> LinkShape:
-    table.allow(
-        "rate",
-        "up",
-        "down",
-        "queue",
-        "policed",
-        "rtt",
-        "jitter",
-        "loss",
-        "burst",
-        "reorder",
-        "duplicate",
-        "mtu",
-        above=_TOP,
-    )
-    rate = table.rate("rate")
-    changes = _given(
-        up=table.rate("up") or rate,
-        down=table.rate("down") or rate,
-        policed=table.flag("policed"),
-        burst=table.number("burst", 1, 10_000),
-        mtu=table.whole("mtu", 68, 65_535),  # the range of IPv4
-        **{key: table.seconds(key, 0, _LONGEST_DELAY, bare="ms") for key in ("queue", "rtt", "jitter")},
-        **{key: table.share(key) for key in ("loss", "reorder", "duplicate")},
-    )
-    return replace(base, **changes)
 
 
 def _groups(top: Table, default: LinkShape, links: dict[str, LinkShape]) -> tuple[Group, ...]:
@@ -167,17 +122,17 @@ def _group(table: Table, default: LinkShape, links: dict[str, LinkShape]) -> Gro
         "rejoin",
         "leaves_when_done",
         "lie",
-        above=_TOP,
+        above=TOP,
     )
     role = table.choice("role", Role)
     if role is None:
         raise table.mistake("role", 'is missing. Write role = "seeder" or role = "fetcher".')
     table.at_most_one("spread", "arrival_rate")
     group = Group(
-        name=_name(table) or role.value,
+        name=read_name(table) or role.value,
         role=role,
         link=_link_of_group(table, default, links),
-        **_given(
+        **given(
             count=table.whole("count", 1, _MOST_PEERS),
             start=table.seconds("start"),
             spread=table.seconds("spread"),
@@ -203,7 +158,7 @@ def _group(table: Table, default: LinkShape, links: dict[str, LinkShape]) -> Gro
 
 def _link_of_group(table: Table, default: LinkShape, links: dict[str, LinkShape]) -> LinkShape:
     if "link" not in table or table.is_table("link"):
-        return _link(table.table("link"), default)
+        return read_link(table.table("link"), default)
     if not links:
         raise table.mistake("link", 'must name a [links.NAME] table, or be one: { rate = "20Mbit" }.')
     return links[table.choice("link", links) or ""]
@@ -220,7 +175,7 @@ def _lengths(group: Table, key: str) -> Lengths | None:
         if extra in table and needed not in table:
             raise table.mistake(extra, f"goes only with {needed}. Add that, or remove it.")
     if mean := table.seconds("mean", _SHORTEST_MEAN):
-        return Weibull(mean, **_given(shape=table.number("shape", 0.1, 100)))
+        return Weibull(mean, **given(shape=table.number("shape", 0.1, 100)))
     if fixed := table.seconds("fixed", _SHORTEST_MEAN):
         return Trace((fixed,))
     column = table.text("column") if table.is_text("column") else table.whole("column", 1, 10_000)
@@ -233,7 +188,7 @@ def _lengths(group: Table, key: str) -> Lengths | None:
 
 
 def _partition(table: Table, names: list[str]) -> Partition:
-    table.allow("groups", "start", "end", above=_TOP)
+    table.allow("groups", "start", "end", above=TOP)
     groups = table.texts("groups") or []
     allowed = f"List some, but not all, of {', '.join(map(quoted, names))}."
     for name in groups:

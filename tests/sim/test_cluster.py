@@ -16,8 +16,10 @@ from p2pfountain.sim.cluster import run_cluster
 from p2pfountain.sim.outcome import Verdict
 from p2pfountain.sim.referee import Referee
 from p2pfountain.sim.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace
+from p2pfountain.sim.scenario_file import load_scenario
 
 SLOW = ("cluster", "--fetchers", 1, "--size", "8M", "--rate", "50K")
+STORING = ("cluster", "storage", "--size", "1K"), "0 nodes lost", range(4, 12)  # it is killing its nodes
 SEEDER = Group("seeder", Role.SEEDER)
 FETCHER = Group("fetcher", Role.FETCHER)
 SHORT = """
@@ -25,6 +27,10 @@ version = 1
 size = "1M"
 patience = 1.5
 group = [{ role = "seeder" }, { role = "fetcher" }]
+"""
+LEVELS = """
+storage = { nodes = 4, redundancy = 2.4 }
+level = [{ name = "top", size = "10K" }, { size = "90K" }]
 """
 
 
@@ -35,14 +41,14 @@ def living():
     return {int(pid): int(parent) for pid, parent, state in rows if not state.startswith("Z")}
 
 
-def midway(command):
+def midway(command, words=SLOW, sign="fetched", counts=(2,)):
     """A cluster at work, its keeper and its peers."""
-    cluster = command.start(*SLOW)
-    cluster.wait_for_message("fetched")
+    cluster = command.start(*words)
+    cluster.wait_for_message(sign)
     parents = living()
     (keeper,) = (pid for pid, parent in parents.items() if parent == cluster.process.pid)
     peers = [pid for pid, parent in parents.items() if parent == keeper]
-    assert len(peers) == 2 and list(command.temporary.iterdir())
+    assert len(peers) in counts and list(command.temporary.iterdir())
     return cluster, keeper, peers
 
 
@@ -175,3 +181,35 @@ async def test_the_comparison_of_folders(tmp_path):
     assert not await files.identical(source, copy)
     (copy / "inner/file").unlink()
     assert not await files.identical(source, copy)
+
+
+def test_levels_go_with_the_nodes_and_repair_runs(command, tmp_path):
+    # At once, because each spends its time waiting for dead nodes.
+    (tmp_path / "levels.toml").write_text(LEVELS)
+    (tmp_path / "rounds.toml").write_text('size = "50K"\nstorage = { nodes = 3, redundancy = 4, rounds = 1 }')
+    runs = [command.start("cluster", name, "--rtt", 2, "--json") for name in ("levels.toml", "rounds.toml")]
+    assert [(run.finish().code, run.messages) for run in runs] == [(0, [])] * 2
+    (levels,), (rounds,) = (run.events for run in runs)
+    assert [point["coded_by_level"] for point in levels["curve"]] == [[1, 1]] * 2 + [[1, 0]] * 2 + [[0, 0]]
+    counts = [levels[key] for key in ("fetchers", "verified", "partial", "wrong", "departures")]
+    assert counts == [4, 2, 2, 0, 3]
+    assert levels["seeder_upload_ratio"] > 2.4
+    # The last node left is the one that the round added, so it has only what repair gave it.
+    assert load_scenario(str(tmp_path / "rounds.toml")).steps(0)[-1].lost == (3,)
+    assert [point["coded"] for point in rounds["rounds"] + rounds["curve"]] == [1, 1, 1, 1, 1, 0]
+    assert_nothing_left(command)
+
+
+@pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+def test_stopping_a_storage_run_leaves_nothing(command, number, code):
+    cluster, keeper, nodes = midway(command, *STORING)
+    os.killpg(cluster.process.pid, number)
+    assert cluster.finish().code == code and "Traceback" not in cluster.stderr
+    assert_nothing_left(command, [keeper, *nodes], patience=30 if number == signal.SIGKILL else 0)
+
+
+def test_the_nodes_end_even_if_their_keeper_is_killed(command):
+    cluster, keeper, nodes = midway(command, *STORING)
+    os.kill(keeper, signal.SIGKILL)
+    assert cluster.finish().code == 1 and "has ended" in cluster.messages[-1]
+    assert_nothing_left(command, nodes, patience=30)

@@ -11,9 +11,11 @@ import subprocess
 import pytest
 from virtual import link
 
-from p2pfountain.sim.report import render
+from p2pfountain.sim.report import render, render_storage
 from p2pfountain.sim.scenario import Group, Partition, Role, Scenario, Trace
 from p2pfountain.sim.simulate import simulate
+from p2pfountain.sim.storage.scenario import Level, StorageScenario
+from p2pfountain.sim.storage.simulate import simulate_storage
 
 PATIENCE = 60  # only a hung browser waits this long
 FLAGS = [
@@ -163,3 +165,25 @@ def test_a_narrow_dark_window(browser, report):
         "['backgroundColor', 'color'].map(key => parseInt(getComputedStyle(document.body)[key].slice(4)))"
     )
     assert red[0] < 64 and red[1] > 192
+
+
+def test_a_storage_report_plots_both_sides_and_keeps_names_as_text(browser, tmp_path):
+    levels = (Level(IMAGE, 5000), Level("W" * 80, 45_000))
+    outcome = simulate_storage(StorageScenario(SCRIPT, levels, 5, "plc", trials=1, rounds=1))
+    (report := tmp_path / "report.html").write_text(render_storage(outcome), encoding="utf-8")
+    browser.open(report, width=360, policy=False)
+    assert browser.each("h1", "it.innerText") == [
+        "The top level outlived 1 round of churn, then the loss of 4 of 5 nodes"
+    ]
+    assert browser.each("figure > svg", "it.ariaLabel") == [
+        "levels recovered against rounds",
+        "levels recovered against nodes lost",
+    ]
+    coded, copied = browser.each("figure path", "it.getAttribute('d')")[2:]
+    assert coded == "M0 0 200 0 400 500 600 500 800 500 1000 1000" and copied.endswith(" 1000 1000")
+    assert min(browser.each("figure path", "it.getBoundingClientRect().width")) > 200
+    assert "computed, not run" in browser.each(".legend", "it.innerText")[1]
+    assert browser.value("typeof ran") == "undefined" and browser.each("script, img, bdi *", "1") == []
+    assert {SCRIPT, IMAGE} <= set(browser.each("bdi", "it.innerText"))
+    assert [sent["request"]["url"] for sent in browser.seen("Network.requestWillBeSent")] == [report.as_uri()]
+    assert browser.value("document.documentElement.scrollWidth") <= 360

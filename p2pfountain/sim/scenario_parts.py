@@ -1,0 +1,67 @@
+"""The keys that a swarm's scenario file and a storage one have in common."""
+
+import unicodedata
+from dataclasses import replace
+from typing import Any
+
+from p2pfountain.content.settings import Table
+from p2pfountain.content.text import quoted
+from p2pfountain.node.pipe import LinkShape
+
+_LONGEST_NAME = 80
+_LONGEST_DELAY = 10.0
+TOP = (
+    "version",
+    "name",
+    "size",
+    "file",
+    "seeders_leave_after",
+    "patience",
+    "time_limit",
+    "random_seed",
+    "payloads",
+)
+
+
+def given(**values: object) -> dict[str, Any]:
+    return {key: value for key, value in values.items() if value is not None}
+
+
+def read_seed(top: Table) -> int | None:
+    return top.whole("random_seed", 0, 2**63 - 1)
+
+
+def read_name(table: Table) -> str | None:
+    name = table.text("name", _LONGEST_NAME)
+    if name and any(unicodedata.category(character) == "Cc" for character in name):
+        raise table.mistake("name", f"cannot be {quoted(name)}. Write one line, with no control characters.")
+    return name
+
+
+def read_link(table: Table, base: LinkShape) -> LinkShape:
+    table.allow(
+        "rate",
+        "up",
+        "down",
+        "queue",
+        "policed",
+        "rtt",
+        "jitter",
+        "loss",
+        "burst",
+        "reorder",
+        "duplicate",
+        "mtu",
+        above=TOP,
+    )
+    rate = table.rate("rate")
+    changes = given(
+        up=table.rate("up") or rate,
+        down=table.rate("down") or rate,
+        policed=table.flag("policed"),
+        burst=table.number("burst", 1, 10_000),
+        mtu=table.whole("mtu", 68, 65_535),  # the range of IPv4
+        **{key: table.seconds(key, 0, _LONGEST_DELAY, bare="ms") for key in ("queue", "rtt", "jitter")},
+        **{key: table.share(key) for key in ("loss", "reorder", "duplicate")},
+    )
+    return replace(base, **changes)

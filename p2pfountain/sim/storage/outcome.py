@@ -1,0 +1,130 @@
+"""What happened in a storage run, from either runner. Levels count from 0."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+from statistics import fmean
+from typing import NamedTuple
+
+from p2pfountain.cache.scattered.shape import choose_shape
+from p2pfountain.sim.storage.replication import Replicas, cut_levels
+from p2pfountain.sim.storage.scenario import Step, StorageScenario
+
+
+class Fetch(NamedTuple):
+    levels: frozenset[int]  # that came back equal to the source
+    wrong: bool = False  # a file differed, or the files were not those that the fetch reported
+
+    @classmethod
+    def judge(cls, reported: Collection[int], written: Collection[int], equal: Collection[int]) -> "Fetch":
+        return cls(frozenset(equal), not set(reported) == set(written) == set(equal))
+
+
+class Trial:
+    """One scatter, and the losses that follow it. `sent` is what the publisher's link carried."""
+
+    def __init__(self, scenario: StorageScenario, number: int, stored_bytes: int, sent: int) -> None:
+        self.number, self.stored_bytes, self.sent = number, stored_bytes, sent
+        self.steps = scenario.steps(number)
+        self.fetches: list[Fetch] = []  # one after each step that was played
+        places = choose_shape(scenario.code, scenario.sizes, scenario.redundancy, scenario.nodes).places
+        self.cuts = cut_levels(scenario.sizes, places, stored_bytes, scenario.nodes)
+        self.replicated = list(map(Replicas(self.cuts, scenario.nodes).after, self.steps))
+
+    def play(self) -> Iterator[Step]:
+        """The runner adds a fetch after each. Lost nodes never return, so an empty fetch is the last."""
+        for step in self.steps[:-1]:  # the last leaves no node to ask
+            yield step
+            if not self.fetches[-1].levels:
+                return
+
+    @property
+    def coded(self) -> list[frozenset[int]]:
+        """The levels after each step, like `replicated`."""
+        found = [fetch.levels for fetch in self.fetches]
+        return found + [frozenset()] * (len(self.steps) - len(found))
+
+
+class Point(NamedTuple):
+    """After one step, for each level, the share of the trials in which it was whole."""
+
+    coded: list[float]
+    replicated: list[float]
+
+
+@dataclass
+class StorageOutcome:
+    scenario: StorageScenario
+    virtual: bool  # from `simulate`
+    trials: list[Trial] = field(default_factory=list)
+    seconds: float = 0.0  # of all trials, one after another
+
+    @property
+    def fetches(self) -> list[Fetch]:
+        return [fetch for trial in self.trials for fetch in trial.fetches]
+
+    @property
+    def verified(self) -> int:
+        """Fetches that brought every level."""
+        return self.fetches.count(Fetch(frozenset(range(len(self.scenario.levels)))))
+
+    @property
+    def empty(self) -> int:
+        return self.fetches.count(Fetch(frozenset()))
+
+    @property
+    def wrong(self) -> int:
+        return sum(fetch.wrong for fetch in self.fetches)
+
+    @property
+    def partial(self) -> int:
+        return len(self.fetches) - self.verified - self.empty - self.wrong
+
+    @property
+    def departures(self) -> int:
+        return sum(len(step.lost) for trial in self.trials for step in trial.steps[: len(trial.fetches)])
+
+    @property
+    def upload_ratio(self) -> float:
+        return fmean(trial.sent for trial in self.trials) / self.scenario.size
+
+    @property
+    def stored_bytes(self) -> int:
+        return round(fmean(trial.stored_bytes for trial in self.trials))
+
+    @property
+    def replicated_bytes(self) -> int:
+        return round(fmean(sum(cut.copies * cut.piece_size for cut in trial.cuts) for trial in self.trials))
+
+    @property
+    def failure(self) -> str | None:
+        """Losing levels with the nodes is what a run is there to show. Losing them sooner spoils it."""
+        if all(len(trial.coded[0]) == len(self.scenario.levels) for trial in self.trials):
+            return None
+        return "a fetch missed some data before any node was lost. Use a better link, or more patience."
+
+    @property
+    def by_round(self) -> list[Point]:
+        """From 0 rounds on; empty if there are none."""
+        return self._points()[: self.scenario.rounds + 1] if self.scenario.rounds else []
+
+    @property
+    def by_loss(self) -> list[Point]:
+        """From 0 nodes lost to all, after the rounds."""
+        return self._points()[self.scenario.rounds :]
+
+    def _points(self) -> list[Point]:
+        def shares(histories: list[list[frozenset[int]]]) -> Iterator[list[float]]:
+            for found in zip(*histories, strict=True):
+                yield [fmean(level in own for own in found) for level in range(len(self.scenario.levels))]
+
+        coded = shares([trial.coded for trial in self.trials])
+        return list(map(Point, coded, shares([trial.replicated for trial in self.trials])))
+
+
+Watch = Callable[[Trial], None]  # is shown the trial after each fetch
+
+
+def always_survived(shares: Sequence[float]) -> int | None:
+    """How many losses a level outlived in every trial, from its shares by loss. None: it was gone before."""
+    first_miss = next(lost for lost, share in enumerate(shares) if share < 1)
+    return first_miss - 1 if first_miss else None
