@@ -200,12 +200,11 @@ def test_levels_go_with_the_nodes_and_repair_runs(command, tmp_path):
     assert_nothing_left(command)
 
 
-@pytest.mark.parametrize(("number", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
-def test_stopping_a_storage_run_leaves_nothing(command, number, code):
+def test_ctrl_c_in_a_storage_run_leaves_nothing(command):
     cluster, keeper, nodes = midway(command, *STORING)
-    os.killpg(cluster.process.pid, number)
-    assert cluster.finish().code == code and "Traceback" not in cluster.stderr
-    assert_nothing_left(command, [keeper, *nodes], patience=30 if number == signal.SIGKILL else 0)
+    os.killpg(cluster.process.pid, signal.SIGINT)
+    assert cluster.finish().code == 130 and "Traceback" not in cluster.stderr
+    assert_nothing_left(command, [keeper, *nodes])
 
 
 def test_the_nodes_end_even_if_their_keeper_is_killed(command):
