@@ -44,6 +44,14 @@ def test_sparse_meets_the_wishes():
     assert (case.mean_levels(runs, 240), case.mean_levels(runs, 500)) == (1, 2)
 
 
+def test_each_block_has_its_share_of_places_in_its_own_level():
+    spread = slot(case.SPARSE).spread
+    for producer in spread.plan.producers:
+        places, own = spread.factors(producer), spread.plan.groups[producer.level]
+        share = len(places) * len(own) / len(spread.plan.eligible(producer.level))
+        assert abs(sum(place in own for place in places) - share) < 1
+
+
 @pytest.mark.parametrize("densities", [case.DENSE, (0.6, 0.6, 0.8)])
 def test_the_wire_sends_and_stores_what_the_direct_count_says(densities):
     plan = replace(case.case_3(), nodes=case.NODES[:16], producers=case.producers((2, 4, 8), 2), places=28)

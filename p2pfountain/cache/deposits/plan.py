@@ -4,7 +4,7 @@ Every producer works this out alone, and comes to the same places.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -70,6 +70,19 @@ class Plan:
         return hasher.update(data).digest()
 
 
+def _sample_evenly(random: Random, groups: list[range], count: int) -> Iterator[int]:
+    """`count` places, all equally likely, of which each group has its share to within one.
+
+    A plain sample now and then leaves a block with few places of its own level. Those of lower levels cannot
+    stand in until they decode too, so that one block would hold up its level.
+    """
+    total = sum(map(len, groups))
+    owed = int(random.random() * total)
+    for group in groups:
+        share, owed = divmod(owed + count * len(group), total)
+        yield from random.sample(group, share)
+
+
 class Spread:
     """The places of one slot. `owner` says whose a point is; by default the plan's ring does."""
 
@@ -85,9 +98,10 @@ class Spread:
         plan, random = self.plan, Random(self.seed + producer.name.encode())
         eligible, blocks = plan.eligible(producer.level), plan.blocks(producer)
         count = min(len(eligible), math.ceil(plan.densities[producer.level] * len(eligible)))
+        groups = [group for group in plan.groups if group and group.start in eligible]
         rows: dict[int, bytearray] = {}
         for block in range(blocks):
-            for place in random.sample(eligible, count):
+            for place in _sample_evenly(random, groups, count):
                 rows.setdefault(place, bytearray(blocks))[block] = random.randrange(1, 256)
         return {place: bytes(rows[place]) for place in sorted(rows)}
 
