@@ -7,8 +7,10 @@ packet is sent again.
 
 from collections import deque
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+from p2pfountain.cache.turns import Turns
 from p2pfountain.content.manifest import Buffer
 from p2pfountain.kernels.packets import (
     BLOCK_OFFSET,
@@ -81,8 +83,8 @@ class _Incoming:
 class Courier:
     """A session's listener. A subclass says what it will take, and what to do with it."""
 
-    def __init__(self, session: Session) -> None:
-        self.session = session
+    def __init__(self, session: Session, turns: Turns | None = None) -> None:
+        self.session, self._turns = session, turns
         self.packets_in = self.packets_out = 0  # new ones that arrived, and that were acknowledged
         self._outgoing: dict[int, _Outgoing] = {}
         self._due: deque[tuple[_Outgoing, int, int]] = deque()  # each with a first packet and a count
@@ -117,8 +119,7 @@ class Courier:
             parcel = self._outgoing.get(natural(items(parts, 2)[1]))
             if parcel and not parcel.taken:
                 parcel.taken = True
-                self._due.append((parcel, 0, parcel.left))
-                self.session.offer_blocks()
+                self._in_turn(parcel, partial(self._release, parcel))
         elif kind == "parcel":
             _, number, head, body = items(parts, 4)
             number, head = natural(number, NUMBERS), typed(head, list)
@@ -137,9 +138,25 @@ class Courier:
         held = sum(len(parcel.body) for parcel in self._incoming.values())
         while self._offered and (not held or held + self._offered[0][2] <= _ROOM):
             number, head, size = self._offered.popleft()
-            self._incoming[number] = _Incoming(head, size)
+            parcel = self._incoming[number] = _Incoming(head, size)
             held += size
-            self.session.send(pack(["take", number]))
+            self._in_turn(parcel, partial(self.session.send, pack(["take", number])))
+
+    def _release(self, parcel: _Outgoing) -> None:
+        self._due.append((parcel, 0, parcel.left))
+        self.session.offer_blocks()
+
+    def _in_turn(self, parcel: object, begin: Callable[[], None]) -> None:
+        if self._turns:
+            self._turns.queue(parcel, self.session.flight.controller.min_rtt, begin)
+        else:
+            begin()
+
+    def _count(self, parcel: _Incoming | _Outgoing, packets: int) -> None:
+        if self._turns:
+            self._turns.packets += packets
+            if not parcel.left:
+                self._turns.end(parcel)
 
     def on_blocks(
         self, now: float, relayed: bool, segment: int, stream: int, position: int, blocks: memoryview
@@ -147,7 +164,8 @@ class Courier:
         if (parcel := self._incoming.get(segment)) is None:
             return  # a copy of a packet that was wrongly taken for lost
         try:
-            self.packets_in += parcel.add(stream * _STREAM + position, blocks)
+            self.packets_in += (new := parcel.add(stream * _STREAM + position, blocks))
+            self._count(parcel, new)
             if not parcel.left:
                 del self._incoming[segment]
                 self._take()
@@ -176,6 +194,7 @@ class Courier:
             self.session.offer_blocks()
         self.packets_out += delivered
         parcel.left -= delivered
+        self._count(parcel, delivered)
         if not parcel.left and self._outgoing.get(parcel.number) is parcel:
             del self._outgoing[parcel.number]
             parcel.on_sent()

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from p2pfountain.cache.crew import Crew, Promise
 from p2pfountain.cache.parcels import MAX_BODY, NUMBERS, Courier
+from p2pfountain.cache.turns import Turns
 from p2pfountain.content.address import join_address
 from p2pfountain.content.manifest import Buffer
 from p2pfountain.content.text import printable
@@ -30,8 +31,8 @@ def nothing(body: memoryview) -> None:
 class Remote(Courier):
     """One node."""
 
-    def __init__(self, session: Session, address: Address) -> None:
-        super().__init__(session)
+    def __init__(self, session: Session, address: Address, turns: Turns) -> None:
+        super().__init__(session, turns)
         self.address, self.identity = address, session.terms.identity
         self.answers = 0
         self._questions: dict[int, _Question] = {}
@@ -96,6 +97,7 @@ class Circle:
     def __init__(self, crew: Crew, secret: bytes) -> None:
         """`secret` is a scattered share's id, which allows reading it, or the cluster key."""
         self.crew, self.keys = crew, ShareKeys.of(secret)
+        self._turns = Turns(crew.host)
         self.met: list[Remote] = []
         self._calls: dict[Address, Promise[Remote | None]] = {}
         self._by_identity: dict[bytes, Remote] = {}
@@ -134,7 +136,7 @@ class Circle:
 
     def on_session(self, now: float, session: Session, called: Address | None) -> None:
         assert called
-        remote = session.listener = Remote(session, called)
+        remote = session.listener = Remote(session, called, self._turns)
         if (known := self._by_identity.get(remote.identity)) and known.alive:
             session.close("duplicate")
             remote = known

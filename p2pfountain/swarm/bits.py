@@ -30,8 +30,11 @@ def runs(bits: int) -> Iterator[tuple[int, int]]:
 
 
 def members(bits: int) -> Iterator[int]:
-    for start, count in runs(bits):
-        yield from range(start, start + count)
+    digits = f"{bits:b}"[::-1]
+    at = digits.find("1")
+    while at >= 0:
+        yield at
+        at = digits.find("1", at + 1)
 
 
 def of(numbers: Iterable[int]) -> int:

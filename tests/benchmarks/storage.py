@@ -10,6 +10,8 @@ from pathlib import Path
 
 from harness import COMMAND, MIB, Bench, Peer, arguments
 
+FETCH, SEND, SEND_STORED = "plain fetch", "plain seed and fetch", "plain seed and fetch of the stored bytes"
+
 
 class Nodes:
     def __init__(self, bench, folder):
@@ -44,26 +46,24 @@ def fetch(bench, link, original):
     return peer.run_out(original)
 
 
+def plain(bench, path):
+    """The seconds for `seed` to be ready, and for `fetch`."""
+    path.touch()  # so that it is hashed again, as `scatter` must
+    seeder = bench.seed(path)
+    ready = time.monotonic() - seeder.began
+    seconds, _ = fetch(bench, seeder.link, path)
+    seeder.process.kill()
+    return ready, seconds
+
+
 def race(bench, nodes, path, options):
-    rows = {}
+    rows, stored = {}, bench.file(int(options.mib * MIB * options.redundancy), "stored.bin")
     for _ in range(options.runs):
-        path.touch()  # so that the seeder hashes it again, as `scatter` must
-        seeder = bench.seed(path)
-        ready = time.monotonic() - seeder.began
-        seconds, _ = fetch(bench, seeder.link, path)
-        seeder.process.kill()
-        times = {"plain fetch": seconds, "plain seed and fetch": ready + seconds}
+        ready, seconds = plain(bench, path)
+        times = {FETCH: seconds, SEND: ready + seconds, SEND_STORED: sum(plain(bench, stored))}
         for code in options.codes:
-            scattered = nodes.run(
-                "scattered",
-                "scatter",
-                path,
-                "--code",
-                code,
-                "--redundancy",
-                options.redundancy,
-                nodes=nodes.living,
-            )
+            flags = "--code", code, "--redundancy", options.redundancy
+            scattered = nodes.run("scattered", "scatter", path, *flags, nodes=nodes.living)
             times[f"{code} scatter"] = scattered["at"]
             times[f"{code} fetch"], _ = fetch(bench, scattered["link"], path)
             nodes.run("discarded", "discard", scattered["link"])
@@ -71,11 +71,11 @@ def race(bench, nodes, path, options):
             rows.setdefault(name, []).append(seconds)
     medians = {name: statistics.median(times) for name, times in rows.items()}
     for name, seconds in medians.items():
-        rival = "plain seed and fetch" if name.endswith("scatter") else "plain fetch"
-        ratio = (
-            "" if name.startswith("plain") else f"{medians[rival] / seconds:.2f} of the speed of a {rival}"
-        )
-        print(f"{name:<22}{seconds:6.2f} s  ({min(rows[name]):.2f} to {max(rows[name]):.2f})  {ratio}")
+        print(f"{name:<42}{seconds:6.2f} s  ({min(rows[name]):.2f} to {max(rows[name]):.2f})")
+        for rival in (
+            [] if name.startswith("plain") else [SEND, SEND_STORED] if "scatter" in name else [FETCH]
+        ):
+            print(f"    {medians[rival] / seconds:.2f} of the speed of a {rival}")
 
 
 def churn(bench, nodes, path, options):

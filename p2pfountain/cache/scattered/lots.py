@@ -8,8 +8,9 @@ from p2pfountain.cache.remote import Remote, nothing
 from p2pfountain.cache.ring import Ring, assign
 from p2pfountain.cache.scattered.scheme import Scheme
 from p2pfountain.cache.scattered.shape import Shape
-from p2pfountain.cache.store.lot import Block, Lot, join_piece
+from p2pfountain.cache.store.lot import Block, Lot, join_piece, write_piece
 from p2pfountain.cache.store.shelf import Label
+from p2pfountain.content.manifest import Buffer
 from p2pfountain.errors import FountainError
 from p2pfountain.swarm import bits, hearsay
 from p2pfountain.wire.fields import pack, pack_bits
@@ -57,10 +58,19 @@ def code_stripe(
     return blocks, roots
 
 
-def pieces_of(blocks: Mapping[int, Block], places: Mapping[Remote, int]) -> dict[Remote, bytes]:
-    return {
-        node: join_piece(blocks[place] for place in bits.members(own)) for node, own in places.items() if own
-    }
+def pieces_of(
+    blocks: Mapping[int, Block], places: Mapping[Remote, int], out: memoryview | None = None
+) -> dict[Remote, Buffer]:
+    """With `out`, they are written there, one after another."""
+    pieces: dict[Remote, Buffer] = {}
+    for node, own in places.items():
+        chosen = [blocks[place] for place in bits.members(own)]
+        if chosen and out is not None:
+            pieces[node] = write_piece(chosen, out)
+            out = out[len(pieces[node]) :]
+        elif chosen:
+            pieces[node] = join_piece(chosen)
+    return pieces
 
 
 class Lots:
@@ -87,7 +97,7 @@ class Lots:
             }
         )
 
-    async def put(self, stripe: int, pieces: Mapping[Remote, bytes]) -> None:
+    async def put(self, stripe: int, pieces: Mapping[Remote, Buffer]) -> None:
         await self._await(
             {
                 node: node.ask(nothing, "put", stripe, body=piece)

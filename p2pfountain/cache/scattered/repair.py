@@ -11,6 +11,7 @@ from p2pfountain.cache.scattered.lots import LANES, Lots, code_stripe, pieces_of
 from p2pfountain.cache.scattered.reader import Reader
 from p2pfountain.cache.scattered.record import unsound
 from p2pfountain.cache.store.lot import Block
+from p2pfountain.content.manifest import Buffer
 from p2pfountain.errors import FountainError
 from p2pfountain.kernels.coding import kernels
 from p2pfountain.swarm import bits
@@ -110,7 +111,7 @@ class Repair:
 
     def _code(
         self, stripe: int, parts: dict[int, memoryview], new: dict[Remote, int], damaged: dict[Remote, int]
-    ) -> tuple[dict[Remote, bytes], dict[Remote, bytes]]:
+    ) -> tuple[dict[Remote, Buffer], dict[Remote, Buffer]]:
         record, scheme = self._holders.record, self._holders.scheme
         message = scheme.message_buffer()
         for level, part in parts.items():
@@ -122,7 +123,7 @@ class Repair:
             raise unsound("its segments do not code to its blocks")
         return pieces_of(blocks, new), pieces_of(blocks, damaged)
 
-    async def _by_shortcuts(self, stripe: int, damaged: dict[Remote, int]) -> dict[Remote, bytes] | None:
+    async def _by_shortcuts(self, stripe: int, damaged: dict[Remote, int]) -> dict[Remote, Buffer] | None:
         """The pieces to mend, from the smallest bundles that suffice. None if the stripe must be decoded."""
         holders, lost = self._holders, bits.union(damaged.values())
         if lost.bit_count() > _MOST_SHORTCUTS:
@@ -149,7 +150,7 @@ class Repair:
             place: proofs.path_of(block.proof) for promise in old for place, block in promise.result().items()
         }
 
-        def rebuild() -> dict[Remote, bytes] | None:
+        def rebuild() -> dict[Remote, Buffer] | None:
             rebuilt = {}
             for place, way in ways.items():
                 data = bytearray(holders.record.shape.block_size)

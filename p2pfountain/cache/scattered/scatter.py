@@ -20,10 +20,11 @@ from p2pfountain.cache.scattered.shape import choose_shape
 from p2pfountain.cache.store.shelf import id_of
 from p2pfountain.content.address import join_address
 from p2pfountain.content.entries import Entry, Kind
-from p2pfountain.content.manifest import DIGEST_SIZE, Manifest, Segment, digest
+from p2pfountain.content.manifest import DIGEST_SIZE, Buffer, Manifest, Segment, digest
 from p2pfountain.content.selection import Selection
 from p2pfountain.content.text import quoted
 from p2pfountain.errors import FountainError, InputError, NoProgressError
+from p2pfountain.kernels.memory import allocate
 from p2pfountain.swarm import bits
 from p2pfountain.wire.session import Address
 
@@ -93,6 +94,7 @@ class Scatter:
     def __init__(self, circle: Circle, source: Origin, nodes: dict[str, list[Address]], order: Order) -> None:
         self._circle, self._crew = circle, circle.crew
         self._source, self._named, self._order = source, nodes, order
+        self._spare: list[memoryview] = []  # page faults would cost as much as the coding
         self.total = 0  # until the nodes have made room
         self.done = 0  # bytes of the share whose blocks are on the nodes' disks
 
@@ -170,7 +172,7 @@ class Scatter:
         manifest = Manifest(self._source.entries, list(self._segments), self._source.is_folder)
         return Record(self._seed, self._shape, self._names, self._levels, manifest, b"".join(self._roots))
 
-    def _code(self, stripe: int, places: dict[Remote, int]) -> dict[Remote, bytes]:
+    def _code(self, stripe: int, places: dict[Remote, int], out: memoryview) -> dict[Remote, Buffer]:
         shape, message, parts = self._shape, self._scheme.message_buffer(), {}
         for level in shape.levels:
             if (index := self._draft.segment(stripe, level)) is not None:
@@ -179,11 +181,14 @@ class Scatter:
                 self._segments[index] = Segment(length, digest(data))
         blocks, roots = code_stripe(self._scheme, stripe, parts, shape.levels)
         self._roots[stripe] = b"".join(roots)
-        return pieces_of(blocks, places)
+        return pieces_of(blocks, places, out)
 
     async def _send(self, lots: Lots, stripe: int) -> None:
-        places = dict(lots.places)
-        await lots.put(stripe, await self._crew.work(lambda: self._code(stripe, places)))
+        places, shape = dict(lots.places), self._shape
+        size = sum(shape.places) * (shape.block_size + shape.proof_size)
+        out = self._spare.pop() if self._spare else allocate(size)
+        await lots.put(stripe, await self._crew.work(lambda: self._code(stripe, places, out)))
+        self._spare.append(out)
         if len(lots.places) < len(places) and not self._decodes(lots):
             raise _lost_nodes(lots)
         self.done += sum(

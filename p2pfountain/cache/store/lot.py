@@ -5,7 +5,7 @@ order, and then their proofs.
 """
 
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 from p2pfountain.cache.store.ledger import FRAME_SIZE, frame, unframe
@@ -25,6 +25,14 @@ class Block(NamedTuple):
 def join_piece(blocks: Iterable[Block]) -> bytes:
     listed = list(blocks)
     return b"".join([*(block.data for block in listed), *(block.proof for block in listed)])
+
+
+def write_piece(blocks: Sequence[Block], out: memoryview) -> memoryview:
+    """The same, at the start of `out`."""
+    end = 0
+    for part in (*(block.data for block in blocks), b"".join(block.proof for block in blocks)):
+        out[end : (end := end + len(part))] = part
+    return out[:end]
 
 
 def split_piece(piece: Buffer, places: int, block_size: int, proof_size: int) -> Iterator[tuple[int, Block]]:
