@@ -15,7 +15,7 @@ from p2pfountain.errors import NoProgressError
 from p2pfountain.kernels.packets import BLOCK_SIZE, PACKET_SIZE
 from p2pfountain.swarm import bits
 
-LANES = 6  # stripes on their way at once: 29 MB, which fills 1 Gbit/s at 100 ms
+LANES = 8  # stripes on their way at once, which take 39 MB
 _PAUSE = 0.5
 
 

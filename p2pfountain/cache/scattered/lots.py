@@ -15,7 +15,7 @@ from p2pfountain.errors import FountainError
 from p2pfountain.swarm import bits, hearsay
 from p2pfountain.wire.fields import pack, pack_bits
 
-LANES = 4  # stripes on their way at once
+_IN_FLIGHT = 80 << 20  # bytes of coded stripes; with less, a long path stands idle between them
 LABEL_ROOM = 512  # for the label's frame and name
 ADDRESS_ROOM = 20
 
@@ -77,6 +77,8 @@ class Lots:
     def __init__(self, crew: Crew, shape: Shape, places: Mapping[Remote, int]) -> None:
         self._crew, self._shape = crew, shape
         self.places = dict(places)  # of the nodes that have not failed
+        self.stripe_size = sum(shape.places) * (shape.block_size + shape.proof_size)
+        self.lanes = min(max(_IN_FLIGHT // self.stripe_size, 3), 8)  # stripes on their way at once
         self.failures: dict[Remote, FountainError] = {}
 
     def size(self, node: Remote) -> int:

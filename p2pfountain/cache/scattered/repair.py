@@ -7,7 +7,7 @@ from p2pfountain.cache import proofs
 from p2pfountain.cache.remote import Remote, nothing
 from p2pfountain.cache.scattered.health import Health, assess
 from p2pfountain.cache.scattered.holders import Holders
-from p2pfountain.cache.scattered.lots import LANES, Lots, code_stripe, pieces_of, share_out
+from p2pfountain.cache.scattered.lots import Lots, code_stripe, pieces_of, share_out
 from p2pfountain.cache.scattered.reader import Reader
 from p2pfountain.cache.scattered.record import unsound
 from p2pfountain.cache.store.lot import Block
@@ -50,7 +50,7 @@ class Repair:
         lots = await self._open(self._reach & ~bits.union(before.places.values()))
         stripes = range(shape.stripes) if any(lots.places.values()) else sorted(holders.damage)
         self.total = len(stripes) * shape.starts[-1]
-        await self._crew.each(stripes, lambda stripe: self._restore(lots, stripe), LANES)
+        await self._crew.each(stripes, lambda stripe: self._restore(lots, stripe), lots.lanes)
         keepers = [
             node
             for node in nodes

@@ -11,7 +11,7 @@ from p2pfountain.cache import proofs
 from p2pfountain.cache.remote import Circle, Remote, no_answer, nothing, some_of
 from p2pfountain.cache.scattered.choices import LEAST_NODES, MAX_LEVELS, MOST_NODES
 from p2pfountain.cache.scattered.holders import Holders
-from p2pfountain.cache.scattered.lots import LANES, Lots, code_stripe, pieces_of, share_out
+from p2pfountain.cache.scattered.lots import Lots, code_stripe, pieces_of, share_out
 from p2pfountain.cache.scattered.margin import margin
 from p2pfountain.cache.scattered.record import Record, by_level, level_sizes
 from p2pfountain.cache.scattered.repair import Repair
@@ -111,7 +111,7 @@ class Scatter:
             also = f" So do {some_of([str(node) for node in lots.failures][1:])}." if others else ""
             raise type(first)(f"cannot scatter, and nothing was stored: {first}{also}")
         self.total = self._draft.manifest.size
-        await crew.each(range(self._shape.stripes), lambda stripe: self._send(lots, stripe), LANES)
+        await crew.each(range(self._shape.stripes), lambda stripe: self._send(lots, stripe), lots.lanes)
         record, encoded = await crew.work(self._finish)
         share = id_of(encoded)
         name = source.name.encode("utf-8", "surrogateescape")
@@ -184,9 +184,8 @@ class Scatter:
         return pieces_of(blocks, places, out)
 
     async def _send(self, lots: Lots, stripe: int) -> None:
-        places, shape = dict(lots.places), self._shape
-        size = sum(shape.places) * (shape.block_size + shape.proof_size)
-        out = self._spare.pop() if self._spare else allocate(size)
+        places = dict(lots.places)
+        out = self._spare.pop() if self._spare else allocate(lots.stripe_size)
         await lots.put(stripe, await self._crew.work(lambda: self._code(stripe, places, out)))
         self._spare.append(out)
         if len(lots.places) < len(places) and not self._decodes(lots):

@@ -19,7 +19,7 @@ from p2pfountain.wire.fields import ProtocolError
 from p2pfountain.wire.handshake import Greeting, ShareKeys
 from p2pfountain.wire.session import Address, Session
 
-AT_WORK, AT_WORK_FOR_ONE = 64, 4  # requests
+AT_WORK, AT_WORK_FOR_ONE = 64, 8  # requests
 _LONGEST_REFUSAL = 250  # characters, which fit a message in any script
 _ALONE = ("open", "seal")  # these change the session's draft, so nothing of the session runs beside them
 
