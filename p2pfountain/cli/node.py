@@ -41,7 +41,11 @@ def _is_journal() -> bool:
 
 @click.command()
 @click.option("--config", type=options.PATH, metavar="FILE", help="Settings in TOML. Flags override them.")
-@options.listen_option
+@click.option(
+    "--listen",
+    metavar="HOST:PORT",
+    help="UDP address to use; port 0 is the last run's, if it is free.  [default: every address, port 0]",
+)
 @options.state_option
 @options.upload_limit_option
 @options.download_limit_option

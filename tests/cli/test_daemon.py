@@ -213,3 +213,10 @@ def test_metrics(command, tmp_path):
     if not shutil.which("promtool"):
         pytest.skip("promtool is not installed")
     subprocess.run(["promtool", "check", "metrics"], input=text, text=True, check=True)
+
+
+def test_add_waits_for_a_node_that_is_starting(command, tmp_path):
+    (tmp_path / "a").write_text("a")
+    add = command.start("add", "a", "--state", "state", "--json")
+    command.start("node", "--state", "state", "--listen", "127.0.0.1:0")
+    assert (add.finish().code, add.events[0]["state"]) == (0, "seeding")

@@ -6,6 +6,7 @@ import os
 import socket
 import struct
 import sys
+import time
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -103,15 +104,28 @@ async def answer(obey: Callable[[Message], Awaitable[Message]], line: bytes) -> 
         return _line({"error": str(error), "code": error.exit_code})
 
 
-def ask(state: Path | None, command: str, *, patience: float | None = 60.0, **arguments: object) -> Message:
-    """What the node on `state` answers. Its errors are raised here."""
+def _connect(sock: socket.socket, state: Path, wait: float) -> None:
+    give_up_at = time.monotonic() + wait
+    while True:
+        try:
+            with _address(state) as address:
+                return sock.connect(address)
+        except (FileNotFoundError, ConnectionRefusedError):
+            if time.monotonic() >= give_up_at:
+                raise
+        time.sleep(0.05)
+
+
+def ask(
+    state: Path | None, command: str, *, patience: float | None = 60.0, wait: float = 0.0, **arguments: object
+) -> Message:
+    """What the node on `state` answers. Its errors are raised here. `wait` is for a node that is starting."""
     state = state or default_path()
     where = printable(str(state))
     with _open() as sock:
         sock.settimeout(patience)
         try:
-            with _address(state) as address:
-                sock.connect(address)
+            _connect(sock, state, wait)
             if os.geteuid() and not is_trusted(sock):
                 raise PermissionError
             sock.sendall(_line({"command": command, **arguments}))
