@@ -27,7 +27,7 @@ from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, 
 from p2pfountain.wire.session import Cargo, Session
 
 NUMBERS = 1 << SEGMENT_BITS  # a parcel's number is the segment in its packets' names
-MAX_BODY = 256 << 20
+MAX_BODY = 512 << 20  # the largest deposit, with its padding and its factors
 MOST_OFFERS = 256
 _STREAM = 1 << POSITION_BITS
 _ROOM = 32 << 20  # for bodies on their way in; a larger one comes alone

@@ -16,6 +16,9 @@ from p2pfountain.wire.session import Address, Session
 
 T = TypeVar("T")
 HELLOS = 7  # over 4.4 s; at 20% loss each way, a living node is then missed once in a thousand times
+# Calls that begin together repeat their hellos together. On a narrow path the same ones would be dropped each
+# time, behind those to dead nodes.
+_CALLS_AT_ONCE, _CALL_GAP = 12, 0.1
 
 
 class _Question(NamedTuple):
@@ -34,7 +37,7 @@ class Remote(Courier):
     def __init__(self, session: Session, address: Address, turns: Turns) -> None:
         super().__init__(session, turns)
         self.address, self.identity = address, session.terms.identity
-        self.answers = 0
+        self.answers = 0  # refusals are not counted, or asking again would pass for progress
         self._questions: dict[int, _Question] = {}
         self._number = 0
 
@@ -76,8 +79,8 @@ class Remote(Courier):
             question.promise.fail(kind(f"the node {self} says: {printable(typed(items(head, 2)[1], str))}"))
         else:
             question.promise.keep(question.read(body))
+            self.answers += 1
         del self._questions[number]
-        self.answers += 1
 
     def on_closed(self, now: float) -> None:
         super().on_closed(now)
@@ -101,14 +104,27 @@ class Circle:
         self.met: list[Remote] = []
         self._calls: dict[Address, Promise[Remote | None]] = {}
         self._by_identity: dict[bytes, Remote] = {}
+        self._to_call: list[Address] = []
 
     def reach(self, address: Address) -> Promise[Remote | None]:
         """The node there, or None if none answers. A node with several addresses is one `Remote`."""
         call = self._calls.get(address)
         if call is None or (call.done and not ((remote := call.result()) and remote.alive)):
             call = self._calls[address] = Promise()
-            self.crew.host.endpoint.lobby.call(self.crew.now, self, address, HELLOS)
+            if not self._to_call:
+                self.crew.start(self._dial())
+            self._to_call.append(address)
         return call
+
+    async def _dial(self) -> None:
+        crew = self.crew
+        while self._to_call:
+            batch = self._to_call[: max(_CALLS_AT_ONCE, len(self._to_call) // 20)]
+            for address in batch:
+                crew.host.endpoint.lobby.call(crew.now, self, address, HELLOS)
+            if len(batch) < len(self._to_call):
+                await crew.any_of([crew.start(crew.all_of([self._calls[at] for at in batch]))], _CALL_GAP)
+            del self._to_call[: len(batch)]
 
     async def reach_any(self, addresses: list[Address]) -> Remote | None:
         calls = list(map(self.reach, addresses))

@@ -45,5 +45,5 @@ def discard(
     if result.left:
         raise NoProgressError(
             f"some of it may be left on {some_of(result.left)}: no answer from there. "
-            "Run this again when it is back."
+            "Run this again when it is back, and name it with --node."
         )

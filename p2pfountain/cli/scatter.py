@@ -1,5 +1,6 @@
 """`p2pfountain scatter`: store a share on a cluster's nodes."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +63,11 @@ def scatter(
     from p2pfountain.content.text import printable
 
     key, order = read_key(cluster_key), Order(code, redundancy, priorities)
+    if Path(os.path.realpath(cluster_key)).is_relative_to(os.path.realpath(path)):
+        note(
+            f"warning: the cluster key {printable(str(cluster_key))} is part of this share, so whoever has "
+            "the link can store and delete. Move it out and scatter again, unless the link stays private."
+        )
     with storage.reporter("scattering", as_json) as report:
         link, result = storage.call(lambda client: client.scatter(path, named, key, order, report), **network)
     record, count = result.record, len(result.nodes)

@@ -1,13 +1,13 @@
 """A node that calls on a cluster's storage for the length of one command."""
 
 import contextlib
+import os
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import trio
 
-from p2pfountain.cache.remote import Remote
 from p2pfountain.cache.scattered.discard import Discarded, discard
 from p2pfountain.cache.scattered.health import Health, assess
 from p2pfountain.cache.scattered.holders import Holders
@@ -17,7 +17,8 @@ from p2pfountain.content.address import join_address
 from p2pfountain.content.hash_cache import HashCache
 from p2pfountain.content.link import MAX_LINK_LENGTH, Link
 from p2pfountain.content.source import Source
-from p2pfountain.errors import InputError
+from p2pfountain.content.state import default_path
+from p2pfountain.errors import InputError, StorageError
 from p2pfountain.node.errand import Errand, errand
 from p2pfountain.node.node import Node
 from p2pfountain.wire.session import Address
@@ -42,9 +43,11 @@ class Client(Node):
         self, path: Path, nodes: Iterable[str], key: bytes, order: Order, progress: Report
     ) -> tuple[Link, Scattered]:
         def listed() -> Source:
-            cache = None if self._state is None else HashCache(self._state)
             return Source.listed(
-                path, lambda done, total: trio.from_thread.check_cancelled(), cache=cache, verb="scatter"
+                path,
+                lambda done, total: trio.from_thread.check_cancelled(),
+                cache=self._private(),
+                verb="scatter",
             )
 
         async with errand(self._driver, key, self._timeout) as running:
@@ -52,7 +55,16 @@ class Client(Node):
             source = await trio.to_thread.run_sync(listed)
             job = Scatter(running.circle, source, named, order)
             result = await running.run(job.run(), lambda: progress(job.done, job.total))
-        return _link(result.id, source.name, result.nodes, named), result
+        return _link(result.id, source.name, [node.address for node in result.nodes], named), result
+
+    def _private(self) -> HashCache | None:
+        """Only so that a source leaves the state folder out: it holds a node's secret, and other links."""
+        if self._state is not None:
+            return HashCache(self._state)
+        with contextlib.suppress(StorageError):
+            if os.path.isdir(usual := default_path()):
+                return HashCache(usual)
+        return None
 
     @contextlib.asynccontextmanager
     async def _holders(
@@ -84,7 +96,10 @@ class Client(Node):
         async with self._holders(link, nodes, key) as (running, holders, named):
             job = Repair(holders)
             result = await running.run(job.run(), lambda: progress(job.done, job.total))
-        return _link(link.id, link.name, list(result.health.places), named), result
+        living = [node.address for node in result.health.places]
+        # A name that cannot be looked up today may be that of a holder.
+        unknown = [text for text, found in named.items() if not found and result.health.lost]
+        return _link(link.id, link.name, [*living, *result.awaited], named, unknown), result
 
     async def discard(self, link: Link, nodes: Iterable[str], key: bytes) -> Discarded:
         async with self._holders(link, nodes, key) as (running, holders, _):
@@ -111,12 +126,17 @@ class Client(Node):
             return await running.run(Collect(running.circle, plan, addresses, levels).run(slot))
 
 
-def _link(share: bytes, name: str, holders: Sequence[Remote], named: Mapping[str, list[Address]]) -> Link:
+def _link(
+    share: bytes,
+    name: str,
+    holders: Sequence[Address],
+    named: Mapping[str, list[Address]],
+    more: Sequence[str] = (),
+) -> Link:
     """A holder goes by the name that the user gave it, which may outlast its address."""
     names = {address: text for text, found in named.items() for address in found}
-    hints = list(dict.fromkeys(names.get(node.address) or join_address(*node.address) for node in holders))[
-        :_MOST_HINTS
-    ]
+    hints = [names.get(address) or join_address(*address) for address in holders]
+    hints = list(dict.fromkeys([*hints, *more]))[:_MOST_HINTS]
     while len(str(link := Link(share, name, tuple(hints), scattered=True))) > MAX_LINK_LENGTH // 2:
         hints.pop()
     return link

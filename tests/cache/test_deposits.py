@@ -166,3 +166,14 @@ def test_a_slot_outlives_edits_of_its_plan(tmp_path):
     field.deposit_all()
     field.plan = dataclasses.replace(field.plan, block_size=100, nodes=field.plan.nodes[::-1])
     assert field.collect().recovered == DATA
+
+
+def test_a_producer_with_another_block_size_spoils_nothing(tmp_path):
+    field = Field(tmp_path)
+    plan, field.plan = field.plan, dataclasses.replace(field.plan, block_size=100)
+    field.only(field.nodes[:4], lambda: field.deposit("alarm"))
+    field.plan = plan
+    for name in ("north", "south"):
+        field.only(field.nodes[4:], lambda name=name: field.deposit(name))
+    for _ in range(6):
+        assert field.collect().recovered == DATA

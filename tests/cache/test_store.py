@@ -12,6 +12,7 @@ from p2pfountain.cache.store import depot
 from p2pfountain.cache.store.folding import Deposit, Fold, Folded
 from p2pfountain.cache.store.ledger import Ledger
 from p2pfountain.cache.store.lot import Lot
+from p2pfountain.cache.store.requests import Requests
 from p2pfountain.cache.store.shelf import Label, Shelf, id_of
 from p2pfountain.cache.store.slots import Slots
 from p2pfountain.content.disk import FolderDisk
@@ -150,3 +151,14 @@ def test_each_change_to_the_real_disk_is_synced_before_it_returns(tmp_path, monk
     assert (disk.read("kept", 2, 99), disk.sizes(), synced) == (b"\0abc", {"kept": 6}, ["0.draft", "stored"])
     disk.remove("kept")
     assert (disk.read("kept", 0, 9), synced[2:]) == (b"", ["stored"])
+
+
+def test_a_piece_that_waited_behind_an_open_does_not_bring_the_old_draft_back():
+    ledger = Ledger(disk := MemoryDisk(), 1 << 20)
+    requests, body = Requests(Shelf(ledger), Slots(ledger), None), memoryview(bytes(18))
+    requests.prepare(["open", 1, 10, 8, b"\1", 0], body)()
+    drop, put = (requests.prepare(head, body) for head in (["open", 0, 0, 0, b"", 0], ["put", 0]))
+    drop()
+    with pytest.raises(InputError, match="no lot is open"):
+        put()
+    assert (disk.files, ledger.used) == ({}, 0)

@@ -145,3 +145,15 @@ def test_an_interrupted_fetch_resumes(command, cluster, tmp_path):
     done = command.run("fetch", link, "-o", "copy", "--json").events[-1]
     assert done["blocks_received"] < 0.8 * done["blocks_needed"]
     assert (tmp_path / "copy").read_bytes() == data
+
+
+def test_secrets_inside_the_folder_are_left_out_or_warned_of(command, cluster, tmp_path):
+    nodes, home = cluster.add(3), tmp_path / "home"
+    (state := home / "state" / "p2pfountain").mkdir(0o700, parents=True)
+    (state / "secret").write_bytes(b"private")
+    (key := home / "key").write_bytes((tmp_path / "cluster.key").read_bytes())
+    named = [word for node in nodes for word in ("--node", node.address)]
+    flags = "--cluster-key", key, "--listen", "127.0.0.1:0", "--json"
+    done = command.run("scatter", home, *named, *flags, env={"XDG_STATE_HOME": str(state.parent)})
+    assert done.events[-1]["bytes"] == key.stat().st_size
+    assert "the state folder is private" in done.stderr and "is part of this share" in done.stderr

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p2pfountain.cache.crew import Promise
 from p2pfountain.cache.deposits.plan import Plan, Producer, Spread
-from p2pfountain.cache.deposits.solution import Solution
+from p2pfountain.cache.deposits.solution import Solutions
 from p2pfountain.cache.remote import Circle, no_answer
 from p2pfountain.cache.store.folding import Folded
 from p2pfountain.errors import FountainError, NoProgressError
@@ -49,15 +49,15 @@ class Collect:
     async def run(self, slot: int | None) -> Collected:
         """Without a `slot`, the newest."""
         slot = await self._newest() if slot is None else slot
-        solution = await self._crew.work(lambda: Solution(self._plan, slot))
+        solution = Solutions(self._plan, slot)
         answered, blocks = await self._visit(slot, solution)
         if not answered:
             raise NoProgressError(f"cannot collect: {no_answer(list(self._plan.nodes))}")
-        if solution.is_spoiled:
+        for spoiled in solution.spoiled:
             log.warning(
                 "some node gave false blocks, so the slot is solved again without one node after another"
             )
-            await self._crew.work(solution.retry)
+            await self._crew.work(spoiled.retry)
         return await self._crew.work(lambda: self._conclude(slot, solution, answered, blocks))
 
     async def _newest(self) -> int:
@@ -93,7 +93,7 @@ class Collect:
             log.warning("%s", error)
             raise
 
-    async def _visit(self, slot: int, solution: Solution) -> tuple[set[int], int]:
+    async def _visit(self, slot: int, solution: Solutions) -> tuple[set[int], int]:
         waiting = [node for node in self._order if node not in self._unanswered]
         width = min(max(len(waiting) // 8, 1), _MOST_AT_ONCE)
         visits: dict[Promise[Folded | None], int] = {}
@@ -117,8 +117,8 @@ class Collect:
                 break
         return answered, blocks
 
-    def _conclude(self, slot: int, solution: Solution, answered: set[int], blocks: int) -> Collected:
-        found, seen = solution.recovered, {deposit.producer for deposit in solution.seen}
+    def _conclude(self, slot: int, solution: Solutions, answered: set[int], blocks: int) -> Collected:
+        found, seen = solution.recovered, solution.seen
         absent = [producer for producer in self._wanted if producer.name not in found]
         spread = Spread(self._plan, slot) if absent else None
 

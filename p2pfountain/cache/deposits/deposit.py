@@ -17,6 +17,7 @@ from p2pfountain.wire.session import Address
 
 log = logging.getLogger("p2pfountain")
 _LANES = 32  # nodes that are sent to at once
+_IN_FLIGHT = 256 << 20  # each of them may get a copy of the whole deposit
 
 
 class Deposited(NamedTuple):
@@ -70,7 +71,7 @@ async def deposit(
             failures[node] = error
 
     new = [node for node, (_, theirs) in found.items() if not theirs]
-    await crew.each(new, send, min(_LANES, len(new)))
+    await crew.each(new, send, min(_LANES, len(new), max(_IN_FLIGHT // len(padded), 1)))
     kept = [folds[node] for node in found if node not in failures]
     refusals = {node: error for node, error in failures.items() if not isinstance(error, NoProgressError)}
     silent = [

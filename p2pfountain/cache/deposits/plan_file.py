@@ -70,7 +70,8 @@ def read_plan(path: Path) -> Plan:
     except InputError as error:
         raise InputError(
             f"{printable(str(path))}: "
-            f"the wishes cannot be met with {sum(blocks):,} blocks in {places:,} places: {error}."
+            f"{'the wishes cannot be met with' if wishes else 'no code suits'} "
+            f"{sum(blocks):,} blocks in {places:,} places: {error}."
         ) from None
     densities = (1.0,) * len(blocks) if table.flag("sparse") is False else designed.densities
     return Plan(

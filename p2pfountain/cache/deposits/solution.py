@@ -105,3 +105,32 @@ class Solution:
             if self.is_spoiled:
                 others = (folded for at, folded in enumerate(self._nodes) if at % groups != left_out)
                 self._solve(_System(self._runs, self._block_size), others, set())
+
+
+class Solutions:
+    """One for each block size.
+
+    A slot has several if the plan was edited while it filled, and each node kept the size that it saw first.
+    """
+
+    def __init__(self, plan: Plan, slot: int) -> None:
+        self._plan, self._slot = plan, slot
+        self._by_size: dict[int, Solution] = {}
+
+    def add(self, folded: Folded) -> None:
+        if folded.block_size not in self._by_size:
+            self._by_size[folded.block_size] = Solution(self._plan, self._slot)
+        self._by_size[folded.block_size].add(folded)
+
+    @property
+    def recovered(self) -> dict[str, bytes]:
+        ranked = sorted(self._by_size.values(), key=lambda solution: solution.seen.total())
+        return {name: data for solution in ranked for name, data in solution.recovered.items()}
+
+    @property
+    def seen(self) -> set[str]:
+        return {deposit.producer for solution in self._by_size.values() for deposit in solution.seen}
+
+    @property
+    def spoiled(self) -> list[Solution]:
+        return [solution for solution in self._by_size.values() if solution.is_spoiled]

@@ -23,8 +23,7 @@ async def discard(holders: Holders) -> Discarded:
         raise NoProgressError(
             f"cannot discard it: {no_answer([join_address(*address) for address in holders.silent])}"
         )
-    # Any other address is from an old link, or is a second address of some node.
-    silent = [address for address in holders.silent if address in holders.listed or not holders.listed]
+    silent = holders.missed
     asked = {
         node: node.ask(lambda body: unpack(bytes(body), int), "discard", holders.share) for node in nodes
     }

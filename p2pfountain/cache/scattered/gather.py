@@ -142,7 +142,7 @@ class Gather:
 
             if indexes:
                 await self._pace(sum(record.manifest.segments[index].length for index in indexes.values()))
-                await reader.read(stripe, indexes, write, patient=True)
+                await reader.read(stripe, indexes, write, wanted=levels)
                 self._written += sum(target.wanted[index] for index in indexes.values())
 
         await self._crew.each(

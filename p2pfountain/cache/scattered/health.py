@@ -1,6 +1,5 @@
 """What a survey of the holders comes to."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from p2pfountain.cache.remote import Remote
@@ -29,11 +28,11 @@ class Health(NamedTuple):
         return [level for level, spare in enumerate(self.margins) if spare is None]
 
 
-async def assess(holders: Holders, places: Mapping[Remote, int] | None = None) -> Health:
-    """After `holders.survey()`. `places` is what each node holds, if that has changed since."""
+async def assess(holders: Holders) -> Health:
+    """After `holders.survey()`."""
     record, shape = holders.record, holders.record.shape
-    given = {node: holders.places(node) for node in holders.nodes} if places is None else places
-    held = {node: own for node, own in given.items() if own}
+    held = {node: own for node in holders.nodes if (own := holders.places(node))}
+    silent = holders.missed
     patterns = {
         tuple(own & ~damage.get(node, 0) for node, own in held.items()) for damage in holders.damage.values()
     }
@@ -43,9 +42,7 @@ async def assess(holders: Holders, places: Mapping[Remote, int] | None = None) -
         held,
         {node: sum(damage.get(node, 0).bit_count() for damage in holders.damage.values()) for node in held},
         holders.scheme.places - bits.union(held.values()).bit_count(),
-        [address for address in holders.silent if address in holders.listed]
-        if holders.listed
-        else holders.silent,
+        silent,
         sum(
             Lot(shape.stripes, shape.block_size, shape.proof_size, own).size + len(holders.encoded)
             for own in held.values()

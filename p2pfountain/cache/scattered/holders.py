@@ -22,6 +22,7 @@ from p2pfountain.wire.session import Address
 
 _MOST_LEARNED = 4 * MOST_NODES
 _LONGEST_LIST = 1 << 16
+_LIST_SECONDS = 30.0  # a node whose disk hangs keeps its session alive, and would be waited for for ever
 
 
 class Holding(NamedTuple):
@@ -82,6 +83,16 @@ class Holders:
         damaged = 0 if stripe is None else self.damage.get(stripe, {}).get(node, 0)
         return self._holdings[node].places & self._all_places & ~damaged
 
+    @property
+    def missed(self) -> list[Address]:
+        """The silent holders. Any other silent address is from an old link, or is a node's second one."""
+        return [address for address in self.silent if address in self.listed or not self.listed]
+
+    def add(self, node: Remote, places: int) -> None:
+        """The node has sealed the record, and these places beside its own."""
+        held = self._holdings[node]
+        self._holdings[node] = held._replace(places=held.places | places, has_record=True)
+
     def call(self) -> None:
         """Try, or try again, each address where no node is answering."""
         for address in self.silent:
@@ -92,7 +103,11 @@ class Holders:
     async def _visit(self, address: Address) -> None:
         try:
             if node := await self.circle.reach(address):
-                holding = await node.ask(_read_holding, "list", self.share, longest=_LONGEST_LIST)
+                asked = node.ask(_read_holding, "list", self.share, longest=_LONGEST_LIST)
+                await self.crew.any_of([asked], _LIST_SECONDS)
+                if not asked.done:
+                    node.session.close("expired")
+                holding = await asked
                 self._holdings[node], self._found[address] = holding, node
                 self._learn(node, holding.label)
         except FountainError as error:

@@ -14,6 +14,7 @@ from p2pfountain.content.manifest import Buffer
 from p2pfountain.errors import FountainError
 from p2pfountain.swarm import bits, hearsay
 from p2pfountain.wire.fields import pack, pack_bits
+from p2pfountain.wire.session import Address
 
 _IN_FLIGHT = 80 << 20  # bytes of coded stripes; with less, a long path stands idle between them
 LABEL_ROOM = 512  # for the label's frame and name
@@ -109,12 +110,18 @@ class Lots:
         )
 
     async def seal(
-        self, share: bytes, record: bytes, lacking: Collection[Remote], name: bytes, holders: Sequence[Remote]
+        self,
+        share: bytes,
+        record: bytes,
+        lacking: Collection[Remote],
+        name: bytes,
+        holders: Sequence[Remote],
+        absent: Sequence[Address] = (),
     ) -> None:
-        """Every holder gets the label, and the record if it is `lacking` it."""
-        asked = {}
+        """Every holder gets the record if it is `lacking` it, and a label that also names the `absent`."""
+        asked, named = {}, {*(node.address for node in holders), *absent}
         for node in holders:
-            others = (hearsay.pack_for(node.address, other.address) for other in holders if other is not node)
+            others = (hearsay.pack_for(node.address, other) for other in named - {node.address})
             label = Label(name[:255], tuple(sorted(filter(None, others))))
             asked[node] = node.ask(
                 nothing, "seal", share, body=pack([record if node in lacking else b"", label.encode()])
@@ -126,4 +133,6 @@ class Lots:
         for node, promise in asked.items():
             if promise.error:
                 self.failures.setdefault(node, promise.error)
-                self.places.pop(node, None)
+                if self.places.pop(node, None):
+                    # An empty lot in its place frees the node's disk, and lets it seal a label later.
+                    node.ask(nothing, "open", 0, 0, 0, b"", 0)

@@ -76,17 +76,17 @@ class Reader:
         index: int,
         levels: Collection[int],
         use: Callable[[dict[int, memoryview]], T],
-        patient: bool = False,
+        wanted: Collection[int] = (),
     ) -> T:
         """`use` runs in a job, on each level's segment.
 
-        A `patient` call waits for nodes to return, for ever.
+        While it could give none of the `wanted` levels, it waits for nodes to return, for ever.
         """
         if not (levels := self._record.segments(index, levels).keys()):
             return await self._crew.work(lambda: use({}))
         stripe = _Stripe(index, self._crew.now)
         while True:
-            chosen = await self._collect(stripe, levels, patient)
+            chosen = await self._collect(stripe, levels, wanted)
             false, result = await self._crew.work(lambda: self._decode(stripe, chosen, levels, use))  # noqa: B023 (awaited at once)
             if result:
                 return result[0]
@@ -115,16 +115,16 @@ class Reader:
             raise unsound("its blocks do not decode to its segments")
         return false, []
 
-    async def _collect(self, stripe: _Stripe, levels: Collection[int], patient: bool) -> list[int]:
+    async def _collect(self, stripe: _Stripe, levels: Collection[int], wanted: Collection[int]) -> list[int]:
         holders, called_again = self._holders, False
         while True:
             sources = self._sources(stripe)
             if chosen := self._scheme.choose(list(sources), levels):
-                wanted = Counter[Remote]()
+                asking = Counter[Remote]()
                 for place in chosen:
                     if node := sources[place]:
-                        wanted[node] |= 1 << place
-                for node, places in wanted.items():
+                        asking[node] |= 1 << place
+                for node, places in asking.items():
                     stripe.spent[node] |= places
                     stripe.asked[self.ask(node, stripe.index, places)] = _Asked(node, places, self._crew.now)
                 if await self._wait(stripe, chosen):
@@ -135,9 +135,9 @@ class Reader:
                 called_again = True
                 holders.call()
             elif (
-                not (left := self._scheme.known(bits.of(sources))).intersection(levels)
+                not (left := self._scheme.known(bits.of(sources))).intersection(wanted)
                 and holders.silent
-                and patient
+                and wanted
             ):
                 await self._crew.sleep(_TICK)
                 holders.call()

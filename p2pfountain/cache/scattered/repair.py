@@ -16,6 +16,7 @@ from p2pfountain.errors import FountainError
 from p2pfountain.kernels.coding import kernels
 from p2pfountain.swarm import bits
 from p2pfountain.wire.fields import pack_bits
+from p2pfountain.wire.session import Address
 
 log = logging.getLogger("p2pfountain")
 _MOST_SHORTCUTS = 8  # for a stripe; more would read about as much as decoding it
@@ -26,6 +27,7 @@ class Repaired(NamedTuple):
     blocks_read: int
     blocks_written: int
     failures: list[FountainError]  # that leave work undone
+    awaited: list[Address]  # silent holders that are still needed
 
 
 class Repair:
@@ -34,56 +36,79 @@ class Repair:
         self.total = self.done = 0  # bytes of the stripes that need work
         self._written = 0
         self._failures: list[FountainError] = []
+        self._barred: dict[bytes, FountainError] = {}  # by identity, which outlasts a restart
 
     async def run(self) -> Repaired:
+        """When a node fails on the way, it goes round again without that node."""
         holders = self._holders
         await holders.survey()
-        before, record, nodes = await assess(holders), holders.record, holders.nodes
-        shape = record.shape
-        self._reader = Reader(holders)
-        self._levels = holders.scheme.encodable(set(shape.levels).difference(before.lost))
-        if not self._levels:
-            return Repaired(before, 0, 0, [])
-        self._reach = bits.union(
-            bits.span(shape.groups[level].start, shape.places[level]) for level in self._levels
-        )
-        lots = await self._open(self._reach & ~bits.union(before.places.values()))
-        stripes = range(shape.stripes) if any(lots.places.values()) else sorted(holders.damage)
-        self.total = len(stripes) * shape.starts[-1]
+        self._reader, health = Reader(holders), await assess(holders)
+        shape = holders.record.shape
+        while levels := holders.scheme.encodable(set(shape.levels).difference(health.lost)):
+            self._levels, self._failures = levels, []
+            self._reach = bits.union(
+                bits.span(shape.groups[level].start, shape.places[level]) for level in levels
+            )
+            lots = await self._round(health)
+            health = await assess(holders)
+            if not (self._missing(health) and self._bar(lots)):
+                self._failures += lots.failures.values()
+                if self._missing(health):
+                    self._failures += self._barred.values()
+                break
+        awaited = health.silent if health.missing or health.lost else []
+        return Repaired(health, self._reader.blocks_read, self._written, self._failures, awaited)
+
+    def _missing(self, health: Health) -> int:
+        return self._reach & ~bits.union(health.places.values())
+
+    def _bar(self, lots: Lots) -> bool:
+        """Give the nodes that failed no new blocks. False if that changes nothing."""
+        new = {
+            node.identity: error for node, error in lots.failures.items() if node.identity not in self._barred
+        }
+        for error in new.values():
+            log.warning("%s It takes no new blocks.", error)
+        self._barred |= new
+        return bool(new)
+
+    async def _round(self, before: Health) -> Lots:
+        holders, shape = self._holders, self._holders.record.shape
+        nodes = holders.nodes
+        lots = await self._open(self._missing(before))
+        damaged = [stripe for stripe, found in holders.damage.items() if any(found.values())]
+        stripes = range(shape.stripes) if any(lots.places.values()) else sorted(damaged)
+        self.total += len(stripes) * shape.starts[-1]
         await self._crew.each(stripes, lambda stripe: self._restore(lots, stripe), lots.lanes)
-        keepers = [
-            node
-            for node in nodes
-            if node not in lots.failures and (holders.places(node) or lots.places.get(node))
-        ]
+        # A node that has died since is among these, so that it fails at the seal and is made up for.
+        after = {node: own | lots.places.get(node, 0) for node, own in before.places.items()}
+        after |= {node: own for node, own in lots.places.items() if own and node not in after}
+        keepers = [node for node in after if node not in lots.failures]
+        absent = [node.address for node in after if node in lots.failures]
+        # Until all of their blocks have been made again, silent holders may have the only way to a level.
+        if bits.union(after.values()).bit_count() < holders.scheme.places or before.lost:
+            absent += holders.missed
         name = next((held.label.name for held in nodes.values() if held.label.name), b"")
         lacking = [node for node, held in nodes.items() if not held.has_record]
-        await lots.seal(holders.share, holders.encoded, lacking, name, keepers)
-        self._written += shape.stripes * sum(own.bit_count() for own in lots.places.values())
-        after = await assess(
-            holders, {node: holders.places(node) | lots.places.get(node, 0) for node in holders.nodes}
-        )
-        return Repaired(
-            after, self._reader.blocks_read, self._written, [*self._failures, *lots.failures.values()]
-        )
+        await lots.seal(holders.share, holders.encoded, lacking, name, keepers, absent)
+        for node in keepers:
+            if node not in lots.failures:
+                holders.add(node, new := lots.places.get(node, 0))
+                self._written += shape.stripes * new.bit_count()
+        return lots
 
     async def _open(self, missing: int) -> Lots:
         """A node with no room for its part is passed over."""
         holders, record = self._holders, self._holders.record
-        nodes = holders.nodes
-        while missing and nodes:
+        while missing and (
+            nodes := {node: own for node, own in holders.nodes.items() if node.identity not in self._barred}
+        ):
             held = list(map(holders.places, nodes))
             taken = share_out(record.shape, record.seed, [node.identity for node in nodes], held, missing)
             lots = Lots(self._crew, record.shape, dict(zip(nodes, taken, strict=True)))
             await lots.open({node: len(holders.encoded) for node, own in nodes.items() if not own.has_record})
-            if not lots.failures:
+            if not self._bar(lots):
                 return lots
-            nodes = {node: own for node, own in nodes.items() if node not in lots.failures}
-            for error in lots.failures.values():
-                if nodes:
-                    log.warning("%s It takes no new blocks.", error)
-                else:
-                    self._failures.append(error)
         return Lots(self._crew, record.shape, {})
 
     async def _restore(self, lots: Lots, stripe: int) -> None:
@@ -91,7 +116,7 @@ class Repair:
         damaged = {
             node: own & self._reach
             for node, own in holders.damage.get(stripe, {}).items()
-            if own & self._reach
+            if own & self._reach and node.alive
         }
         mended = None if new else await self._by_shortcuts(stripe, damaged)
         if mended is None:

@@ -20,6 +20,7 @@ from p2pfountain.cache.scattered.shape import choose_shape
 from p2pfountain.cache.store.shelf import id_of
 from p2pfountain.content.address import join_address
 from p2pfountain.content.entries import Entry, Kind
+from p2pfountain.content.link import format_id
 from p2pfountain.content.manifest import DIGEST_SIZE, Buffer, Manifest, Segment, digest
 from p2pfountain.content.selection import Selection
 from p2pfountain.content.text import quoted
@@ -64,6 +65,8 @@ def rank(source: Origin, patterns: Sequence[str]) -> tuple[tuple[str, ...], byte
         raise InputError(
             "cannot use --priority on a single file: it ranks the files of a folder. Leave it out."
         )
+    if patterns and not source.entries:
+        raise InputError("cannot use --priority on an empty folder: it ranks files. Leave it out.")
     if len(patterns) >= MAX_LEVELS:
         raise InputError(
             f"cannot use --priority {len(patterns)} times: the most is {MAX_LEVELS - 1}. Merge some levels."
@@ -113,11 +116,12 @@ class Scatter:
         self.total = self._draft.manifest.size
         await crew.each(range(self._shape.stripes), lambda stripe: self._send(lots, stripe), lots.lanes)
         record, encoded = await crew.work(self._finish)
+        # Before the seal, since an interruption after it would leave a share that has no link.
+        margins = [] if lots.failures else await crew.work(lambda: self._margins(list(places.values())))
         share = id_of(encoded)
         name = source.name.encode("utf-8", "surrogateescape")
         await lots.seal(share, encoded, places, name, list(lots.places))
         if not lots.failures:
-            margins = await crew.work(lambda: self._margins(list(places.values())))
             return Scattered(
                 share, record, list(places), sum(lots.size(node) + len(encoded) for node in places), margins
             )
@@ -212,11 +216,20 @@ class Scatter:
             for node, error in lots.failures.items():
                 log.warning("%s The other nodes take its blocks.", error)
                 node.session.close("leaving")
+            log.warning(
+                "if this is stopped now, the share stays stored as %s", format_id(share, scattered=True)
+            )
             holders = Holders(self._circle, share, [node.address for node in lots.places], follow=False)
-            health = (await Repair(holders).run()).health
+            repaired = await Repair(holders).run()
+            if (health := repaired.health).lost:
+                raise _lost_nodes(lots)
         except FountainError:
             await self._crew.all_of([node.ask(nothing, "discard", share) for node in lots.places])
             raise
+        if health.missing:
+            log.warning(
+                "it has less redundancy than was asked for. Run `p2pfountain repair` with another --node."
+            )
         return Scattered(share, record, list(health.places), health.stored_bytes, health.margins)
 
 

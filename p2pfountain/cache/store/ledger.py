@@ -1,5 +1,6 @@
 """A node's stored files, counted against its quota. A file gets its name only when it is whole and synced."""
 
+import contextlib
 import itertools
 import re
 import struct
@@ -42,8 +43,8 @@ class Ledger:
         self._sizes = disk.sizes()
         self.used = sum(self._sizes.values())
         self._drafts = itertools.count()
-        for name in self.names(r"\d+\.draft"):
-            self.remove(name)
+        self._litter = set(self.names(r"\d+\.draft"))  # drafts that the disk has not yet let go
+        self._sweep()
 
     def names(self, pattern: str) -> list[str]:
         with self.lock:
@@ -67,13 +68,34 @@ class Ledger:
     def reserve(self, size: int) -> str:
         """The name of a new draft, which a restart removes."""
         with self.lock:
+            self._sweep()
             self.check_room(size)
-            self.note(name := f"{next(self._drafts)}.draft", size)
+            names = (f"{number}.draft" for number in self._drafts)
+            self.note(name := next(name for name in names if name not in self._litter), size)
             return name
+
+    def drop(self, draft: str) -> None:
+        """Never fails: a draft that cannot be removed is tried again with the next one."""
+        with self.lock:
+            self._litter.add(draft)
+            self._sweep()
+
+    def _sweep(self) -> None:
+        for name in list(self._litter):
+            with contextlib.suppress(StorageError):
+                if self.disk.exists(name):
+                    self.disk.remove(name)
+                self.used -= self._sizes.pop(name, 0)
+                self._litter.remove(name)
 
     def rename(self, draft: str, name: str, size: int) -> None:
         with self.lock:
-            self.disk.rename(draft, name)
+            try:
+                self.disk.rename(draft, name)
+            except StorageError:
+                if self.disk.exists(name) and not self.disk.exists(draft):  # only the sync failed
+                    self.note(name, size)
+                raise
             self.used -= self._sizes.pop(draft, 0)
             self.note(name, size)
 
@@ -90,7 +112,7 @@ class Ledger:
             self.disk.write(draft, 0, data)
             self.rename(draft, name, len(data))
         except StorageError:
-            self.remove(draft)
+            self.drop(draft)
             raise
 
     def remove(self, name: str) -> None:

@@ -93,8 +93,15 @@ class Requests:
         return work
 
     def _put(self, body: memoryview, stripe: object) -> Work:
-        draft, index = self._draft, natural(stripe)
-        return (lambda: self._shelf.put(draft, index, body)) if draft else _refusal("no lot is open.")
+        index = natural(stripe)
+
+        def work() -> None:
+            # Not the draft of when it arrived: an `open` that was waiting may have dropped that since.
+            if not self._draft:
+                raise InputError("no lot is open.")
+            self._shelf.put(self._draft, index, body)
+
+        return work
 
     def _seal(self, body: memoryview, share: object) -> Work:
         record, label = items(unpack(bytes(body), list), 2)

@@ -153,8 +153,7 @@ class Shelf:
         draft.written.add(stripe)
 
     def abandon(self, draft: Draft) -> None:
-        with contextlib.suppress(StorageError):
-            self._ledger.remove(draft.name)
+        self._ledger.drop(draft.name)
 
     def seal(self, share: bytes, draft: Draft | None, record: bytes, label: Label) -> None:
         """Keep the draft, if any, with the label. An empty `record` stands for the one that is here."""
@@ -171,13 +170,26 @@ class Shelf:
         with ledger.lock:
             spare = draft.reserved - draft.lot.size if draft else 0
             ledger.check_room(sum(len(data) - ledger.size(name) for name, data in wanted.items()) - spare)
-            for name, data in wanted.items():
-                if ledger.read(name) != data:
-                    ledger.replace(name, data)
-            if draft:
-                number = max((int(name.split(".")[1]) for name in self._names(share, r"\d+\.lot")), default=0)
-                ledger.rename(draft.name, f"{start}.{number + 1}.lot", draft.lot.size)
+            is_new = not self._names(share)
+            try:
+                for name, data in wanted.items():
+                    if ledger.read(name) != data:
+                        ledger.replace(name, data)
+                if draft:
+                    self._keep(share, draft)
+            except StorageError:
+                if is_new:
+                    with contextlib.suppress(StorageError):
+                        self.discard(share)
+                raise
             self.places(share)
+
+    def _keep(self, share: bytes, draft: Draft) -> None:
+        if not draft.lot.places & ~self.places(share):  # another repair was here first
+            self.abandon(draft)
+            return
+        number = max((int(name.split(".")[1]) for name in self._names(share, r"\d+\.lot")), default=0)
+        self._ledger.rename(draft.name, f"{share.hex()}.{number + 1}.lot", draft.lot.size)
 
     def discard(self, share: bytes) -> int:
         """Returns the bytes that it freed."""
