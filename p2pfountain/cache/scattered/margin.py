@@ -34,6 +34,9 @@ def margin(scheme: Scheme, holdings: Sequence[int], level: int, most: int | None
         else:
             random = Random(left)
             cases.update(held_by(random.sample(nodes, left)) for _ in range(_LOSSES_COUNTED))
+            # Among the losses that were not drawn, some close call would fail.
+            if scheme.sure_slack and min(scheme.slack(places, level) for places in cases) < scheme.sure_slack:
+                continue
         tightest = sorted(cases, key=lambda places: (scheme.slack(places, level), places))[:_LOSSES_SOLVED]
         if all(_decodes(scheme, places, level) for places in tightest):
             return len(nodes) - left

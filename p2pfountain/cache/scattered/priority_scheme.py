@@ -38,7 +38,7 @@ class _Rank:
 
 
 class PriorityScheme(Scheme):
-    sure_slack = 3  # each spare block divides the chance of failure by 256
+    sure_slack = 2  # with none to spare it fails once in 256 times, and each divides that by 256
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape)
@@ -88,7 +88,9 @@ class PriorityScheme(Scheme):
         ]
         if self.shape.code == "slc":
             return spare[level]
-        return max(min(accumulate(spare[last::-1])) for last in range(level, len(spare)))
+        # For each level, the least that any run of levels ending with it has to spare.
+        least: list[int] = list(accumulate(spare, lambda above, own: own + min(above, 0)))
+        return max(least[level:])
 
     def encodable(self, known: Collection[int]) -> list[int]:
         return sorted(known) if self.shape.code == "slc" else list(takewhile(known.__contains__, count()))
