@@ -1,5 +1,6 @@
 """`p2pfountain simulate`: a swarm, or stored data, on a virtual network and clock."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -29,7 +30,9 @@ def simulate(**arguments: Any) -> None:
     request = rehearsal.Request(**arguments)
     scenario = request.build()
     # What a thousand virtual peers would warn their own users of is no news to this one.
-    logging.getLogger("p2pfountain").setLevel(logging.ERROR)
+    log = logging.getLogger("p2pfountain")
+    click.get_current_context().call_on_close(partial(log.setLevel, log.level))
+    log.setLevel(logging.ERROR)
     if not isinstance(scenario, Scenario):
         from p2pfountain.cli.storage_rehearsal import play_virtual
 

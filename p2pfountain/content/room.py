@@ -12,7 +12,7 @@ from p2pfountain.errors import StorageError
 
 def check_place(target: bytes, overwrite: bool) -> bool:
     """Refuse a path that no share could go to. True if it is taken, by what may yet prove to be the share."""
-    start = f"cannot fetch to {printable(target)}"
+    start = f"cannot write to {printable(target)}"
     folder = os.path.dirname(target)
     if 0 in target or folder == target:
         raise StorageError(f"{start}: that is not a name in a folder. Choose another path.")
@@ -45,7 +45,7 @@ def check_space(target: bytes, needed: int) -> None:
 
 def already_exists(target: bytes, detail: str = "") -> StorageError:
     return StorageError(
-        f"cannot fetch to {printable(target)}: it already exists{detail}. "
+        f"cannot write to {printable(target)}: it already exists{detail}. "
         "Choose another path, or pass --overwrite."
     )
 

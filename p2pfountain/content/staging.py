@@ -121,7 +121,7 @@ class Staging:
         planted = foreign and os.stat(self._parent).st_mode & stat.S_ISVTX
         if planted or not stat.S_ISDIR(status.st_mode):
             raise StorageError(
-                f"cannot fetch to {printable(self._target)}: {printable(self.folder)} is in the way. "
+                f"cannot write to {printable(self._target)}: {printable(self.folder)} is in the way. "
                 "Remove it, or choose another path."
             )
 
@@ -130,7 +130,7 @@ class Staging:
         try:
             if not files.lock(descriptor):
                 raise StorageError(
-                    f"cannot fetch to {printable(self._target)}: another fetch is writing to it. "
+                    f"cannot write to {printable(self._target)}: another fetch is writing to it. "
                     "Wait for that one, or choose another path."
                 )
             if os.path.samestat(os.fstat(descriptor), os.lstat(self._lock_path)):

@@ -111,7 +111,11 @@ class Scatter:
         await lots.open(dict.fromkeys(places, record_room))
         if lots.failures:
             first, *others = lots.failures.values()
-            also = f" So do {some_of([str(node) for node in lots.failures][1:])}." if others else ""
+            also = (
+                f" Other nodes that failed: {some_of([str(node) for node in lots.failures][1:])}."
+                if others
+                else ""
+            )
             raise type(first)(f"cannot scatter, and nothing was stored: {first}{also}")
         self.total = self._draft.manifest.size
         await crew.each(range(self._shape.stripes), lambda stripe: self._send(lots, stripe), lots.lanes)
