@@ -55,7 +55,7 @@ async def gather(
                 if progress:
                     sending = sum(node.load > 0 for node in job.holders.nodes)
                     progress(Progress(job.useful_bytes, job.total, sending, *targets[-1].checking))
-                return job.deciding
+                return job.waiting
 
             await running.run(job.run(), tick, job.complaint)
     finally:

@@ -14,15 +14,6 @@ FETCHER = '[[group]]\nrole = "fetcher"\n'
 LEAST = f"size = 1\n{FETCHER}"
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(text):
-        (tmp_path / "my.toml").write_text(text)
-        return load_scenario(str(tmp_path / "my.toml"))
-
-    return load
-
-
 def test_the_manuals_example(load):
     scenario = load(re.search("```toml\n(.*?)```", MANUAL, re.DOTALL)[1])
     seeder, _, homes = scenario.groups

@@ -16,15 +16,6 @@ LEAST = f"size = 1\n{NODES}"
 LEVEL = "[[level]]\nsize = 1\n"
 
 
-@pytest.fixture
-def load(tmp_path):
-    def load(text):
-        (tmp_path / "my.toml").write_text(text)
-        return load_scenario(str(tmp_path / "my.toml"))
-
-    return load
-
-
 def test_the_manuals_example(load):
     scenario = load(re.search("```toml\n(.*?)```", MANUAL, re.DOTALL)[1])
     assert scenario.levels == (Level("index", 102_400), Level("level 2", 921_600))

@@ -47,7 +47,7 @@ class Gather:
         self.total = self.blocks_needed = 0  # of the wanted bytes, and of packets
         self.recovered: list[int] = []
         self.lost: list[int] = []
-        self.deciding = False  # waiting, for a bounded time, for nodes that would add a level
+        self.waiting = False  # for a bounded time: on the download limit, or on nodes that would add a level
         self._written = self._found = self._packets_before = 0
         self._next_at = 0.0
 
@@ -105,7 +105,7 @@ class Gather:
             levels = (
                 wanted & holders.scheme.known(places) if counted == wanted or not holders.calling else counted
             )
-            self.deciding = bool(levels) and levels != wanted and holders.calling
+            self.waiting = bool(levels) and levels != wanted and holders.calling
             if levels == wanted or (levels and not holders.calling):
                 return levels
             await (holders.changed if holders.calling else self._call_again())
@@ -154,9 +154,9 @@ class Gather:
         if self._limit:
             start = max(self._next_at, self._crew.now)
             self._next_at = start + size * PACKET_SIZE / BLOCK_SIZE / self._limit
-            self.deciding = True
+            self.waiting = True
             await self._crew.sleep(start - self._crew.now)
-            self.deciding = False
+            self.waiting = False
 
     def complaint(self) -> NoProgressError:
         """Why it has not finished."""

@@ -7,7 +7,6 @@ from p2pfountain.cache.scattered.holders import Holders
 from p2pfountain.cache.scattered.margin import margin
 from p2pfountain.cache.scattered.record import Record
 from p2pfountain.cache.scattered.scheme import Scheme
-from p2pfountain.cache.store.lot import Lot
 from p2pfountain.swarm import bits
 from p2pfountain.wire.session import Address
 
@@ -43,10 +42,7 @@ async def assess(holders: Holders) -> Health:
         {node: sum(damage.get(node, 0).bit_count() for damage in holders.damage.values()) for node in held},
         holders.scheme.places - bits.union(held.values()).bit_count(),
         silent,
-        sum(
-            Lot(shape.stripes, shape.block_size, shape.proof_size, own).size + len(holders.encoded)
-            for own in held.values()
-        ),
+        shape.stored_bytes(held.values(), len(holders.encoded)),
         margins,
     )
 

@@ -200,8 +200,8 @@ class Holders:
         else:
             return NoProgressError(
                 f"cannot find the scattered share: no answer from {silent}. "
-                "Check that the nodes are running, with "
-                "the --cluster-key that it was scattered with, and that it has not been discarded."
+                "Check that the nodes are running, with the --cluster-key that it was scattered with, "
+                "and that it has not been discarded."
             )
         return NoProgressError(
             f"cannot find the scattered share: {cause}. "

@@ -8,7 +8,7 @@ from p2pfountain.cache.remote import Remote, nothing
 from p2pfountain.cache.ring import Ring, assign
 from p2pfountain.cache.scattered.scheme import Scheme
 from p2pfountain.cache.scattered.shape import Shape
-from p2pfountain.cache.store.lot import Block, Lot, join_piece, write_piece
+from p2pfountain.cache.store.lot import Block, join_piece, write_piece
 from p2pfountain.cache.store.shelf import Label
 from p2pfountain.content.manifest import Buffer
 from p2pfountain.errors import FountainError
@@ -26,8 +26,7 @@ def share_out(
 ) -> list[int]:
     """For each node, which of `places` it is to take, beside those that it holds."""
     owner, totals, taken = Ring(names).owner, [each.bit_count() for each in held], [0] * len(names)
-    for group in shape.groups:
-        mask = bits.span(group.start, len(group))
+    for mask in shape.masks:
         new = list(bits.members(places & mask))
         for place, spot in zip(
             new, assign(owner, seed, new, ((each & mask).bit_count() for each in held), totals), strict=True
@@ -78,17 +77,9 @@ class Lots:
     def __init__(self, crew: Crew, shape: Shape, places: Mapping[Remote, int]) -> None:
         self._crew, self._shape = crew, shape
         self.places = dict(places)  # of the nodes that have not failed
-        self.stripe_size = sum(shape.places) * (shape.block_size + shape.proof_size)
+        self.stripe_size = shape.lot(bits.union(shape.masks)).piece_size
         self.lanes = min(max(_IN_FLIGHT // self.stripe_size, 3), 8)  # stripes on their way at once
         self.failures: dict[Remote, FountainError] = {}
-
-    def size(self, node: Remote) -> int:
-        shape = self._shape
-        return (
-            Lot(shape.stripes, shape.block_size, shape.proof_size, self.places[node]).size
-            if self.places[node]
-            else 0
-        )
 
     async def open(self, record_room: Mapping[Remote, int]) -> None:
         shape, label = self._shape, LABEL_ROOM + ADDRESS_ROOM * len(self.places)

@@ -18,8 +18,8 @@ def margin(scheme: Scheme, holdings: Sequence[int], level: int, most: int | None
     """
     if not _decodes(scheme, bits.union(holdings), level):
         return None
-    nodes, groups = range(len(holdings)), scheme.shape.groups
-    masks = {bits.span(groups[level].start, len(groups[level])), bits.span(0, groups[level].stop), -1}
+    nodes, own = range(len(holdings)), scheme.shape.masks
+    masks = {own[level], bits.union(own[: level + 1]), -1}
     orders = [sorted(nodes, key=lambda node: (holdings[node] & mask).bit_count()) for mask in sorted(masks)]
 
     def held_by(living: Sequence[int]) -> int:

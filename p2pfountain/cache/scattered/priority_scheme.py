@@ -51,7 +51,6 @@ class PriorityScheme(Scheme):
             self.factors[group.start : group.stop, self._firsts[level + 1] :] = 0
             if shape.code == "slc":
                 self.factors[group.start : group.stop, : self._firsts[level]] = 0
-        self._masks = [bits.span(group.start, len(group)) for group in shape.groups]
 
     def encode(self) -> memoryview:
         out = self._scratch("blocks", self.places * self.shape.block_size)
@@ -72,7 +71,7 @@ class PriorityScheme(Scheme):
         if len(order) < sum(self.shape.blocks[level] for level in levels):
             return None
         own = levels if self.shape.code == "slc" else range(max(levels) + 1)
-        mask = bits.union(self._masks[level] for level in own)
+        mask = bits.union(self.shape.masks[level] for level in own)
         near = [place for place in order if mask >> place & 1]
         chosen = self._choose(near, set(levels))
         # A PLC level that is short of its own blocks can still come out together with the lower ones.
@@ -84,7 +83,7 @@ class PriorityScheme(Scheme):
         """The paper's counting rules."""
         spare = [
             (places & mask).bit_count() - blocks
-            for mask, blocks in zip(self._masks, self.shape.blocks, strict=True)
+            for mask, blocks in zip(self.shape.masks, self.shape.blocks, strict=True)
         ]
         if self.shape.code == "slc":
             return spare[level]

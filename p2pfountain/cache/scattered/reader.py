@@ -59,7 +59,7 @@ class Reader:
 
     def ask(self, node: Remote, stripe: int, places: int) -> Promise[dict[int, Block]]:
         shape = self._record.shape
-        size = places.bit_count() * (shape.block_size + shape.proof_size)
+        size = shape.lot(places).piece_size
 
         def read(piece: memoryview) -> dict[int, Block]:
             if len(piece) != size:

@@ -46,9 +46,7 @@ class Repair:
         shape = holders.record.shape
         while levels := holders.scheme.encodable(set(shape.levels).difference(health.lost)):
             self._levels, self._failures = levels, []
-            self._reach = bits.union(
-                bits.span(shape.groups[level].start, shape.places[level]) for level in levels
-            )
+            self._reach = bits.union(shape.masks[level] for level in levels)
             lots = await self._round(health)
             health = await assess(holders)
             if not (self._missing(health) and self._bar(lots)):

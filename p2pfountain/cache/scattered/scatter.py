@@ -18,7 +18,6 @@ from p2pfountain.cache.scattered.repair import Repair
 from p2pfountain.cache.scattered.scheme import scheme_for
 from p2pfountain.cache.scattered.shape import choose_shape
 from p2pfountain.cache.store.shelf import id_of
-from p2pfountain.content.address import join_address
 from p2pfountain.content.entries import Entry, Kind
 from p2pfountain.content.link import format_id
 from p2pfountain.content.manifest import DIGEST_SIZE, Buffer, Manifest, Segment, digest
@@ -126,9 +125,8 @@ class Scatter:
         name = source.name.encode("utf-8", "surrogateescape")
         await lots.seal(share, encoded, places, name, list(lots.places))
         if not lots.failures:
-            return Scattered(
-                share, record, list(places), sum(lots.size(node) + len(encoded) for node in places), margins
-            )
+            stored = self._shape.stored_bytes(places.values(), len(encoded))
+            return Scattered(share, record, list(places), stored, margins)
         return await self._make_up(lots, share, record)
 
     async def _reach(self) -> list[Remote]:
@@ -141,8 +139,8 @@ class Scatter:
         if not LEAST_NODES <= len(nodes) <= MOST_NODES:
             raise InputError(
                 f"too {'few' if len(nodes) < LEAST_NODES else 'many'} nodes: "
-                f"scatter takes from {LEAST_NODES} to "
-                f"{MOST_NODES} different ones, and --node names {len(nodes)}."
+                f"scatter takes from {LEAST_NODES} to {MOST_NODES} different ones, and --node names "
+                f"{len(nodes)}."
             )
         if silent:
             log.warning("going on with %d nodes: %s", len(nodes), no_answer(silent))
@@ -170,9 +168,8 @@ class Scatter:
         )
         if not all(margin(self._scheme, taken, level, 1) for level in shape.levels):
             raise InputError(
-                f"too few nodes: on {len(nodes)} at redundancy {order.redundancy:g}, losing one could lose "
-                "data. "
-                "Add nodes, or raise --redundancy."
+                f"too few nodes: on {len(nodes)} at redundancy {order.redundancy:g}, "
+                "losing one could lose data. Add nodes, or raise --redundancy."
             )
         return {node: own for node, own in zip(nodes, taken, strict=True) if own}, len(self._draft.encode())
 
@@ -239,7 +236,7 @@ class Scatter:
 
 def _lost_nodes(lots: Lots) -> FountainError:
     first = next(iter(lots.failures.values()))
-    failed = some_of([join_address(*node.address) for node in lots.failures])
+    failed = some_of([str(node) for node in lots.failures])
     return type(first)(
         f"cannot scatter, and nothing was stored: too many nodes failed ({failed}). First, {first}"
     )

@@ -5,14 +5,16 @@ numbered level by level.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 
 from p2pfountain.cache.proofs import proof_size
+from p2pfountain.cache.store.lot import Lot
 from p2pfountain.content.manifest import SEGMENT_SIZE
 from p2pfountain.errors import InputError
+from p2pfountain.swarm import bits
 
 # Of a stripe. With more, the online code would waste less than its 1%, but the other codes would slow down.
 MESSAGE_BLOCKS = 256
@@ -37,6 +39,11 @@ class Shape:
         ]
 
     @cached_property
+    def masks(self) -> list[int]:
+        """The same as bitmaps."""
+        return [bits.span(group.start, len(group)) for group in self.groups]
+
+    @cached_property
     def starts(self) -> list[int]:
         """Where each level's segment lies in a stripe's message, and the end."""
         return [blocks * self.block_size for blocks in accumulate(self.blocks, initial=0)]
@@ -48,6 +55,13 @@ class Shape:
     @property
     def levels(self) -> range:
         return range(len(self.blocks))
+
+    def lot(self, places: int) -> Lot:
+        return Lot(self.stripes, self.block_size, self.proof_size, places)
+
+    def stored_bytes(self, holdings: Iterable[int], record_size: int) -> int:
+        """Of nodes that each hold those places, and the record."""
+        return sum(self.lot(places).size + record_size for places in holdings)
 
     def level_of(self, place: int) -> int:
         return next(level for level, group in enumerate(self.groups) if place in group)

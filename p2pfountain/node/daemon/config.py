@@ -70,8 +70,7 @@ class Origin:
             if ("cluster_key" in values) != ("quota" in values):
                 raise InputError(
                     "--cluster-key and --quota go together, as do cluster_key and quota in a file: "
-                    "one says whose "
-                    "blocks the node keeps, and the other how many. Give both."
+                    "one says whose blocks the node keeps, and the other how many. Give both."
                 )
             values["state"] = absolute(values.get("state") or default_path())
             values["directory"] = absolute(values.get("directory") or (state or values["state"]) / "mirrors")
