@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from random import Random
 
-from p2pfountain.content.link import Link
-from p2pfountain.wire.handshake import HELLO, ShareKeys
+from p2pfountain.formats.link import Link
+from p2pfountain.wire.handshake.hello import HELLO, ShareKeys
 
 BURST = 100  # fits a socket buffer of the default size
 

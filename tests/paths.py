@@ -4,9 +4,9 @@ from functools import cache
 
 from virtual import MBIT, Swarm, link
 
-from p2pfountain.node.pipe import LinkShape
-from p2pfountain.sim.payloads import Copy, Original
-from p2pfountain.sim.scenario import Scenario
+from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.sim.swarm.payloads import Copy, Original
+from p2pfountain.sim.swarm.scenario import Scenario
 
 
 @cache

@@ -6,10 +6,10 @@ from random import Random
 
 from virtual import link
 
-from p2pfountain.cache.scattered.health import assess
-from p2pfountain.cache.scattered.repair import Repair
-from p2pfountain.cache.store.lot import HEADER_SIZE, Lot
 from p2pfountain.sim.storage.virtual import VirtualCluster
+from p2pfountain.storage.scatter.health import assess
+from p2pfountain.storage.scatter.repair import Repair
+from p2pfountain.storage.server.shard_file import HEADER_SIZE, Lot
 
 
 @cache

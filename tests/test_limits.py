@@ -12,9 +12,10 @@ from fuzz.network import pieces
 from virtual import Swarm, link
 
 from p2pfountain.swarm import messages, neighbours
-from p2pfountain.wire import channel, lobby, noise, session
+from p2pfountain.wire import reliable, session
 from p2pfountain.wire.fields import ProtocolError, pack
-from p2pfountain.wire.handshake import Caller
+from p2pfountain.wire.handshake import noise, table
+from p2pfountain.wire.handshake.hello import Caller
 
 TABLE = [
     [cell.strip() for cell in line.strip("|").split("|")]
@@ -34,10 +35,10 @@ CAPPED = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, ({mib} << 20,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
-from p2pfountain.content.entries import *
-from p2pfountain.content.head import *
-from p2pfountain.content.link import *
-from p2pfountain.content.manifest import *
+from p2pfountain.formats.entries import *
+from p2pfountain.formats.head import *
+from p2pfountain.formats.link import *
+from p2pfountain.formats.manifest import *
 
 def manifest(*values, tail=b""):
     Manifest.decode(pack_scalars([1, "online", 1, BLOCK_SIZE, *values]) + tail)
@@ -108,14 +109,14 @@ class Callers:
 
 
 def test_handshakes_past_the_rate_wait_for_the_next_second(monkeypatch):
-    monkeypatch.setattr(lobby, "HANDSHAKES_A_SECOND", 20)
+    monkeypatch.setattr(table, "HANDSHAKES_A_SECOND", 20)
     callers = Callers()
     assert [sum(bool(callers.greet(now)) for _ in range(30)) for now in (0.0, 0.9, 1.0)] == [20, 0, 20]
 
 
 def test_unconfirmed_handshakes_are_forgotten(monkeypatch):
-    monkeypatch.setattr(lobby, "_MOST_ANSWERED", 5)
-    monkeypatch.setattr(lobby, "_REMEMBERED_HELLOS", 9)
+    monkeypatch.setattr(table, "_MOST_ANSWERED", 5)
+    monkeypatch.setattr(table, "_REMEMBERED_HELLOS", 9)
     callers = Callers()
     for confirm in [callers.greet() for _ in range(30)]:
         confirm()
@@ -124,7 +125,7 @@ def test_unconfirmed_handshakes_are_forgotten(monkeypatch):
 
 @pytest.mark.parametrize(
     ("module", "limit", "alone", "peers"),
-    [(lobby, "MOST_SESSIONS", False, 4), (neighbours, "MOST_PEERS", True, 10)],
+    [(table, "MOST_SESSIONS", False, 4), (neighbours, "MOST_PEERS", True, 10)],
 )
 def test_callers_welcomed_together_do_not_pass_a_limit(monkeypatch, module, limit, alone, peers):
     monkeypatch.setattr(neighbours, "_SEEDER_PEERS", 4)
@@ -175,8 +176,8 @@ def test_a_peer_that_confirms_nothing_is_dropped(peer):
     assert peer.session.closed == "too slow"
 
 
-@pytest.mark.parametrize(("number", "size"), [(channel.WINDOW, 1), (0, channel.MAX_MESSAGE + 1)])
+@pytest.mark.parametrize(("number", "size"), [(reliable.WINDOW, 1), (0, reliable.MAX_MESSAGE + 1)])
 def test_a_message_too_far_ahead_or_too_long_is_refused(number, size):
-    assert channel.Channel().receive(channel.WINDOW - 1, bytes(channel.MAX_MESSAGE)) == []
+    assert reliable.Channel().receive(reliable.WINDOW - 1, bytes(reliable.MAX_MESSAGE)) == []
     with pytest.raises(ProtocolError):
-        channel.Channel().receive(number, bytes(size))
+        reliable.Channel().receive(number, bytes(size))

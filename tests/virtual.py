@@ -3,9 +3,9 @@
 from functools import cache
 from random import Random
 
-from p2pfountain.node.pipe import LinkShape
-from p2pfountain.sim.memory import MemorySource, MemoryTarget
-from p2pfountain.sim.world import Machine, World
+from p2pfountain.sim.network.memory import MemorySource, MemoryTarget
+from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.sim.network.world import Machine, World
 
 MBIT = 125_000
 MIB = 1 << 20

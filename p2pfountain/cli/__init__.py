@@ -16,42 +16,44 @@ import click
 from p2pfountain.cli import exits
 from p2pfountain.cli.output import note, on_terminal
 
-# Each is defined, under its own name, by the module of that name. The list of them loads none.
-_COMMANDS = {
+# By module below `commands`, which defines a command of its own name. Listing them loads none.
+_SUMMARIES = {
     "seed": "Serve files or folders in place, until stopped.",
     "fetch": "Download a file or folder, verify it, and exit.",
     "node": "Serve many shares, and remember them across restarts.",
     "add": "Have the running node seed a path or mirror a link.",
     "remove": "Have the running node stop serving a share.",
     "status": "Show the running node's shares.",
-    "keygen": "Write a new cluster key.",
-    "scatter": "Store a file or folder on many nodes, to outlive some.",
-    "health": "Say how many more nodes scattered data can lose.",
-    "repair": "Make lost and damaged blocks again, on the living nodes.",
-    "discard": "Delete scattered data from its nodes.",
-    "deposit": "Code one producer's file into the nodes of a plan.",
-    "collect": "Read one time slot's deposits back.",
+    "storage.keygen": "Write a new cluster key.",
+    "storage.scatter": "Store a file or folder on many nodes, to outlive some.",
+    "storage.health": "Say how many more nodes scattered data can lose.",
+    "storage.repair": "Make lost and damaged blocks again, on the living nodes.",
+    "storage.discard": "Delete scattered data from its nodes.",
+    "storage.deposit": "Code one producer's file into the nodes of a plan.",
+    "storage.collect": "Read one time slot's deposits back.",
     "simulate": "Run a swarm under churn in virtual time.",
     "cluster": "Run a swarm of real processes, and check every copy.",
-    "codes": "Measure and design erasure codes.",
+    "codes.codes": "Measure and design erasure codes.",
 }
+_MODULES = {module.rpartition(".")[2]: module for module in _SUMMARIES}
 
 
 class _Commands(click.Group):
     """Loads only the command that is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
+        return list(_MODULES)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
+        if cmd_name not in _MODULES:
             return None
-        command: click.Command = getattr(importlib.import_module(f"{__name__}.{cmd_name}"), cmd_name)
+        module = importlib.import_module(f"{__name__}.commands.{_MODULES[cmd_name]}")
+        command: click.Command = getattr(module, cmd_name)
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
-            formatter.write_dl(list(_COMMANDS.items()))
+            formatter.write_dl([(name, _SUMMARIES[module]) for name, module in _MODULES.items()])
 
     def invoke(self, ctx: click.Context) -> object:
         try:

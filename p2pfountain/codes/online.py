@@ -14,8 +14,8 @@ from p2pfountain.codes.parameters import Parameters, degree_table, published, tu
 from p2pfountain.errors import InputError
 from p2pfountain.kernels.coding import MAX_BLOCKS, Buffer, Graph, kernels
 from p2pfountain.kernels.memory import borrow
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
-BLOCK_SIZE = 1184  # fits a 1,232-byte datagram with its header and tag, and is a multiple of 32
 MAX_BLOCK_SIZE = 1 << 30
 
 

@@ -12,11 +12,11 @@ from nacl import bindings
 from nacl.exceptions import CryptoError
 
 from p2pfountain import kernels
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 HEADER = struct.Struct("<II")  # the kind in the low byte under the receiver's session index; packet number
 SEGMENT_BITS, STREAM_BITS, POSITION_BITS = 22, 29, 13  # of a block's name, from the top down
 NAME_SIZE = 8
-BLOCK_SIZE = 1184
 TRAILER_SIZE = 32  # AEGIS's tag, or zeros and then Poly1305's shorter one
 BLOCK_OFFSET = HEADER.size + NAME_SIZE
 PACKET_SIZE = BLOCK_OFFSET + BLOCK_SIZE + TRAILER_SIZE

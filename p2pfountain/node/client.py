@@ -8,25 +8,25 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from p2pfountain.cache.scattered.discard import Discarded, discard
-from p2pfountain.cache.scattered.health import Health, assess
-from p2pfountain.cache.scattered.holders import Holders
-from p2pfountain.cache.scattered.repair import Repair, Repaired
-from p2pfountain.cache.scattered.scatter import Order, Scatter, Scattered
-from p2pfountain.content.address import join_address
-from p2pfountain.content.hash_cache import HashCache
-from p2pfountain.content.link import MAX_LINK_LENGTH, Link
-from p2pfountain.content.source import Source
-from p2pfountain.content.state import default_path
 from p2pfountain.errors import InputError, StorageError
-from p2pfountain.node.errand import Errand, errand
+from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.source.source import Source
+from p2pfountain.files.state import default_path
+from p2pfountain.formats.address import join_address
+from p2pfountain.formats.link import MAX_LINK_LENGTH, Link
 from p2pfountain.node.node import Node
+from p2pfountain.node.operation import Errand, errand
+from p2pfountain.storage.scatter.discard import Discarded, discard
+from p2pfountain.storage.scatter.health import Health, assess
+from p2pfountain.storage.scatter.holders import Holders
+from p2pfountain.storage.scatter.repair import Repair, Repaired
+from p2pfountain.storage.scatter.scatter import Order, Scatter, Scattered
 from p2pfountain.wire.session import Address
 
 if TYPE_CHECKING:
-    from p2pfountain.cache.deposits.collect import Collected
-    from p2pfountain.cache.deposits.deposit import Deposited
-    from p2pfountain.cache.deposits.plan import Plan, Producer
+    from p2pfountain.storage.deposits.collect import Collected
+    from p2pfountain.storage.deposits.deposit import Deposited
+    from p2pfountain.storage.deposits.plan import Plan, Producer
 
 Report = Callable[[int, int], None]  # takes the bytes done and their total
 _MOST_HINTS = 64  # those name the other holders
@@ -108,8 +108,8 @@ class Client(Node):
     async def deposit(
         self, plan: "Plan", slot: int, producer: "Producer", data: bytes, key: bytes
     ) -> "Deposited":
-        from p2pfountain.cache.deposits.deposit import deposit
-        from p2pfountain.cache.deposits.plan import Spread
+        from p2pfountain.storage.deposits.deposit import deposit
+        from p2pfountain.storage.deposits.plan import Spread
 
         spread = Spread(plan, slot)
         nodes = sorted(spread.nodes_of(producer))
@@ -119,7 +119,7 @@ class Client(Node):
             return await running.run(deposit(running.circle, spread, addresses, producer, data))
 
     async def collect(self, plan: "Plan", slot: int | None, levels: int, key: bytes) -> "Collected":
-        from p2pfountain.cache.deposits.collect import Collect
+        from p2pfountain.storage.deposits.collect import Collect
 
         async with errand(self._driver, key, self._timeout) as running:
             addresses = dict(enumerate((await running.resolve(plan.nodes)).values()))

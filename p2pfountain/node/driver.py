@@ -10,9 +10,9 @@ from typing import Any
 import trio
 
 from p2pfountain.kernels.packets import PACKET_SIZE
-from p2pfountain.node.udp import Udp, bind
+from p2pfountain.node.sockets.udp import Udp, bind
+from p2pfountain.runtime.jobs import Job
 from p2pfountain.swarm.host import Host
-from p2pfountain.swarm.jobs import Job
 
 _MOST_WORKERS = 6
 _SHORTEST_NAP = 0.001
@@ -21,7 +21,7 @@ _TIMER_ROUNDING = 0.0005  # epoll rounds up to a millisecond
 
 def adopt(sock: socket.socket) -> Udp:
     if sys.platform == "linux" and not os.environ.get("P2PFOUNTAIN_PORTABLE"):
-        from p2pfountain.node.udp_linux import LinuxUdp
+        from p2pfountain.node.sockets.udp_linux import LinuxUdp
 
         return LinuxUdp(sock)
     return Udp(sock)

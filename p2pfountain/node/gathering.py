@@ -7,16 +7,16 @@ from pathlib import Path
 
 import trio
 
-from p2pfountain.cache.remote import some_of
-from p2pfountain.cache.scattered.gather import Gather
-from p2pfountain.cache.scattered.holders import Holders
-from p2pfountain.content.link import Link
-from p2pfountain.content.target import Target
-from p2pfountain.content.text import printable
 from p2pfountain.errors import NoProgressError, PartialError
+from p2pfountain.files.target.target import Target
+from p2pfountain.formats.link import Link
+from p2pfountain.formats.text import printable
 from p2pfountain.node.driver import Driver
-from p2pfountain.node.errand import errand
+from p2pfountain.node.operation import errand
 from p2pfountain.node.results import Contribution, Fetched, Progress
+from p2pfountain.storage.rpc.pool import some_of
+from p2pfountain.storage.scatter.gather import Gather
+from p2pfountain.storage.scatter.holders import Holders
 from p2pfountain.units import format_count
 
 log = logging.getLogger("p2pfountain")

@@ -13,24 +13,24 @@ from typing import Self
 
 import trio
 
-from p2pfountain.content.address import join_address, split_address
-from p2pfountain.content.hash_cache import HashCache
-from p2pfountain.content.head import Head
-from p2pfountain.content.link import Link, format_id
-from p2pfountain.content.source import Source
-from p2pfountain.content.target import Target
 from p2pfountain.errors import InputError, NoProgressError
+from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.source.source import Source
+from p2pfountain.files.target.target import Target
+from p2pfountain.formats.address import join_address, split_address
+from p2pfountain.formats.head import Head
+from p2pfountain.formats.link import Link, format_id
 from p2pfountain.kernels.packets import has_aes
-from p2pfountain.node.addresses import own_addresses, resolve, split_peer
 from p2pfountain.node.discovery.names import Names
 from p2pfountain.node.discovery.search import make_ways, search
 from p2pfountain.node.driver import NETWORK, Driver, Network
 from p2pfountain.node.results import Fetched, Progress, Seeded
+from p2pfountain.node.sockets.addresses import own_addresses, resolve, split_peer
 from p2pfountain.node.watch import summarize, watch
 from p2pfountain.swarm.host import Host
 from p2pfountain.swarm.share import LINGER, Share
-from p2pfountain.wire.handshake import Profile
-from p2pfountain.wire.noise import KeyPair
+from p2pfountain.wire.handshake.hello import Profile
+from p2pfountain.wire.handshake.noise import KeyPair
 
 log = logging.getLogger("p2pfountain")
 AnyPath = str | os.PathLike[str]

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import trio
 
-from p2pfountain.content.address import join_address
-from p2pfountain.content.target import Target
 from p2pfountain.errors import NoProgressError
+from p2pfountain.files.target.target import Target
+from p2pfountain.formats.address import join_address
+from p2pfountain.node.discovery.method import Way
 from p2pfountain.node.discovery.names import Names
-from p2pfountain.node.discovery.way import Way
 from p2pfountain.node.results import Contribution, Fetched, Progress
 from p2pfountain.swarm.download import Download
 from p2pfountain.swarm.share import Share

@@ -4,9 +4,9 @@ import unicodedata
 from dataclasses import replace
 from typing import Any
 
-from p2pfountain.content.settings import Table
-from p2pfountain.content.text import quoted
-from p2pfountain.node.pipe import LinkShape
+from p2pfountain.formats.settings import Table
+from p2pfountain.formats.text import quoted
+from p2pfountain.sim.network.pipe import LinkShape
 
 _LONGEST_NAME = 80
 _LONGEST_DELAY = 10.0

@@ -8,8 +8,9 @@ from blake3 import blake3
 
 from p2pfountain.codes.encoder import Encoder
 from p2pfountain.errors import FountainError
-from p2pfountain.swarm import bits, messages
-from p2pfountain.swarm.jobs import Job
+from p2pfountain.runtime import bits
+from p2pfountain.runtime.jobs import Job
+from p2pfountain.swarm import messages
 from p2pfountain.wire.session import Session
 
 if TYPE_CHECKING:

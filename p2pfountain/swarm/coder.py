@@ -1,8 +1,9 @@
 """The code for each segment, and the memory that segments are coded in."""
 
 from p2pfountain.codes import OnlineCode
-from p2pfountain.content.manifest import BLOCK_SIZE, SEGMENT_SIZE, Segment
+from p2pfountain.formats.manifest import SEGMENT_SIZE, Segment
 from p2pfountain.kernels.memory import allocate
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 _FULL_SIZE = SEGMENT_SIZE + 512 * BLOCK_SIZE  # a whole segment with its auxiliary or surplus blocks
 _SMALL = 1 << 19

@@ -5,8 +5,8 @@ import math
 from typing import TYPE_CHECKING
 
 from p2pfountain.errors import FountainError
-from p2pfountain.swarm import bits
-from p2pfountain.swarm.jobs import Job
+from p2pfountain.runtime import bits
+from p2pfountain.runtime.jobs import Job
 
 if TYPE_CHECKING:
     from p2pfountain.swarm.share import Share

@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, TypeVar
 
-from p2pfountain.content.head import Head
-from p2pfountain.content.manifest import BLOCK_SIZE, Manifest, digest
 from p2pfountain.errors import FountainError
-from p2pfountain.swarm import bits
+from p2pfountain.formats.head import Head
+from p2pfountain.formats.manifest import Manifest, digest
+from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.runtime import bits
+from p2pfountain.runtime.jobs import Job, Selective, Writable
 from p2pfountain.swarm.inquest import Inquest
-from p2pfountain.swarm.jobs import Job, Selective, Writable
 from p2pfountain.swarm.partial import Partial
 from p2pfountain.swarm.rows import Origin, Rows, Run
 from p2pfountain.swarm.saver import Saver

@@ -10,17 +10,17 @@ from collections.abc import Callable, Iterable, Iterator
 from random import Random
 from typing import Any, Protocol
 
-from p2pfountain.content.head import Head
-from p2pfountain.content.manifest import Manifest
+from p2pfountain.formats.head import Head
+from p2pfountain.formats.manifest import Manifest
+from p2pfountain.runtime.jobs import Job, Readable, Writable
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.download import Download
-from p2pfountain.swarm.jobs import Job, Readable, Writable
 from p2pfountain.swarm.library import Library
 from p2pfountain.swarm.peer import Peer
 from p2pfountain.swarm.share import Share
 from p2pfountain.swarm.throttle import Throttle
 from p2pfountain.wire.endpoint import Endpoint, Transmit
-from p2pfountain.wire.handshake import Profile
+from p2pfountain.wire.handshake.hello import Profile
 from p2pfountain.wire.session import Address
 
 

@@ -14,7 +14,8 @@ from random import Random
 from typing import TYPE_CHECKING, NamedTuple
 
 from p2pfountain.codes.encoder import Encoder
-from p2pfountain.swarm import bits, messages
+from p2pfountain.runtime import bits
+from p2pfountain.swarm import messages
 from p2pfountain.swarm.audit import fingerprint, true_fingerprint
 from p2pfountain.swarm.partial import Partial
 from p2pfountain.swarm.rows import Origin, Rows, Run

@@ -8,8 +8,8 @@ from typing import Any, Protocol
 from p2pfountain.codes import OnlineCode
 from p2pfountain.codes.encoder import Encoder
 from p2pfountain.errors import FountainError
+from p2pfountain.runtime.jobs import Job
 from p2pfountain.swarm.coder import Coder
-from p2pfountain.swarm.jobs import Job
 from p2pfountain.swarm.plain import PlainEncoder
 
 _MOST_BYTES = 100 << 20

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 
 from p2pfountain.kernels.packets import POSITION_BITS, SEGMENT_BITS
-from p2pfountain.swarm import bits
-from p2pfountain.wire.channel import MAX_MESSAGE
+from p2pfountain.runtime import bits
 from p2pfountain.wire.fields import pack, pack_bits
+from p2pfountain.wire.reliable import MAX_MESSAGE
 
 MAX_SEGMENTS = 1 << SEGMENT_BITS
 MAX_POSITION = 1 << POSITION_BITS  # a stream ends here, so that a bitmap of its positions fits one message

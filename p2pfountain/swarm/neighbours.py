@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar
 
-from p2pfountain.content.address import join_address
 from p2pfountain.errors import NoProgressError
+from p2pfountain.formats.address import join_address
 from p2pfountain.swarm import hearsay, messages
 from p2pfountain.swarm.peer import Peer
 from p2pfountain.wire.session import Address, Session

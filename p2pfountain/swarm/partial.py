@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from p2pfountain.codes import OnlineCode
 from p2pfountain.codes.decoder import Solver
-from p2pfountain.swarm import bits
+from p2pfountain.runtime import bits
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.plain import PLAIN, assemble
 from p2pfountain.swarm.rows import Origin, Rows, Run

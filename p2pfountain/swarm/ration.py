@@ -10,8 +10,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from p2pfountain.content.manifest import BLOCK_SIZE
-from p2pfountain.swarm import bits, messages
+from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.runtime import bits
+from p2pfountain.swarm import messages
 from p2pfountain.swarm.partial import enough
 from p2pfountain.swarm.upload import Upload
 

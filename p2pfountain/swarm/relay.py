@@ -4,7 +4,8 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 from p2pfountain.kernels.packets import BLOCK_OFFSET, MINTED, PACKET_SIZE, RELAYED, spread
-from p2pfountain.swarm import bits, messages
+from p2pfountain.runtime import bits
+from p2pfountain.swarm import messages
 from p2pfountain.swarm.partial import Partial
 from p2pfountain.swarm.plain import PLAIN
 from p2pfountain.swarm.rows import Rows

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
 
-from p2pfountain.swarm import bits
+from p2pfountain.runtime import bits
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.supply import Supply
 

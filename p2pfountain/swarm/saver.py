@@ -9,8 +9,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from p2pfountain.content.journal import Saved
-from p2pfountain.swarm.jobs import Job, Journal
+from p2pfountain.files.target.journal import Saved
+from p2pfountain.runtime.jobs import Job, Journal
 from p2pfountain.swarm.partial import Partial
 from p2pfountain.swarm.rows import Origin
 from p2pfountain.swarm.schedule import MOST_OPEN, Schedule

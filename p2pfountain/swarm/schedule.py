@@ -7,7 +7,8 @@ hand out, an idle source takes over the debts of one that is much slower.
 
 from typing import TYPE_CHECKING
 
-from p2pfountain.swarm import bits, messages
+from p2pfountain.runtime import bits
+from p2pfountain.swarm import messages
 from p2pfountain.swarm.partial import Partial
 from p2pfountain.swarm.plain import FAST, PLAIN
 from p2pfountain.swarm.supply import Supply

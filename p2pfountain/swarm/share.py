@@ -8,18 +8,18 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
 from p2pfountain.codes import OnlineCode
-from p2pfountain.content.head import Head, id_of
-from p2pfountain.content.manifest import Manifest, Segment
 from p2pfountain.errors import FountainError, InputError
+from p2pfountain.formats.head import Head, id_of
+from p2pfountain.formats.manifest import Manifest, Segment
+from p2pfountain.runtime.jobs import Readable, Writable
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.damage import Damage
 from p2pfountain.swarm.download import Download
-from p2pfountain.swarm.jobs import Readable, Writable
 from p2pfountain.swarm.neighbours import Neighbours
 from p2pfountain.swarm.peer import Passer, Peer
 from p2pfountain.swarm.ration import Ration
 from p2pfountain.wire.fields import ProtocolError
-from p2pfountain.wire.handshake import Greeting, ShareKeys
+from p2pfountain.wire.handshake.hello import Greeting, ShareKeys
 from p2pfountain.wire.session import KEEPALIVE, Address, Session
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ import math
 from typing import TYPE_CHECKING
 
 from p2pfountain.kernels.packets import BLOCK_OFFSET, MINTED, PACKET_SIZE, STREAM_BITS
-from p2pfountain.swarm import bits, messages
+from p2pfountain.runtime import bits
+from p2pfountain.swarm import messages
 from p2pfountain.swarm.plain import PLAIN
 from p2pfountain.swarm.relay import Relay, copy_rows
 from p2pfountain.wire.session import Cargo, Session

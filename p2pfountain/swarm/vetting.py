@@ -8,7 +8,8 @@ import itertools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from p2pfountain.swarm import bits, messages
+from p2pfountain.runtime import bits
+from p2pfountain.swarm import messages
 from p2pfountain.swarm.audit import fingerprint
 from p2pfountain.swarm.inquest import Inquest, Lot, choose_witnesses
 from p2pfountain.swarm.partial import Partial

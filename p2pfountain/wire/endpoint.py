@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from random import Random
 
 from p2pfountain.kernels.packets import HEADER, MINTED, PACKET_SIZE, RELAYED
-from p2pfountain.wire.handshake import HELLO, WELCOME, Profile
-from p2pfountain.wire.lobby import Arrival, Lobby
-from p2pfountain.wire.pacer import LONGEST_TRAIN, Pacer
+from p2pfountain.wire.handshake.hello import HELLO, WELCOME, Profile
+from p2pfountain.wire.handshake.table import Arrival, Lobby
+from p2pfountain.wire.recovery.pacer import LONGEST_TRAIN, Pacer
+from p2pfountain.wire.recovery.uplink import Uplink
 from p2pfountain.wire.session import CONTROL, Route, Session
-from p2pfountain.wire.uplink import Uplink
 
 _BLOCKS_A_POLL = 640  # then the socket is read again, so that control traffic never waits long
 # An upload limit is an average, so time lost to a stall at either end may be made up for.

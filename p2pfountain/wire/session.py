@@ -9,23 +9,16 @@ from collections import deque
 from random import Random
 from typing import Any, NamedTuple, Protocol
 
-from p2pfountain.kernels.packets import (
-    BLOCK_SIZE,
-    HEADER,
-    NAME_SIZE,
-    PACKET_SIZE,
-    RELAYED,
-    TRAILER_SIZE,
-    Run,
-)
-from p2pfountain.wire.channel import Channel, Numbered
-from p2pfountain.wire.congestion import RateController
+from p2pfountain.kernels.packets import HEADER, NAME_SIZE, PACKET_SIZE, RELAYED, TRAILER_SIZE, Run
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, unpack, unpack_bits
-from p2pfountain.wire.flight import Flight, Sender, Sent
-from p2pfountain.wire.handshake import Terms
-from p2pfountain.wire.inbox import MAX_ACK_DELAY, Inbox
-from p2pfountain.wire.pacer import Pacer
-from p2pfountain.wire.uplink import Uplink
+from p2pfountain.wire.handshake.hello import Terms
+from p2pfountain.wire.receive_window import MAX_ACK_DELAY, Inbox
+from p2pfountain.wire.recovery.congestion import RateController
+from p2pfountain.wire.recovery.pacer import Pacer
+from p2pfountain.wire.recovery.sent_packets import Flight, Sender, Sent
+from p2pfountain.wire.recovery.uplink import Uplink
+from p2pfountain.wire.reliable import Channel, Numbered
 
 CONTROL = 3
 KEEPALIVE = 5.0  # seconds of silence before asking for a sign of life; NATs forget after 30

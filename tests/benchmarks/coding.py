@@ -12,8 +12,8 @@ import sys
 import time
 
 from p2pfountain.codes import OnlineCode
-from p2pfountain.codes.online import BLOCK_SIZE
 from p2pfountain.kernels.coding import kernels
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 TRAIN = 52  # the blocks in one batch of packets
 STRIDE = 1232  # the size of a packet

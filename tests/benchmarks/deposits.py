@@ -13,7 +13,7 @@ import numpy as np
 import sensor_grid
 from deposits_wire import Wired
 
-from p2pfountain.cache.deposits.plan import Spread
+from p2pfountain.storage.deposits.plan import Spread
 
 COUNTS = (150, 200, 240, 400, 500, 700, 900, 950, 1024)
 FIELDS = 10

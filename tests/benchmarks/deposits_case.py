@@ -4,11 +4,11 @@ from collections import Counter
 from dataclasses import replace
 from random import Random
 
-from p2pfountain.cache.deposits.plan import Plan, Producer, Spread
-from p2pfountain.cache.deposits.plan_file import read_plan
-from p2pfountain.cache.deposits.solution import Solution
-from p2pfountain.cache.ring import assign, candidates
-from p2pfountain.cache.store.folding import Fold, Folded
+from p2pfountain.storage.deposits.plan import Plan, Producer, Spread
+from p2pfountain.storage.deposits.plan_file import read_plan
+from p2pfountain.storage.deposits.solution import Solution
+from p2pfountain.storage.ring import assign, candidates
+from p2pfountain.storage.server.folding import Fold, Folded
 
 BLOCK_SIZE = 32
 NODES = tuple(f"node{number}:7000" for number in range(1024))

@@ -2,12 +2,12 @@
 
 from functools import partial
 
-from p2pfountain.cache.deposits.collect import Collect
-from p2pfountain.cache.deposits.deposit import deposit
-from p2pfountain.cache.store.folding import Folded
-from p2pfountain.cache.store.ledger import unframe
-from p2pfountain.node.pipe import LinkShape
+from p2pfountain.sim.network.pipe import LinkShape
 from p2pfountain.sim.storage.virtual import VirtualCluster
+from p2pfountain.storage.deposits.collect import Collect
+from p2pfountain.storage.deposits.deposit import deposit
+from p2pfountain.storage.server.folding import Folded
+from p2pfountain.storage.server.quota import unframe
 
 
 class Wired:

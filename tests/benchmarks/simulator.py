@@ -5,9 +5,9 @@ import resource
 import sys
 import time
 
-from p2pfountain.sim.outcome import Verdict
-from p2pfountain.sim.scenario import Group, Role, Scenario, Weibull
-from p2pfountain.sim.simulate import Simulation
+from p2pfountain.sim.swarm.outcome import Verdict
+from p2pfountain.sim.swarm.scenario import Group, Role, Scenario, Weibull
+from p2pfountain.sim.swarm.simulate import Simulation
 from p2pfountain.wire.session import CONTROL
 
 MIB = 1 << 20

@@ -11,11 +11,12 @@ import pytest
 import trio
 
 from p2pfountain import Node, NoProgressError
-from p2pfountain.content.entries import Entry, Kind
-from p2pfountain.content.head import Head
-from p2pfountain.content.link import format_id
-from p2pfountain.content.manifest import BLOCK_SIZE, SEGMENT_SIZE, Manifest
-from p2pfountain.content.source import Source
+from p2pfountain.files.source.source import Source
+from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.head import Head
+from p2pfountain.formats.link import format_id
+from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 LARGE = SEGMENT_SIZE + 1000
 NAMES = [

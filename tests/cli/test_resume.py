@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from p2pfountain.content.manifest import BLOCK_SIZE
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import signal
 import pytest
 from stored import RealCluster, noise
 
-from p2pfountain.cache.scattered.choices import CODES
+from p2pfountain.storage.scatter.choices import CODES
 
 MIB = 1 << 20
 

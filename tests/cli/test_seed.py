@@ -2,7 +2,7 @@ import json
 import os
 import time
 
-from p2pfountain.cli import seed
+from p2pfountain.cli.commands import seed
 
 
 def test_spoiled_files_are_named_and_never_served(command, tmp_path):

@@ -7,7 +7,7 @@ import math
 import pytest
 from click.testing import CliRunner
 
-from p2pfountain.cli.codes import codes
+from p2pfountain.cli.commands.codes.codes import codes
 from p2pfountain.codes.priority import PriorityCode, design, expected_levels
 from p2pfountain.codes.priority.analysis import at_least
 from p2pfountain.codes.priority.measure import measured_levels

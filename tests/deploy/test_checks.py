@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from p2pfountain.node import udp
+from p2pfountain.node.sockets import udp
 
 ROOT = Path(__file__).parents[2]
 UNIT = ROOT / "deploy/systemd/p2pfountain.service"

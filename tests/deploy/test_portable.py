@@ -19,7 +19,7 @@ for module, names in (
     for name in names.split():
         vars(module).pop(name, None)
 socket.socket.sendmsg = socket.socket.recvmsg = socket.socket.recvmsg_into = None
-sys.modules["p2pfountain.node.udp_linux"] = None
+sys.modules["p2pfountain.node.sockets.udp_linux"] = None
 if ctypes := sys.modules.get("ctypes"):
     ctypes.CDLL = None
 print("hidden", file=sys.stderr)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import yaml
 
-from p2pfountain.content.link import format_id
+from p2pfountain.formats.link import format_id
 
 DEPLOY = Path(__file__).parents[2] / "deploy"
 DATA = random.Random(7).randbytes(300_000)

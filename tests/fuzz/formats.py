@@ -7,15 +7,16 @@ from pathlib import Path
 import msgpack
 from fuzz.mutate import alter, damage, garble
 
-from p2pfountain.content import journal as journal_format
-from p2pfountain.content import state as state_format
-from p2pfountain.content.hash_cache import HashCache
-from p2pfountain.content.head import Head, id_of
-from p2pfountain.content.journal import FileJournal, Saved
-from p2pfountain.content.layout import Layout
-from p2pfountain.content.link import Link, read_link
-from p2pfountain.content.manifest import BLOCK_SIZE, MAX_MANIFEST_SIZE, SEGMENT_SIZE, Manifest
 from p2pfountain.errors import InputError, StorageError
+from p2pfountain.files import state as state_format
+from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.target import journal as journal_format
+from p2pfountain.files.target.journal import FileJournal, Saved
+from p2pfountain.formats.head import Head, id_of
+from p2pfountain.formats.layout import Layout
+from p2pfountain.formats.link import Link, read_link
+from p2pfountain.formats.manifest import MAX_MANIFEST_SIZE, SEGMENT_SIZE, Manifest
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 # Records are synced, which costs nothing in memory.
 MEMORY = "/dev/shm" if Path("/dev/shm").is_dir() else None

@@ -10,7 +10,8 @@ from p2pfountain.kernels import coding_twin, load
 from p2pfountain.kernels import packets as kernel
 from p2pfountain.kernels.coding import REFUSALS
 from p2pfountain.kernels.field import Twin
-from p2pfountain.kernels.packets import BLOCK_SIZE, NAME_SIZE, PACKET_SIZE
+from p2pfountain.kernels.packets import NAME_SIZE, PACKET_SIZE
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 REFUSED = "refused"
 

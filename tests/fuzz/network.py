@@ -6,12 +6,12 @@ from random import Random
 from fuzz.mutate import alter, damage, number, packed
 from virtual import Swarm, link
 
-from p2pfountain.content.head import Head
-from p2pfountain.content.manifest import Manifest, Segment, digest
+from p2pfountain.formats.head import Head
+from p2pfountain.formats.manifest import Manifest, Segment, digest
 from p2pfountain.kernels.packets import PACKET_SIZE
 from p2pfountain.swarm.peer import _ARGUMENTS
-from p2pfountain.wire import handshake as wire_handshake
-from p2pfountain.wire.channel import MAX_MESSAGE
+from p2pfountain.wire.handshake import hello as wire_handshake
+from p2pfountain.wire.reliable import MAX_MESSAGE
 from p2pfountain.wire.session import CONTROL
 
 STRANGER = ("10.9.9.9", 9)

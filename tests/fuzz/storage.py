@@ -7,17 +7,17 @@ import msgpack
 from fuzz.mutate import alter, damage, number, packed
 from stored import Cluster, noise
 
-from p2pfountain.cache.deposits.collect import Collect
-from p2pfountain.cache.deposits.deposit import deposit
-from p2pfountain.cache.deposits.plan import Plan, Producer, Spread
-from p2pfountain.cache.scattered.choices import CODES
-from p2pfountain.cache.scattered.record import Record
-from p2pfountain.cache.scattered.scatter import Order
-from p2pfountain.cache.scattered.scheme import scheme_for
-from p2pfountain.cache.store.requests import ARGUMENTS
 from p2pfountain.errors import FountainError, InputError
-from p2pfountain.wire.channel import MAX_MESSAGE
+from p2pfountain.storage.deposits.collect import Collect
+from p2pfountain.storage.deposits.deposit import deposit
+from p2pfountain.storage.deposits.plan import Plan, Producer, Spread
+from p2pfountain.storage.scatter.choices import CODES
+from p2pfountain.storage.scatter.record import Record
+from p2pfountain.storage.scatter.scatter import Order
+from p2pfountain.storage.scatter.scheme import scheme_for
+from p2pfountain.storage.server.requests import ARGUMENTS
 from p2pfountain.wire.fields import pack
+from p2pfountain.wire.reliable import MAX_MESSAGE
 
 FILES = {"a": noise(3000), "b": noise(20_000)}
 PLAN = Plan("p", tuple("abcde"), (Producer("a", 0, 3000),), 200, 60, "plc", (1.0,), (1.0,))

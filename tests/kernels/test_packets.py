@@ -3,7 +3,8 @@ from random import Random
 import pytest
 
 from p2pfountain.kernels import packets
-from p2pfountain.kernels.packets import AEGIS, BLOCK_OFFSET, BLOCK_SIZE, CHACHA, NAME_SIZE, PACKET_SIZE
+from p2pfountain.kernels.packets import AEGIS, BLOCK_OFFSET, CHACHA, NAME_SIZE, PACKET_SIZE
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 pytestmark = pytest.mark.skipif(packets.Key is packets.PlainKey, reason="the C kernels are not built")
 SECRET = bytes(range(32))

@@ -76,7 +76,7 @@ def test_answers_come_from_the_address_that_was_contacted(
     # Like a firewall, a connected socket lets in only what comes from the address that it sends to.
     connect = (
         "import socket, sys, p2pfountain.node.driver as driver; from p2pfountain.cli import main\n"
-        "from p2pfountain.content.address import split_address; bind = driver.bind\n"
+        "from p2pfountain.formats.address import split_address; bind = driver.bind\n"
         "def connected(*where):\n"
         "    sock = bind(*where); sock.connect(split_address(sys.argv[-1])); return sock\n"
         "driver.bind = connected; del sys.argv[1:4]; main()"

@@ -2,8 +2,8 @@
 
 import pytest
 
-from p2pfountain.content.link import Link, format_id
 from p2pfountain.errors import InputError
+from p2pfountain.formats.link import Link, format_id
 from p2pfountain.node.daemon.config import Config, Origin, Wish
 from p2pfountain.node.daemon.logs import redact
 

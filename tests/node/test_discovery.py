@@ -9,8 +9,8 @@ import sys
 import pytest
 from lab import Lab, skip_reason
 
-from p2pfountain.content.link import format_id
-from p2pfountain.node.discovery.way import dht_token, is_elsewhere, lan_token
+from p2pfountain.formats.link import format_id
+from p2pfountain.node.discovery.method import dht_token, is_elsewhere, lan_token
 
 DATA = random.Random(8).randbytes(200_000)
 NOBODY = "10.77.0.1:6999"

@@ -8,8 +8,8 @@ import pytest
 import trio
 
 from p2pfountain import Node
-from p2pfountain.sim.liars import make_liar
-from p2pfountain.sim.scenario import Lie
+from p2pfountain.sim.swarm.liars import make_liar
+from p2pfountain.sim.swarm.scenario import Lie
 from p2pfountain.swarm.neighbours import Neighbours
 
 HERE = "127.0.0.1:0"

@@ -11,9 +11,10 @@ import pytest
 
 from p2pfountain import Node
 from p2pfountain.kernels.packets import PACKET_SIZE
-from p2pfountain.node import driver, udp_linux
-from p2pfountain.node.udp import Udp, bind
-from p2pfountain.node.udp_linux import LinuxUdp
+from p2pfountain.node import driver
+from p2pfountain.node.sockets import udp_linux
+from p2pfountain.node.sockets.udp import Udp, bind
+from p2pfountain.node.sockets.udp_linux import LinuxUdp
 from p2pfountain.wire.session import Route
 
 DATA = Random(6).randbytes(3_000_000)

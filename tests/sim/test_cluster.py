@@ -9,14 +9,14 @@ import time
 
 import pytest
 
-from p2pfountain.cli.board import Board
-from p2pfountain.node.pipe import LinkShape
-from p2pfountain.sim import files
-from p2pfountain.sim.cluster import run_cluster
-from p2pfountain.sim.outcome import Verdict
-from p2pfountain.sim.referee import Referee
-from p2pfountain.sim.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace
-from p2pfountain.sim.scenario_file import load_scenario
+from p2pfountain.cli.scenarios.board import Board
+from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.sim.processes import files
+from p2pfountain.sim.swarm.cluster import run_cluster
+from p2pfountain.sim.swarm.outcome import Verdict
+from p2pfountain.sim.swarm.referee import Referee
+from p2pfountain.sim.swarm.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace
+from p2pfountain.sim.swarm.scenario_file import load_scenario
 
 SLOW = ("cluster", "--fetchers", 1, "--size", "8M", "--rate", "50K")
 STORING = ("cluster", "storage", "--size", "1K"), "0 nodes lost", range(4, 12)  # it is killing its nodes
@@ -152,7 +152,7 @@ def test_refusals(command, arguments, code, mention):
 
 
 def test_the_table_fits_its_window_and_keeps_names_as_text(capsys, monkeypatch):
-    monkeypatch.setattr("p2pfountain.cli.board.on_terminal", lambda: True)
+    monkeypatch.setattr("p2pfountain.cli.scenarios.board.on_terminal", lambda: True)
     monkeypatch.setenv("COLUMNS", "60")
     monkeypatch.setenv("LINES", "10")
     scenario = Scenario("test", 1, (Group("[b]\x1b", Role.FETCHER, 30),))

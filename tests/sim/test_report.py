@@ -8,12 +8,12 @@ from random import Random
 
 import pytest
 
-from p2pfountain.content.manifest import BLOCK_SIZE
-from p2pfountain.node.pipe import LinkShape
-from p2pfountain.sim.outcome import Verdict
-from p2pfountain.sim.referee import Referee
+from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.sim.network.pipe import LinkShape
 from p2pfountain.sim.report import chart, page, render
-from p2pfountain.sim.scenario import Group, Lie, Role, Scenario
+from p2pfountain.sim.swarm.outcome import Verdict
+from p2pfountain.sim.swarm.referee import Referee
+from p2pfountain.sim.swarm.scenario import Group, Lie, Role, Scenario
 
 SIZE = 100 * BLOCK_SIZE
 SEEDER = Group("seeder", Role.SEEDER, link=LinkShape(up=SIZE / 2))

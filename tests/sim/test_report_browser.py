@@ -12,10 +12,10 @@ import pytest
 from virtual import link
 
 from p2pfountain.sim.report import render, render_storage
-from p2pfountain.sim.scenario import Group, Partition, Role, Scenario, Trace
-from p2pfountain.sim.simulate import simulate
 from p2pfountain.sim.storage.scenario import Level, StorageScenario
 from p2pfountain.sim.storage.simulate import simulate_storage
+from p2pfountain.sim.swarm.scenario import Group, Partition, Role, Scenario, Trace
+from p2pfountain.sim.swarm.simulate import simulate
 
 PATIENCE = 60  # only a hung browser waits this long
 FLAGS = [

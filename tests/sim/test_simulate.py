@@ -5,10 +5,10 @@ from dataclasses import replace
 import pytest
 from virtual import MIB, link
 
-from p2pfountain.sim.outcome import Verdict
-from p2pfountain.sim.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace, Weibull
-from p2pfountain.sim.simulate import simulate
-from p2pfountain.sim.timetable import members
+from p2pfountain.sim.swarm.outcome import Verdict
+from p2pfountain.sim.swarm.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace, Weibull
+from p2pfountain.sim.swarm.simulate import simulate
+from p2pfountain.sim.swarm.timetable import members
 
 SEEDER = Group("seeder", Role.SEEDER, link=link(20))
 FETCHER = Group("fetcher", Role.FETCHER, link=link(20))

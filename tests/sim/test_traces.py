@@ -1,7 +1,7 @@
 import pytest
 
 from p2pfountain.errors import InputError
-from p2pfountain.sim.traces import load_trace
+from p2pfountain.sim.swarm.traces import load_trace
 
 
 @pytest.mark.parametrize(

@@ -6,13 +6,13 @@ from functools import cache
 import pytest
 from virtual import MIB, Swarm, link
 
-from p2pfountain.content.journal import Saved
+from p2pfountain.files.target.journal import Saved
 from p2pfountain.kernels.packets import RELAYED
-from p2pfountain.sim.liars import make_liar
-from p2pfountain.sim.memory import MemoryTarget
-from p2pfountain.sim.outcome import Verdict
-from p2pfountain.sim.scenario import Group, Lie, Role, Scenario
-from p2pfountain.sim.simulate import Simulation
+from p2pfountain.sim.network.memory import MemoryTarget
+from p2pfountain.sim.swarm.liars import make_liar
+from p2pfountain.sim.swarm.outcome import Verdict
+from p2pfountain.sim.swarm.scenario import Group, Lie, Role, Scenario
+from p2pfountain.sim.swarm.simulate import Simulation
 from p2pfountain.swarm.peer import Peer
 from p2pfountain.wire.session import Cargo
 

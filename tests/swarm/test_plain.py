@@ -6,8 +6,8 @@ import pytest
 from virtual import MIB, Swarm, link
 
 from p2pfountain.kernels import packets
-from p2pfountain.sim.liars import make_liar
-from p2pfountain.sim.scenario import Lie
+from p2pfountain.sim.swarm.liars import make_liar
+from p2pfountain.sim.swarm.scenario import Lie
 
 SIZE = 40 * MIB + 17
 

@@ -3,9 +3,10 @@
 import pytest
 from virtual import MBIT, MIB, Swarm, link, transfer
 
-from p2pfountain.content.manifest import BLOCK_SIZE, SEGMENT_SIZE
 from p2pfountain.errors import StorageError
+from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.kernels.packets import STREAM_BITS
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 
 @pytest.mark.parametrize("size", [0, 1, BLOCK_SIZE, BLOCK_SIZE + 1, 100_000, SEGMENT_SIZE, SEGMENT_SIZE + 1])

@@ -4,7 +4,7 @@ import pytest
 from noise.connection import Keypair, NoiseConnection
 
 from p2pfountain.kernels.packets import CHACHA, HEADER, Key
-from p2pfountain.wire import noise
+from p2pfountain.wire.handshake import noise
 
 PSK, PROLOGUE = bytes(range(32)), b"prologue"
 STATIC, EPHEMERAL, THEIRS = (noise.KeyPair.of(bytes([n]) * 32) for n in (1, 2, 3))

@@ -4,10 +4,10 @@ from random import Random
 
 import pytest
 
-from p2pfountain.wire.channel import WINDOW as MESSAGE_WINDOW
-from p2pfountain.wire.channel import Channel
 from p2pfountain.wire.fields import ProtocolError, unpack_bits
-from p2pfountain.wire.inbox import WINDOW, Inbox
+from p2pfountain.wire.receive_window import WINDOW, Inbox
+from p2pfountain.wire.reliable import WINDOW as MESSAGE_WINDOW
+from p2pfountain.wire.reliable import Channel
 
 
 def test_each_number_is_admitted_once_however_they_are_shuffled():

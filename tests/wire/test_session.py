@@ -5,10 +5,10 @@ from random import Random
 import pytest
 from virtual import MIB, Swarm, link
 
-from p2pfountain.content.head import MAX_INLINE_SIZE, Head
+from p2pfountain.formats.head import MAX_INLINE_SIZE, Head
 from p2pfountain.kernels.packets import PACKET_SIZE
 from p2pfountain.wire.fields import pack
-from p2pfountain.wire.handshake import Caller, ShareKeys
+from p2pfountain.wire.handshake.hello import Caller, ShareKeys
 from p2pfountain.wire.session import SILENCE_LIMIT, Route
 
 STRANGER = ("10.6.6.6", 666)

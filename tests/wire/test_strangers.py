@@ -9,8 +9,8 @@ from flood import junk
 from virtual import MIB, Swarm, link
 
 from p2pfountain.kernels.packets import MINTED, PACKET_SIZE, RELAYED
-from p2pfountain.wire import lobby, noise
-from p2pfountain.wire.handshake import HELLO, WELCOME, Caller
+from p2pfountain.wire.handshake import noise, table
+from p2pfountain.wire.handshake.hello import HELLO, WELCOME, Caller
 from p2pfountain.wire.session import CONTROL, Route
 
 STRANGER = ("10.6.6.6", 666)
@@ -93,7 +93,7 @@ def test_junk_and_replays_from_many_addresses_get_no_reply_and_cost_no_memory(se
 
 @pytest.mark.parametrize("identity", [None, noise.KeyPair(b"", bytes(32))], ids=["sound", "low-order key"])
 def test_a_replayed_hello_is_paid_for_once(seeder, monkeypatch, identity):
-    monkeypatch.setattr(lobby, "HANDSHAKES_A_SECOND", 2)
+    monkeypatch.setattr(table, "HANDSHAKES_A_SECOND", 2)
     recorded = hello(seeder, 0, identity)
     for port in range(10):
         replies(seeder, recorded, ("10.7.7.7", port))

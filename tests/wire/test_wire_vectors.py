@@ -5,9 +5,9 @@ from pathlib import Path
 from blake3 import blake3
 
 from p2pfountain.kernels.packets import AEGIS, CHACHA, MINTED, PACKET_SIZE, Key
-from p2pfountain.wire import noise
 from p2pfountain.wire.fields import pack
-from p2pfountain.wire.handshake import HELLO, HELLO_HEADER, ShareKeys
+from p2pfountain.wire.handshake import noise
+from p2pfountain.wire.handshake.hello import HELLO, HELLO_HEADER, ShareKeys
 from p2pfountain.wire.session import CONTROL
 
 

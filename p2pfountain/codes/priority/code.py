@@ -6,7 +6,7 @@ from itertools import accumulate
 import numpy as np
 from numpy.typing import NDArray
 
-from p2pfountain.codes.online import BLOCK_SIZE, MAX_BLOCK_SIZE
+from p2pfountain.codes.online import MAX_BLOCK_SIZE
 from p2pfountain.codes.priority.decoder import PriorityDecoder
 from p2pfountain.codes.priority.generator import VERSION, Generator, checked_names
 from p2pfountain.codes.priority.levels import (
@@ -21,6 +21,7 @@ from p2pfountain.codes.priority.levels import (
 from p2pfountain.errors import InputError
 from p2pfountain.kernels.coding import REFUSALS, Buffer, bytes_of
 from p2pfountain.kernels.field import field
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 
 class PriorityEncoder:

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
-from p2pfountain.content.address import join_address, split_address
-from p2pfountain.content.link import Link, format_id, read_link
-from p2pfountain.content.settings import Table, load_settings
-from p2pfountain.content.state import default_path
-from p2pfountain.content.text import printable, quoted
 from p2pfountain.errors import FountainError, InputError
+from p2pfountain.files.state import default_path
+from p2pfountain.formats.address import join_address, split_address
+from p2pfountain.formats.link import Link, format_id, read_link
+from p2pfountain.formats.settings import Table, load_settings
+from p2pfountain.formats.text import printable, quoted
 from p2pfountain.node.daemon.logs import LEVELS, redact
 
 CONFIG_VERSION = 1

@@ -11,9 +11,9 @@ from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from p2pfountain.content.state import default_path
-from p2pfountain.content.text import cause_of, printable
 from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
+from p2pfountain.files.state import default_path
+from p2pfountain.formats.text import cause_of, printable
 
 CONTROL_VERSION = 1
 Message = dict[str, Any]

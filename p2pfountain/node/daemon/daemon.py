@@ -12,18 +12,18 @@ from typing import Any
 
 import trio
 
-from p2pfountain.content.address import join_address
-from p2pfountain.content.link import Link
-from p2pfountain.content.state import StateFolder
 from p2pfountain.errors import FountainError, InputError
+from p2pfountain.files.state import StateFolder
+from p2pfountain.formats.address import join_address
+from p2pfountain.formats.link import Link
 from p2pfountain.node.daemon import control, metrics, storing, systemd
 from p2pfountain.node.daemon.config import NEED_RESTART, Config, Origin, Wish, absolute, mirror
 from p2pfountain.node.daemon.control import Message
 from p2pfountain.node.daemon.lasting import LastingNode, SamePort
 from p2pfountain.node.daemon.logs import log
 from p2pfountain.node.daemon.records import Records
-from p2pfountain.node.daemon.roster import Roster
 from p2pfountain.node.daemon.serving import serve
+from p2pfountain.node.daemon.share_list import Roster
 from p2pfountain.node.driver import NETWORK
 
 # Hashing a new share may take hours, and systemd gives a start 90 s.

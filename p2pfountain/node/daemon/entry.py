@@ -8,9 +8,9 @@ from typing import Any
 
 import trio
 
-from p2pfountain.content.link import Link, format_id
-from p2pfountain.content.text import cause_of, printable
 from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
+from p2pfountain.formats.link import Link, format_id
+from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.lasting import LastingNode
 from p2pfountain.node.daemon.logs import SHORT_ID, log

@@ -5,18 +5,18 @@ from pathlib import Path
 
 import trio
 
-from p2pfountain.cache.store.depot import Depot
-from p2pfountain.content.hash_cache import HashCache
-from p2pfountain.content.head import Head
-from p2pfountain.content.manifest import SEGMENT_SIZE
-from p2pfountain.content.source import Source
 from p2pfountain.errors import InputError
-from p2pfountain.node.addresses import own_addresses
+from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.source.source import Source
+from p2pfountain.formats.head import Head
+from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.node.daemon.config import Config
 from p2pfountain.node.daemon.logs import log
 from p2pfountain.node.driver import Network
 from p2pfountain.node.node import Node
-from p2pfountain.node.udp import Udp
+from p2pfountain.node.sockets.addresses import own_addresses
+from p2pfountain.node.sockets.udp import Udp
+from p2pfountain.storage.server.server import Depot
 from p2pfountain.swarm.host import Host
 from p2pfountain.swarm.share import Share
 

@@ -7,9 +7,9 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
-from p2pfountain.content.address import split_address
-from p2pfountain.content.text import cause_of, printable
 from p2pfountain.errors import InputError
+from p2pfountain.formats.address import split_address
+from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.node.daemon.entry import Entry, State
 from p2pfountain.node.daemon.lasting import LastingNode
 

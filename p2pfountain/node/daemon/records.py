@@ -6,12 +6,12 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from p2pfountain.content import files
-from p2pfountain.content.link import Link
-from p2pfountain.content.manifest import digest
-from p2pfountain.content.state import StateFolder
-from p2pfountain.content.text import cause_of, printable
 from p2pfountain.errors import StorageError
+from p2pfountain.files import system
+from p2pfountain.files.state import StateFolder
+from p2pfountain.formats.link import Link
+from p2pfountain.formats.manifest import digest
+from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.logs import log
 
@@ -58,7 +58,7 @@ class Records:
         try:
             with contextlib.suppress(FileNotFoundError):
                 file.unlink()
-                files.sync([os.fsencode(file.parent)])
+                system.sync([os.fsencode(file.parent)])
         except OSError as error:
             raise StorageError(
                 f"cannot remove {printable(str(file))}: {cause_of(error)}. Make the state folder writable."

@@ -4,13 +4,13 @@ from typing import Any
 
 import trio
 
-from p2pfountain.cache.store.depot import Depot
-from p2pfountain.cache.store.ledger import Ledger
-from p2pfountain.content.cluster_key import read_key
-from p2pfountain.content.disk import FolderDisk
-from p2pfountain.content.link import format_id
+from p2pfountain.files.cluster_key import read_key
+from p2pfountain.files.disk import FolderDisk
+from p2pfountain.formats.link import format_id
 from p2pfountain.node.daemon.config import Config
 from p2pfountain.node.daemon.logs import log
+from p2pfountain.storage.server.quota import Ledger
+from p2pfountain.storage.server.server import Depot
 from p2pfountain.swarm.host import Host
 from p2pfountain.units import format_size
 

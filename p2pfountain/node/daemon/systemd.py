@@ -6,7 +6,7 @@ import time
 
 import trio
 
-from p2pfountain.content.text import cause_of
+from p2pfountain.formats.text import cause_of
 from p2pfountain.node.daemon.logs import log
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import libtorrent
 import trio
 
-from p2pfountain.content.address import join_address
 from p2pfountain.errors import InputError
-from p2pfountain.node.addresses import resolve_source
-from p2pfountain.node.discovery.way import Found, dht_token
-from p2pfountain.node.udp import Udp
+from p2pfountain.formats.address import join_address
+from p2pfountain.node.discovery.method import Found, dht_token
+from p2pfountain.node.sockets.addresses import resolve_source
+from p2pfountain.node.sockets.udp import Udp
 from p2pfountain.swarm.hearsay import believe
 from p2pfountain.wire.session import Address
 

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from ipaddress import ip_address
 from random import Random
 
-from p2pfountain.content.address import split_address
 from p2pfountain.errors import InputError
-from p2pfountain.node.addresses import resolve_source, split_peer
-from p2pfountain.node.udp import Udp
+from p2pfountain.formats.address import split_address
+from p2pfountain.node.sockets.addresses import resolve_source, split_peer
+from p2pfountain.node.sockets.udp import Udp
 from p2pfountain.swarm.share import Share
 from p2pfountain.wire.session import Address
 

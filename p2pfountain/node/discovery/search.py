@@ -5,10 +5,10 @@ from ipaddress import ip_address
 
 import trio
 
-from p2pfountain.content.address import join_address
 from p2pfountain.errors import InputError
+from p2pfountain.formats.address import join_address
+from p2pfountain.node.discovery.method import Way, is_elsewhere
 from p2pfountain.node.discovery.names import Names
-from p2pfountain.node.discovery.way import Way, is_elsewhere
 from p2pfountain.node.driver import Driver
 from p2pfountain.swarm.share import Share
 from p2pfountain.wire.session import Address

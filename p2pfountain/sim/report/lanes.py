@@ -3,11 +3,11 @@
 import bisect
 from collections.abc import Sequence
 
-from p2pfountain.sim.outcome import Outcome, Record, Verdict
 from p2pfountain.sim.report import chart, page
 from p2pfountain.sim.report.chart import SIDE, Axis, Point
 from p2pfountain.sim.report.wording import duration, percent
-from p2pfountain.sim.scenario import Role
+from p2pfountain.sim.swarm.outcome import Outcome, Record, Verdict
+from p2pfountain.sim.swarm.scenario import Role
 
 # Shared out among the lanes, so that a thousand peers with any history stay under 2 MB.
 _ALL_POINTS = 40_000

@@ -4,10 +4,10 @@ import math
 import statistics
 from collections import Counter, defaultdict
 
-from p2pfountain.sim.outcome import Outcome, Record, Verdict
 from p2pfountain.sim.report import chart, lanes, page, wording
 from p2pfountain.sim.report.chart import Axis, Bars, Line, Point
 from p2pfountain.sim.report.wording import duration, percent
+from p2pfountain.sim.swarm.outcome import Outcome, Record, Verdict
 from p2pfountain.units import format_count, format_size
 
 _BINS_A_STEP = 5  # of the histogram, between two ticks

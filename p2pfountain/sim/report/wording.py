@@ -2,8 +2,8 @@
 
 import math
 
-from p2pfountain.node.pipe import LinkShape
-from p2pfountain.sim.scenario import Group, Lengths, Lie, Rejoin, Role, Weibull
+from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.sim.swarm.scenario import Group, Lengths, Lie, Rejoin, Role, Weibull
 from p2pfountain.units import format_duration, format_rate
 
 _LIES = {

@@ -10,18 +10,18 @@ from pathlib import Path
 
 import trio
 
-from p2pfountain.content import staging
-from p2pfountain.content.address import join_address, split_address
-from p2pfountain.content.cluster_key import write_new_key
 from p2pfountain.errors import InputError, NoProgressError, PartialError
-from p2pfountain.node.udp import bind
-from p2pfountain.sim import files
-from p2pfountain.sim.cluster import check_processes
-from p2pfountain.sim.process import Event, Keeper, PeerProcess, open_keeper
-from p2pfountain.sim.rig import Order, whole_path
-from p2pfountain.sim.scenario import Group, Role, Scenario
+from p2pfountain.files.cluster_key import write_new_key
+from p2pfountain.files.target import staging
+from p2pfountain.formats.address import join_address, split_address
+from p2pfountain.node.sockets.udp import bind
+from p2pfountain.sim.processes import files
+from p2pfountain.sim.processes.process import Event, Keeper, PeerProcess, open_keeper
+from p2pfountain.sim.processes.rig import Order, whole_path
 from p2pfountain.sim.storage.outcome import Fetch, StorageOutcome, Trial, Watch
 from p2pfountain.sim.storage.scenario import StorageScenario
+from p2pfountain.sim.swarm.cluster import check_processes
+from p2pfountain.sim.swarm.scenario import Group, Role, Scenario
 
 _QUOTA = "1000T"  # the room on the disk is checked instead
 _TALLIES = 1000  # for each copy that a client sends, so that little is uncounted when it exits

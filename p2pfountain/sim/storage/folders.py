@@ -2,9 +2,9 @@
 
 from collections.abc import Mapping
 
-from p2pfountain.content.entries import Entry, Kind
-from p2pfountain.content.layout import Layout
-from p2pfountain.content.manifest import Manifest
+from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.layout import Layout
+from p2pfountain.formats.manifest import Manifest
 
 
 class MemoryOrigin:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from statistics import fmean
 from typing import NamedTuple
 
-from p2pfountain.cache.scattered.shape import choose_shape
 from p2pfountain.sim.storage.replication import Replicas, cut_levels
 from p2pfountain.sim.storage.scenario import Step, StorageScenario
+from p2pfountain.storage.scatter.shape import choose_shape
 
 
 class Fetch(NamedTuple):

@@ -8,8 +8,8 @@ from random import Random
 from typing import NamedTuple, Self
 
 from p2pfountain.errors import InputError
-from p2pfountain.node.pipe import LinkShape
-from p2pfountain.sim.scenario import DEFAULT_LINK
+from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.sim.swarm.scenario import DEFAULT_LINK
 
 
 class Level(NamedTuple):

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from p2pfountain.cache.scattered import choices
-from p2pfountain.content.settings import Table
-from p2pfountain.content.text import printable, quoted
-from p2pfountain.sim.scenario import DEFAULT_LINK
+from p2pfountain.formats.settings import Table
+from p2pfountain.formats.text import printable, quoted
 from p2pfountain.sim.scenario_parts import TOP, given, read_link, read_name, read_seed
 from p2pfountain.sim.storage.scenario import Level, StorageScenario
+from p2pfountain.sim.swarm.scenario import DEFAULT_LINK
+from p2pfountain.storage.scatter import choices
 
 _TOP = ("version", "name", "size", "patience", "random_seed")
 _MOST_TRIALS, _MOST_ROUNDS = 1000, 100

@@ -3,12 +3,12 @@
 import contextlib
 from random import Random
 
-from p2pfountain.cache.scattered.repair import Repair
-from p2pfountain.cache.scattered.scatter import Order
 from p2pfountain.errors import InputError, NoProgressError
 from p2pfountain.sim.storage.outcome import Fetch, StorageOutcome, Trial, Watch
 from p2pfountain.sim.storage.scenario import StorageScenario
 from p2pfountain.sim.storage.virtual import VirtualCluster
+from p2pfountain.storage.scatter.repair import Repair
+from p2pfountain.storage.scatter.scatter import Order
 from p2pfountain.units import format_size
 
 _MOST_MEMORY = 4 << 30

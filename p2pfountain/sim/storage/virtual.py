@@ -4,19 +4,19 @@ import itertools
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any, TypeVar
 
-from p2pfountain.cache.crew import Crew
-from p2pfountain.cache.remote import Circle
-from p2pfountain.cache.scattered.gather import Gather
-from p2pfountain.cache.scattered.holders import Holders
-from p2pfountain.cache.scattered.scatter import Order, Scatter, Scattered
-from p2pfountain.cache.store.depot import Depot
-from p2pfountain.cache.store.ledger import Ledger
-from p2pfountain.content.address import join_address
 from p2pfountain.errors import NoProgressError
-from p2pfountain.node.pipe import LinkShape
-from p2pfountain.sim.memory import MemoryDisk
+from p2pfountain.formats.address import join_address
+from p2pfountain.runtime.tasks import Crew
+from p2pfountain.sim.network.memory import MemoryDisk
+from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.sim.network.world import Machine, World
 from p2pfountain.sim.storage.folders import MemoryDestination, MemoryOrigin
-from p2pfountain.sim.world import Machine, World
+from p2pfountain.storage.rpc.pool import Circle
+from p2pfountain.storage.scatter.gather import Gather
+from p2pfountain.storage.scatter.holders import Holders
+from p2pfountain.storage.scatter.scatter import Order, Scatter, Scattered
+from p2pfountain.storage.server.quota import Ledger
+from p2pfountain.storage.server.server import Depot
 from p2pfountain.wire.session import Address
 
 T = TypeVar("T")

@@ -1,0 +1,1 @@
+"""The `codes` command and its subcommands."""

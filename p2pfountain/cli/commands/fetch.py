@@ -1,0 +1,175 @@
+"""`p2pfountain fetch`: download a share from every source at once."""
+
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from p2pfountain.cli import options
+from p2pfountain.cli.exits import Terminated
+from p2pfountain.cli.output import emit, json_option, note, say
+from p2pfountain.cli.progress import Meter
+from p2pfountain.errors import StorageError
+from p2pfountain.units import format_count, format_duration, format_rate, format_size
+
+if TYPE_CHECKING:
+    from p2pfountain.node.results import Fetched, Progress
+
+
+@click.command()
+@click.argument("link", shell_complete=options.PATH.shell_complete)
+@click.option("-o", "--output", type=options.PATH, metavar="PATH", help="The result's own path.")
+@click.option(
+    "-d",
+    "--directory",
+    type=options.PATH,
+    metavar="DIR",
+    help="Put the result under its name in DIR, made if missing.  [default: the current folder]",
+)
+@click.option("--peer", "peers", multiple=True, metavar="HOST:PORT", help="Another source; repeatable.")
+@click.option("--peer-list", type=options.PATH, metavar="FILE", help="More sources, one HOST:PORT a line.")
+@click.option("--seed", "keep_seeding", is_flag=True, help="Keep serving afterwards, until stopped.")
+@click.option("--overwrite", is_flag=True, help="Update the target if it exists, fetching only what differs.")
+@click.option(
+    "--only", multiple=True, metavar="GLOB", help="Take only the matching entries of a folder; repeatable."
+)
+@options.timeout_option
+@options.listen_option
+@options.upload_limit_option
+@options.download_limit_option
+@options.discovery_options
+@options.state_option
+@json_option
+def fetch(
+    link: str,
+    output: Path | None,
+    directory: Path | None,
+    peers: tuple[str, ...],
+    peer_list: Path | None,
+    keep_seeding: bool,
+    overwrite: bool,
+    only: tuple[str, ...],
+    timeout: float,
+    listen: str | None,
+    upload_limit: int | None,
+    download_limit: int | None,
+    lan: bool,
+    dht: bool,
+    dht_bootstrap: tuple[str, ...],
+    state: Path | None,
+    as_json: bool,
+) -> None:
+    """Download a file or folder, verify it, and exit.
+
+    LINK is what `seed` or `scatter` printed, a bare id (with --peer, --lan or --dht), a text file that holds
+    a link, or - for standard input. The result appears under its name only when it is whole.
+    """
+    if output and directory:
+        raise click.UsageError("Give either -o (the result's own path) or -d (its folder), not both.")
+    options.check_bootstrap(dht, dht_bootstrap)
+
+    import trio
+
+    from p2pfountain.cli.running import run
+    from p2pfountain.formats.address import read_peer_list
+    from p2pfountain.formats.link import read_link
+    from p2pfountain.node import Node
+
+    wanted = read_link(link)
+    if peer_list:
+        peers += tuple(read_peer_list(peer_list))
+    if directory:
+        _make_folder(directory)
+    complete = False
+
+    async def download() -> None:
+        nonlocal complete
+        async with Node(
+            listen,
+            state=state,
+            upload_limit=upload_limit,
+            download_limit=download_limit,
+            lan=lan,
+            dht=dht,
+            dht_bootstrap=dht_bootstrap,
+        ) as node:
+            with _Meters() as meters:
+                result = await node.fetch(
+                    wanted,
+                    output,
+                    directory=directory,
+                    peers=peers,
+                    overwrite=overwrite,
+                    only=only,
+                    timeout=timeout,
+                    seed=keep_seeding,
+                    progress=_emit_progress if as_json else meters.show,
+                )
+            complete = True
+            (_emit_result if as_json else _say_result)(result)
+            if keep_seeding:
+                if not as_json:
+                    note("Seeding it now. Press Ctrl-C to stop.")
+                await trio.sleep_forever()
+            await node.linger()
+
+    try:
+        run(download)
+    except Terminated:
+        if not complete:
+            raise
+
+
+class _Meters(ExitStack):
+    """A new meter each time the work changes, since checking and fetching have their own rates."""
+
+    _verb = ""
+
+    def show(self, progress: "Progress") -> None:
+        verb = "checking" if progress.to_check else "fetching"
+        if verb != self._verb:
+            self.close()
+            self._verb, self._meter = verb, self.enter_context(Meter(verb))
+        if progress.to_check:
+            self._meter.update(progress.checked, progress.to_check)
+        else:
+            self._meter.update(progress.bytes, progress.total, progress.sources)
+
+
+def _emit_progress(progress: "Progress") -> None:
+    emit("progress", **progress._asdict())
+
+
+def _make_folder(path: Path) -> None:
+    from p2pfountain.formats.text import cause_of, printable
+
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        name = printable(str(path))
+        raise StorageError(f"cannot make the folder {name}: {cause_of(error)}. Choose another.") from error
+
+
+def _emit_result(result: "Fetched") -> None:
+    emit(
+        "complete",
+        path=str(result.path),
+        bytes=result.bytes,
+        seconds=round(result.seconds, 3),
+        blocks_needed=result.blocks_needed,
+        blocks_received=result.blocks_received,
+        sources=[{"address": source.address, "blocks": source.blocks} for source in result.sources],
+    )
+
+
+def _say_result(result: "Fetched") -> None:
+    from p2pfountain.formats.text import printable
+
+    summary = f"{format_size(result.bytes)} in {format_duration(result.seconds)}"
+    if result.blocks_received and result.seconds:
+        sources = format_count(sum(source.blocks > 0 for source in result.sources), "source")
+        # What an earlier run left on disk is no part of this run's rate.
+        moved = result.bytes * result.blocks_received / max(result.blocks_received, result.blocks_needed)
+        summary += f" ({format_rate(moved / result.seconds)}) from {sources}"
+    say(f"Fetched and verified {printable(str(result.path))}: {summary}.")

@@ -1,0 +1,1 @@
+"""The commands for data that a cluster keeps."""

@@ -1,1 +1,0 @@
-"""Shares on disk and on paper: manifests, ids and links, and the reading and writing of trees."""

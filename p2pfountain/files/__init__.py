@@ -1,0 +1,1 @@
+"""Reading and writing trees, saved work and the state folder."""

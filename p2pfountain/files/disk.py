@@ -1,0 +1,95 @@
+"""The folder in which a node keeps blocks for its cluster.
+
+Whatever a call has changed is synced when it returns.
+"""
+
+import contextlib
+import errno
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Protocol
+
+from p2pfountain.errors import StorageError
+from p2pfountain.files import system
+from p2pfountain.files.state import StateFolder
+from p2pfountain.formats.manifest import Buffer
+from p2pfountain.formats.text import cause_of
+
+# Failures that say nothing about the file, which must not be taken for damaged and written over.
+_PASSING = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EACCES)
+
+
+class Disk(Protocol):
+    """Files by name. Only jobs call it, from any thread."""
+
+    def sizes(self) -> dict[str, int]: ...
+    def read(self, name: str, offset: int, size: int) -> bytes:
+        """Short, or empty, where the file ends, is missing or cannot be read: its checksums then tell."""
+
+    def exists(self, name: str) -> bool: ...
+    def write(self, name: str, offset: int, data: Buffer) -> None:
+        """Makes the file if need be. Its name is durable only after a `rename`."""
+
+    def rename(self, old: str, new: str) -> None: ...
+    def remove(self, name: str) -> None: ...
+
+
+class FolderDisk:
+    def __init__(self, path: Path) -> None:
+        self._folder = os.fsencode(StateFolder(path).path)
+        with _reporting():
+            system.sync([os.path.dirname(self._folder)])
+
+    def _path(self, name: str) -> bytes:
+        return system.below(self._folder, os.fsencode(name))
+
+    def sizes(self) -> dict[str, int]:
+        with _reporting(), os.scandir(self._folder) as found:
+            return {
+                os.fsdecode(item.name): item.stat().st_size
+                for item in found
+                if item.is_file(follow_symlinks=False)
+            }
+
+    def exists(self, name: str) -> bool:
+        return os.path.lexists(self._path(name))
+
+    def read(self, name: str, offset: int, size: int) -> bytes:
+        try:
+            with open(self._path(name), "rb", opener=lambda path, _: os.open(path, system.READ)) as file:
+                file.seek(offset)
+                return file.read(size)
+        except OSError as error:
+            if error.errno in _PASSING:
+                raise StorageError(f"cannot read a stored file: {cause_of(error)}. Check the node.") from None
+            return b""
+
+    def write(self, name: str, offset: int, data: Buffer) -> None:
+        with _reporting():
+            descriptor = os.open(self._path(name), system.WRITE | os.O_CREAT, 0o600)
+            try:
+                system.write_at(descriptor, offset, memoryview(data))
+                getattr(os, "fdatasync", os.fsync)(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def rename(self, old: str, new: str) -> None:
+        with _reporting():
+            os.replace(self._path(old), self._path(new))
+            system.sync([self._folder])
+
+    def remove(self, name: str) -> None:
+        with _reporting(), contextlib.suppress(FileNotFoundError):
+            os.unlink(self._path(name))
+            system.sync([self._folder])
+
+
+@contextlib.contextmanager
+def _reporting() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StorageError(
+            f"cannot use the folder of stored blocks: {cause_of(error)}. Check the node's disk."
+        ) from None

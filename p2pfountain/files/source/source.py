@@ -1,0 +1,298 @@
+"""A file or folder that is seeded in place.
+
+It is only ever read, and each segment is hashed again as it is read, so a change is never served.
+No descriptor outlives a call, which is also what makes `read` safe from any thread.
+"""
+
+import contextlib
+import errno
+import os
+import stat
+import threading
+from collections.abc import Callable
+from itertools import islice
+from pathlib import Path
+
+from p2pfountain.errors import FountainError, InputError, StorageError
+from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.source.parallel import in_order
+from p2pfountain.files.source.stamps import Stamps
+from p2pfountain.files.system import below
+from p2pfountain.files.tree import Tree
+from p2pfountain.formats.entries import (
+    MAX_DEPTH,
+    MAX_ENTRIES,
+    MAX_PATH_SIZE,
+    MAX_TOTAL_PATH_SIZE,
+    Entry,
+    Kind,
+)
+from p2pfountain.formats.layout import Layout
+from p2pfountain.formats.manifest import (
+    MAX_MANIFEST_SIZE,
+    MAX_SEGMENTS,
+    SEGMENT_SIZE,
+    Manifest,
+    Segment,
+    digest,
+    segment_lengths,
+)
+from p2pfountain.formats.text import cause_of, printable
+
+# Listing a large tree takes a while, and the caller can only abort it from `progress`.
+_ENTRIES_PER_REPORT = 4096
+# Threads that open this many files for a segment would only fight over the interpreter's lock.
+_CROWD = 64
+
+Progress = Callable[[int, int], None]
+
+
+def _log_warning(message: str) -> None:
+    import logging
+
+    logging.getLogger("p2pfountain").warning(message)
+
+
+class Source:
+    """Made by `scan`. `path` is absolute, and `name` is its last part as the user spelled it."""
+
+    manifest: Manifest
+    entries: list[Entry]
+    is_folder: bool
+    _layout: Layout
+
+    def __init__(self, path: Path, cache: HashCache | None, verb: str) -> None:
+        self.path, self._cache, self._verb = path, cache, verb
+        self.name = path.name
+        # The user named this one, so here alone a symlink is followed.
+        self._root = os.fsencode(os.path.realpath(path))
+        self._stamps = Stamps()
+
+    @classmethod
+    def scan(
+        cls,
+        path: str | os.PathLike[str],
+        progress: Progress | None = None,
+        warn: Callable[[str], None] = _log_warning,
+        cache: HashCache | None = None,
+    ) -> "Source":
+        """List and hash `path`. `progress(done, total)` counts bytes; `total` grows while it is listed."""
+        report = progress or (lambda done, total: None)
+        source = cls.listed(path, report, warn, cache)
+        source.manifest = Manifest(source.entries, source._hash(source.entries, report), source.is_folder)
+        source.check_manifest(source.manifest)
+        return source
+
+    @classmethod
+    def listed(
+        cls,
+        path: str | os.PathLike[str],
+        report: Progress,
+        warn: Callable[[str], None] = _log_warning,
+        cache: HashCache | None = None,
+        verb: str = "seed",
+    ) -> "Source":
+        """A source with `entries`, but no manifest. `verb` is what its errors say cannot be done."""
+        given = os.fspath(path)
+        try:
+            absolute = Path(given).absolute()
+            source = cls(absolute.resolve() if absolute.name == ".." else absolute, cache, verb)
+            status = os.stat(given)
+        except OSError as error:
+            raise _cannot_list(verb, given, error) from None
+        except ValueError:
+            raise InputError(f"cannot {verb} {printable(given)}: it is not a path. Check it.") from None
+        source.is_folder = stat.S_ISDIR(status.st_mode)
+        if source.is_folder:
+            source.entries = source._list(report, warn)
+        elif stat.S_ISREG(status.st_mode):
+            source.entries = [Entry(b"", Kind.FILE, status.st_size)]
+            source._stamps.add(b"", status)
+        else:
+            raise InputError(
+                f"cannot {verb} {printable(given)}: it is a pipe, socket or device. Save its data to a file."
+            )
+        if sum(entry.size for entry in source.entries) > MAX_SEGMENTS * SEGMENT_SIZE:
+            raise source._too_large(f"it is larger than {MAX_SEGMENTS * SEGMENT_SIZE:,} bytes")
+        return source
+
+    def cut(self, entries: list[Entry], lengths: list[int]) -> None:
+        """Have `fill` read segments of these lengths, from these entries end to end."""
+        if len(lengths) > MAX_SEGMENTS:
+            raise self._too_large(f"it has more than {MAX_SEGMENTS:,} segments")
+        self._layout = Layout(entries, lengths)
+
+    def check_manifest(self, manifest: Manifest) -> None:
+        if len(manifest.encode()) > MAX_MANIFEST_SIZE:
+            raise self._too_large(f"its manifest is larger than {MAX_MANIFEST_SIZE:,} bytes")
+
+    def check_settled(self, longest: int) -> None:
+        """A file of several segments that was written to meanwhile was read as a false mixture."""
+        if touched := self._touched([entry.path for entry in self.entries if entry.size > longest]):
+            raise StorageError(
+                f"cannot {self._verb} {self._shown(touched[0])}: it changed while it was being hashed. "
+                "Wait until it is complete and run the same command."
+            )
+
+    def read(self, index: int, out: memoryview) -> None:
+        """Fill the start of `out` with a segment, or raise `StorageError` if it is not as it was."""
+        segment = self.manifest.segments[index]
+        if digest(self.fill(index, out[: segment.length])) == segment.digest:
+            return
+        if self._cache:
+            # If the file changed behind its stamp, the next scan would otherwise repeat the stale hash.
+            self._cache.drop(self._root)
+        paths = [entry.path for entry, _, _ in self._layout.extents(index)]
+        suspects = self._touched(paths)
+        if suspects or len(paths) == 1:
+            raise self._changed((suspects or paths)[0], "it has changed")
+        raise self._changed(paths[0], f"it or one of the {len(paths) - 1} files after it has changed")
+
+    def close(self) -> None:
+        """Nothing is held between reads. This lets a source and a target be released alike."""
+
+    def _list(self, report: Progress, warn: Callable[[str], None]) -> list[Entry]:
+        with Tree(self._root) as tree:
+            return self._list_from(tree, report, warn)
+
+    def _list_from(self, tree: Tree, report: Progress, warn: Callable[[str], None]) -> list[Entry]:
+        entries: list[Entry] = []
+        total = path_bytes = 0
+        state = self._state_inside()
+        items = tree.walk(state)
+        while True:
+            # The callbacks stay outside the `try`, so that what they raise arrives unchanged.
+            try:
+                if (found := next(items, None)) is None:
+                    return entries
+                entry = self._entry_of(tree, *found)
+            except OSError as error:
+                raise _cannot_list(self._verb, self._shown(tree.latest), error) from None
+            if entry is None:
+                warn(f"skipped {self._shown(found[0])}: sockets, devices and pipes are not shared")
+                continue
+            if entry.path == state:
+                warn(f"skipped {self._shown(state)}: the state folder is private")
+                continue
+            entries.append(entry)
+            total += entry.size
+            path_bytes += len(entry.path)
+            if entry.path.count(b"/") >= MAX_DEPTH:
+                raise self._too_large(f"it is nested more than {MAX_DEPTH} deep")
+            if len(entry.path) > MAX_PATH_SIZE:
+                raise self._too_large(f"a path in it is longer than {MAX_PATH_SIZE:,} bytes")
+            if len(entries) > MAX_ENTRIES or path_bytes > MAX_TOTAL_PATH_SIZE:
+                raise self._too_large(
+                    f"it has more than {MAX_ENTRIES:,} entries or {MAX_TOTAL_PATH_SIZE:,} bytes of paths"
+                )
+            if len(entries) % _ENTRIES_PER_REPORT == 0:
+                report(0, total)
+
+    def _state_inside(self) -> bytes | None:
+        """Where in the share our own state is. It changes as we run, and would give away other shares."""
+        if not self._cache:
+            return None
+        inside = self._root.rstrip(os.sep.encode()) + os.sep.encode()
+        for folder in (self._cache.state.path, self._cache.folder.path):
+            if (path := os.fsencode(os.path.realpath(folder))).startswith(inside):
+                return path[len(inside) :].replace(os.sep.encode(), b"/")
+        return None
+
+    def _entry_of(self, tree: Tree, path: bytes, status: os.stat_result) -> Entry | None:
+        if stat.S_ISREG(status.st_mode):
+            self._stamps.add(path, status)
+            return Entry(
+                path, Kind.EXECUTABLE if status.st_mode & stat.S_IXUSR else Kind.FILE, status.st_size
+            )
+        if stat.S_ISDIR(status.st_mode):
+            return Entry(path, Kind.FOLDER)
+        if stat.S_ISLNK(status.st_mode):
+            return Entry(path, Kind.SYMLINK, 0, tree.link_target(path))
+        return None
+
+    def _hash(self, entries: list[Entry], report: Progress) -> list[Segment]:
+        lengths = list(segment_lengths(entry.size for entry in entries))
+        self.cut(entries, lengths)
+        known = self._cache.load(self._root) if self._cache else {}
+        fingerprints = [
+            self._stamps.fingerprint(self._layout.extents(index)) if self._cache else None
+            for index in range(len(lengths))
+        ]
+        hashes = [known.get(fingerprint or b"", b"") for fingerprint in fingerprints]
+        self._hash_missing(hashes, lengths, report)
+        self.check_settled(SEGMENT_SIZE)
+        settled = {key: hashed for key, hashed in zip(fingerprints, hashes, strict=True) if key}
+        if self._cache and settled != known:
+            self._cache.save(self._root, settled)
+        return list(map(Segment, lengths, hashes))
+
+    def _hash_missing(self, hashes: list[bytes], lengths: list[int], report: Progress) -> None:
+        missing = [index for index, hashed in enumerate(hashes) if not hashed]
+        longest = max((lengths[index] for index in missing), default=0)
+        own, turn = threading.local(), threading.Lock()
+
+        def hash_one(index: int) -> bytes:
+            if not hasattr(own, "buffer"):
+                own.buffer = memoryview(bytearray(longest))
+            crowded = next(islice(self._layout.extents(index), _CROWD, None), None)
+            with turn if crowded else contextlib.nullcontext():
+                data = self.fill(index, own.buffer[: lengths[index]])
+            return digest(data)
+
+        total = sum(lengths)
+        done = total - sum(lengths[index] for index in missing)
+        report(done, total)
+        with contextlib.closing(in_order(hash_one, missing)) as results:
+            for index, hashed in zip(missing, results, strict=True):
+                hashes[index] = hashed
+                done += lengths[index]
+                report(done, total)
+
+    def fill(self, index: int, out: memoryview) -> memoryview:
+        with Tree(self._root) as tree:
+            for entry, offset, part in self._layout.extents(index):
+                try:
+                    whole = tree.read_into(entry.path, offset, out[part])
+                except OSError as error:
+                    raise self._unreadable(entry.path, error) from None
+                if not whole:
+                    raise self._changed(entry.path, "it was cut short")
+        return out
+
+    def _touched(self, paths: list[bytes]) -> list[bytes]:
+        touched = []
+        with Tree(self._root) as tree:
+            for path in paths:
+                with contextlib.suppress(OSError):
+                    if self._stamps.matches(path, tree.status(path)):
+                        continue
+                touched.append(path)
+        return touched
+
+    def _unreadable(self, path: bytes, error: OSError) -> StorageError:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            return self._changed(path, "it is gone")
+        return StorageError(
+            f"cannot read {self._shown(path)}: {cause_of(error)}. Make it readable and {self._verb} it again."
+        )
+
+    def _shown(self, path: bytes) -> str:
+        return printable(below(os.fsencode(self.path), path))
+
+    def _changed(self, path: bytes, cause: str) -> StorageError:
+        start = f"cannot {'serve' if self._verb == 'seed' else self._verb} {self._shown(path)}"
+        return StorageError(f"{start}: {cause}. Restore it, or {self._verb} it again for a new link.")
+
+    def _too_large(self, cause: str) -> InputError:
+        return InputError(
+            f"cannot {self._verb} {self._shown(b'')}: {cause}. {self._verb.title()} it in parts."
+        )
+
+
+def _cannot_list(verb: str, path: str | bytes, error: OSError) -> FountainError:
+    start = f"cannot {verb} {printable(path) or 'an empty path'}: {cause_of(error)}."
+    if isinstance(error, PermissionError):
+        return StorageError(f"{start} Make it readable, or move it out of the share.")
+
+    mistyped = error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
+    return InputError(f"{start} Check the path.") if mistyped else StorageError(f"{start} Check the disk.")

@@ -1,0 +1,46 @@
+"""What the file system says of a share's files when they are listed, to tell later whether they changed."""
+
+import os
+import time
+from collections.abc import Iterable
+
+from p2pfountain.formats.entries import Entry
+from p2pfountain.formats.manifest import digest
+
+_SECOND = 1_000_000_000
+# A second write within one tick of the clock that stamps files leaves the stamp as it was. Kernels tick
+# at least every 16 ms; a file system that keeps whole seconds may, like FAT, keep only the even ones.
+_FINE_TICK, _COARSE_TICK = _SECOND // 20, 2 * _SECOND + _SECOND // 20
+
+
+class Stamps:
+    """Make it before the files are listed."""
+
+    def __init__(self) -> None:
+        self._began = time.time_ns()
+        self._stamps: dict[bytes, bytes] = {}
+        self._fresh: set[bytes] = set()
+
+    def add(self, path: bytes, status: os.stat_result) -> None:
+        self._stamps[path] = _stamp(status)
+        # Where ctime is the time of creation only mtime moves. One set far ahead says nothing of writes.
+        modified = status.st_mtime_ns if status.st_mtime_ns < self._began + _COARSE_TICK else 0
+        latest = max(status.st_ctime_ns, modified)
+        if latest > self._began - (_FINE_TICK if latest % _SECOND else _COARSE_TICK):
+            self._fresh.add(path)
+
+    def matches(self, path: bytes, status: os.stat_result) -> bool:
+        return self._stamps[path] == _stamp(status)
+
+    def fingerprint(self, extents: Iterable[tuple[Entry, int, slice]]) -> bytes | None:
+        """Changes whenever a segment's bytes do. None if a file is too fresh for its stamp to show that."""
+        parts = []
+        for entry, offset, part in extents:
+            if entry.path in self._fresh:
+                return None
+            parts.append(b"%b\0%b %d %d\0" % (entry.path, self._stamps[entry.path], offset, part.stop))
+        return digest(b"".join(parts))
+
+
+def _stamp(status: os.stat_result) -> bytes:
+    return b"%x %x %x %x" % (status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino)

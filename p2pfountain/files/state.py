@@ -1,0 +1,114 @@
+"""A peer's state folder: private records that are read whole or not at all. See docs/state-folder.md.
+
+A record is replaced by a rename, so any number of processes may share the folder without its lock.
+"""
+
+import contextlib
+import errno
+import os
+import struct
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from p2pfountain.errors import StorageError
+from p2pfountain.files import system
+from p2pfountain.formats.manifest import DIGEST_SIZE, digest
+from p2pfountain.formats.text import cause_of, printable
+
+_MAGIC = b"p2pfstat"
+_HEADER = struct.Struct("<8sI")
+_LOCK = "lock"
+
+
+class StateFolder:
+    """Making one makes the folder. One that exists keeps its mode: it may be the user's home."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        try:
+            self.path = self.path.absolute()
+            self.path.mkdir(0o700, parents=True, exist_ok=True)
+            if not os.access(self.path, os.R_OK | os.W_OK | os.X_OK):
+                raise OSError(errno.EACCES, "it is not writable")
+        except FileExistsError:
+            raise self._unusable("it is not a folder") from None
+        except OSError as error:
+            raise self._unusable(cause_of(error)) from None
+
+    def load(self, name: str, version: int) -> bytes | None:
+        """The record, or None if there is none. One that is damaged or of another version is an error."""
+        path = self.path / name
+        start = f"cannot read {printable(str(path))}"
+        try:
+            with open(path, "rb", opener=lambda path, _: os.open(path, system.READ)) as file:
+                data = file.read() or b""
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            raise StorageError(f"{start}: {cause_of(error)}. Make it readable, or remove it.") from None
+        body, checksum = data[:-DIGEST_SIZE], data[-DIGEST_SIZE:]
+        if len(body) < _HEADER.size or not body.startswith(_MAGIC) or _checksum(name, body) != checksum:
+            raise StorageError(f"{start}: it is damaged. Restore it from a backup, or remove it.")
+        if (found := _HEADER.unpack_from(body)[1]) != version:
+            raise StorageError(
+                f"{start}: it is of version {found}, not {version}. Use the p2pfountain that wrote it."
+            )
+        return body[_HEADER.size :]
+
+    def save(self, name: str, version: int, data: bytes) -> None:
+        """Replace the record durably. After a crash at any instant it is the old one or the new one."""
+        path, body = self.path / name, _HEADER.pack(_MAGIC, version) + data
+        try:
+            descriptor, draft = tempfile.mkstemp(".new", f".{name}.", self.path)
+            try:
+                with open(descriptor, "wb") as file:
+                    file.writelines((body, _checksum(name, body)))
+                system.sync([os.fsencode(draft)])
+                os.replace(draft, path)
+            except BaseException:
+                with contextlib.suppress(OSError):
+                    os.unlink(draft)
+                raise
+            system.sync([os.fsencode(self.path)])
+        except OSError as error:
+            raise self._unusable(cause_of(error)) from None
+
+    @contextlib.contextmanager
+    def lock(self) -> Iterator[None]:
+        """Be the folder's one daemon until the block or the process ends."""
+        with contextlib.ExitStack() as held:
+            try:
+                # The file is never removed, or two holders could each lock a file of that name.
+                descriptor = os.open(self.path / _LOCK, system.WRITE | os.O_CREAT, 0o600)
+                held.callback(os.close, descriptor)
+                taken = system.lock(descriptor)
+            except OSError as error:
+                raise self._unusable(cause_of(error)) from None
+            if not taken:
+                raise self._unusable("another node is running on it", "Stop that one, or choose")
+            yield
+
+    def _unusable(self, cause: str, advice: str = "Choose") -> StorageError:
+        return StorageError(
+            f"cannot use the state folder {printable(str(self.path))}: {cause}. "
+            f"{advice} another folder with --state."
+        )
+
+
+def default_path() -> Path:
+    """Where this system keeps a user's state. It may not exist yet."""
+    import platformdirs
+
+    try:
+        path = platformdirs.user_state_path("p2pfountain", appauthor=False)
+    except (RuntimeError, KeyError, OSError):
+        path = Path()
+    if not path.is_absolute():
+        raise StorageError("cannot find a state folder: this user has no home. Choose one with --state.")
+    return path
+
+
+def _checksum(name: str, body: bytes) -> bytes:
+    # With the name inside, a record that lands under another's name counts as damaged.
+    return digest(os.fsencode(name) + b"\0" + body)

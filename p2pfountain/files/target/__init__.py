@@ -1,0 +1,1 @@
+"""Writing a fetched share: staging, saved work, and the older copy."""

@@ -1,0 +1,104 @@
+"""What is already under a target's name, and which of its entries can stay. It is only ever read here.
+
+A symlink is never followed, so only what lies in real folders counts.
+"""
+
+import os
+import stat
+from collections.abc import Callable
+from typing import NamedTuple
+
+from p2pfountain.errors import StorageError
+from p2pfountain.files import system
+from p2pfountain.files.system import below
+from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.text import printable
+
+
+class _Seen(NamedTuple):
+    mode: int
+    size: int
+    changed_at: int
+
+    @classmethod
+    def at(cls, path: bytes) -> "_Seen | None":
+        try:
+            status = os.lstat(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        return cls(status.st_mode, status.st_size, status.st_ctime_ns)
+
+
+class OldCopy:
+    def __init__(self, root: bytes) -> None:
+        self.root = root
+        self.kept: set[bytes] = set()  # files and symlinks that are right, and so stay as they are
+        self._seen: dict[bytes, _Seen] = {}
+        self._listed: set[bytes] = set()
+
+    def survey(self, entries: list[Entry], heed: Callable[[], None]) -> None:
+        """Look at what stands in the place of each entry. `heed` may raise, to cut this short."""
+        if not (top := _Seen.at(self.root)):
+            return
+        self._note(b"", top)
+        for entry in entries:
+            heed()
+            # A listing has the exact spelling, which a look-up by name need not have.
+            if entry.path in self._listed and (seen := _Seen.at(below(self.root, entry.path))):
+                self._note(entry.path, seen)
+            if not entry.size and entry.kind is not Kind.FOLDER and self.resembles(entry):
+                self.kept.add(entry.path)
+
+    def _note(self, path: bytes, seen: _Seen) -> None:
+        self._seen[path] = seen
+        if stat.S_ISDIR(seen.mode):
+            prefix = path + b"/" if path else b""
+            self._listed.update(prefix + name for name in os.listdir(below(self.root, path)))
+
+    def __bool__(self) -> bool:
+        return bool(self._seen)
+
+    def has_bytes(self, path: bytes, end: int) -> bool:
+        seen = self._seen.get(path)
+        return seen is not None and stat.S_ISREG(seen.mode) and seen.size >= end
+
+    def resembles(self, entry: Entry) -> bool:
+        """Whether it is right in all but a file's bytes."""
+        if not (seen := self._seen.get(entry.path)):
+            return False
+        if entry.kind is Kind.FOLDER:
+            return stat.S_ISDIR(seen.mode)
+        if entry.kind is Kind.SYMLINK:
+            return stat.S_ISLNK(seen.mode) and os.readlink(below(self.root, entry.path)) == entry.target
+        # A single file's executable bit is not carried, and Windows has none.
+        any_mode = not entry.path or os.name == "nt"
+        mode_fits = any_mode or bool(seen.mode & stat.S_IXUSR) == (entry.kind is Kind.EXECUTABLE)
+        return stat.S_ISREG(seen.mode) and seen.size == entry.size and mode_fits
+
+    def stranger(self, entries: list[Entry]) -> bytes | None:
+        """A path that was come across and is none of these."""
+        return min(self._listed.difference(entry.path for entry in entries), default=None)
+
+    def keep_if_equal(self, entry: Entry, data: memoryview) -> bool:
+        """`data` is the whole of a file."""
+        if not self.resembles(entry):
+            return False
+        found = bytearray(entry.size)
+        try:
+            equal = system.read_into(below(self.root, entry.path), 0, memoryview(found)) and found == data
+        except OSError:
+            return False
+        if equal:
+            self.kept.add(entry.path)
+        return equal
+
+    def check_kept(self) -> None:
+        for path in self.kept:
+            if _Seen.at(below(self.root, path)) != self._seen[path]:
+                raise self.changed(path)
+
+    def changed(self, path: bytes) -> StorageError:
+        return StorageError(
+            f"cannot finish {printable(below(self.root, path))}: it was changed during the fetch. "
+            "Leave it alone and run the same command."
+        )

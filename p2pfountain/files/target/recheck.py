@@ -1,0 +1,73 @@
+"""Finding the segments that need no fetching, by hashing saved work and an older copy."""
+
+from collections.abc import Callable, Container, Iterable, Iterator
+
+from p2pfountain.files import system
+from p2pfountain.files.system import below
+from p2pfountain.files.target.old_copy import OldCopy
+from p2pfountain.files.target.staged import LONG_EXTENT, StagedCopy
+from p2pfountain.formats.entries import Entry
+from p2pfountain.formats.layout import Layout
+from p2pfountain.formats.manifest import Manifest, digest
+
+
+class Recheck:
+    """`heed` is called before each read, and may raise to cut the work short."""
+
+    def __init__(
+        self, manifest: Manifest, layout: Layout, staged: StagedCopy, old: OldCopy, heed: Callable[[], None]
+    ) -> None:
+        self._segments, self._layout = manifest.segments, layout
+        self._staged, self._old, self._heed = staged, old, heed
+        self._buffer = memoryview(bytearray(max((segment.length for segment in self._segments), default=0)))
+        # For each segment that was found: the files to take from staging. The rest are in the old copy.
+        self.found: dict[int, Container[bytes]] = {}
+
+    def find(self, index: int) -> bool:
+        saved = self._staged.saved
+        for from_staging in (saved, ()) if saved and self._old else (saved,):
+            if self._load(index, from_staging):
+                self.found[index] = from_staging
+                return True
+        return False
+
+    def keep_right_files(self, wanted: Iterable[int], picked: Callable[[Entry], bool]) -> None:
+        """Let each file stay whose every byte was found in the old copy."""
+        right, wrong = set(), set(self._staged.saved)
+        for index in wanted:
+            for entry, _, _ in self._layout.extents(index):
+                if index not in self.found:
+                    wrong.add(entry.path)
+                elif picked(entry) and self._old.resembles(entry):
+                    right.add(entry.path)
+        self._old.kept |= right - wrong
+
+    def to_copy(self, picked: Callable[[Entry], bool]) -> Iterator[tuple[int, memoryview]]:
+        """The segments found in old files that cannot stay, each verified again."""
+        for index, from_staging in self.found.items():
+            for entry, _, _ in self._layout.extents(index):
+                if entry.path not in from_staging and entry.path not in self._old.kept and picked(entry):
+                    if not self._load(index, from_staging):
+                        raise self._old.changed(entry.path)
+                    yield index, self._buffer[: self._segments[index].length]
+                    break
+
+    def _load(self, index: int, from_staging: Container[bytes]) -> bool:
+        for entry, offset, part in self._layout.extents(index):
+            self._heed()
+            if not self._read(entry.path, offset, self._buffer[part], entry.path in from_staging):
+                return False
+        length, expected = self._segments[index]
+        return digest(self._buffer[:length]) == expected
+
+    def _read(self, path: bytes, offset: int, out: memoryview, staged: bool) -> bool:
+        if staged:
+            path = below(self._staged.root, path)
+            unwritten = len(out) >= LONG_EXTENT and system.has_hole(path, offset, len(out))
+            return not unwritten and system.read_into(path, offset, out)
+        try:
+            return self._old.has_bytes(path, offset + len(out)) and system.read_into(
+                below(self._old.root, path), offset, out
+            )
+        except OSError:
+            return False  # It can still be replaced.

@@ -1,0 +1,23 @@
+"""Writing a few files from memory as one folder, with all the care of a fetch."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from p2pfountain.files.target.target import Target
+from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest, digest, segments_of
+
+
+def write_folder(path: Path, files: Mapping[str, bytes], overwrite: bool) -> None:
+    """Each name must be one plain path component."""
+    named = sorted((name.encode(), data) for name, data in files.items())
+    data = memoryview(b"".join(data for _, data in named))
+    manifest = Manifest([Entry(name, Kind.FILE, len(own)) for name, own in named], segments_of(data), True)
+    target = Target(path, digest(manifest.encode()), overwrite)
+    try:
+        found = target.prepare(manifest)
+        for index in sorted(target.wanted.keys() - found):
+            target.write(index, data[index * SEGMENT_SIZE : (index + 1) * SEGMENT_SIZE])
+        target.finish()
+    finally:
+        target.close()

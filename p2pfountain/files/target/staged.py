@@ -1,0 +1,69 @@
+"""The copy that a fetch builds in staging. Failures here are still `OSError`s."""
+
+import os
+import threading
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+
+from p2pfountain.files import system, system_linux
+from p2pfountain.files.system import below
+from p2pfountain.files.target.staging import remove
+from p2pfountain.formats.entries import Entry, Kind
+
+# A shorter extent is not worth a system call of its own, to start write-back or to look for a hole.
+LONG_EXTENT = 1 << 20
+
+
+class StagedCopy:
+    def __init__(self, root: bytes) -> None:
+        self.root = root
+        self.saved: set[bytes] = set()  # the files that an earlier run left
+        # Files of several segments that exist. One that vanishes must not be made again, with a gap.
+        self._begun: set[bytes] = set()
+        self._begun_lock = threading.Lock()
+
+    def make_folders(self, entries: list[Entry], heed: Callable[[], None]) -> None:
+        for path in (b"", *(entry.path for entry in entries if entry.kind is Kind.FOLDER)):
+            heed()
+            with suppress(FileExistsError):
+                os.mkdir(below(self.root, path))
+
+    def write(self, entry: Entry, offset: int, data: memoryview) -> None:
+        path = below(self.root, entry.path)
+        mode = 0o777 if entry.kind is Kind.EXECUTABLE else 0o666
+        if len(data) == entry.size:
+            descriptor = os.open(path, system.WRITE | os.O_CREAT, mode)
+        else:
+            with self._begun_lock:
+                exists = entry.path in self._begun or entry.path in self.saved
+                descriptor = os.open(path, system.WRITE | (0 if exists else os.O_CREAT), mode)
+                self._begun.add(entry.path)
+        try:
+            system.write_at(descriptor, offset, data)
+            if len(data) >= LONG_EXTENT:
+                system_linux.start_write_back(descriptor, offset, len(data))
+        finally:
+            os.close(descriptor)
+
+    def make_dataless(self, entries: list[Entry], heed: Callable[[], None]) -> None:
+        """Empty files, and then symlinks, so that nothing is ever written through one."""
+        symlinks = []
+        for entry in entries:
+            if entry.kind is Kind.SYMLINK:
+                symlinks.append(entry)
+            elif not entry.size and entry.kind is not Kind.FOLDER:
+                heed()
+                self.write(entry, 0, memoryview(b""))
+        for entry in symlinks:
+            heed()
+            path = below(self.root, entry.path)
+            if os.path.islink(path):  # From a `finish` that failed later on.
+                remove(path)
+            os.symlink(entry.target, path)
+
+    def short_folder(self, entries: list[Entry]) -> bytes | None:
+        """A folder with too little in it, because a cleaner was at work or two names were merged."""
+        counts = Counter(entry.path.rpartition(b"/")[0] for entry in entries if entry.path)
+        short = (path for path, count in counts.items() if len(os.listdir(below(self.root, path))) < count)
+        return next(short, None)

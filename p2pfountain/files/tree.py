@@ -1,0 +1,116 @@
+"""Reading below a root without passing through a symlink, even one that took a folder's place just now.
+
+Each folder is opened from its parent's descriptor. Windows cannot do that, so there each is checked first.
+"""
+
+import errno
+import io
+import os
+import stat
+from collections.abc import Iterator
+from typing import Self
+
+from p2pfountain.files.system import READ, below
+
+_BY_DESCRIPTOR = os.open in os.supports_dir_fd
+_FOLDER = READ | getattr(os, "O_DIRECTORY", 0)
+
+
+class Tree:
+    """For one thread. It holds one descriptor, of the latest folder, until the `with` block ends.
+
+    Paths are relative to `root`. Failures are `OSError`s, and `latest` is the path that they are about.
+    """
+
+    def __init__(self, root: bytes) -> None:
+        self._root = root
+        self._folder: bytes | None = None
+        self._descriptor: int | None = None
+        self.latest = b""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._hold(None)
+
+    def walk(self, leave_out: bytes | None = None) -> Iterator[tuple[bytes, os.stat_result]]:
+        """Everything below the root in manifest order. The folder `leave_out` is yielded, but not entered."""
+        waiting = self._children(b"")
+        while waiting:
+            path = waiting.pop()
+            status = self.status(path)
+            yield path, status
+            if stat.S_ISDIR(status.st_mode) and path != leave_out:
+                waiting += self._children(path)
+
+    def status(self, path: bytes) -> os.stat_result:
+        return os.lstat(self._reach(path), dir_fd=self._descriptor)
+
+    def link_target(self, path: bytes) -> bytes:
+        return os.readlink(self._reach(path), dir_fd=self._descriptor)
+
+    def read_into(self, path: bytes, offset: int, out: memoryview) -> bool:
+        """Fill `out` from `offset` on. False if the file ends too soon, or is no longer a plain file."""
+        name = self._reach(path)
+        if not _BY_DESCRIPTOR:
+            _refuse_link(name)
+        descriptor = os.open(name, READ, dir_fd=self._descriptor)
+        try:
+            if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+                return False
+            if offset:
+                os.lseek(descriptor, offset, os.SEEK_SET)
+            read = getattr(os, "readv", _read_first)
+            while out and (count := read(descriptor, [out])):
+                out = out[count:]
+            return not out
+        finally:
+            os.close(descriptor)
+
+    def _children(self, folder: bytes) -> list[bytes]:
+        self.latest = folder
+        self._enter(folder)
+        names = os.listdir(below(self._root, folder) if self._descriptor is None else self._descriptor)
+        prefix = folder and folder + b"/"
+        return sorted((prefix + os.fsencode(name) for name in names), reverse=True)
+
+    def _reach(self, path: bytes) -> bytes:
+        """Enter the folder of `path`, and give the name that it has from there."""
+        self.latest = path
+        if not path:
+            self._hold(None)
+            return self._root
+        folder, _, name = path.rpartition(b"/")
+        self._enter(folder)
+        return name if _BY_DESCRIPTOR else below(self._root, path)
+
+    def _enter(self, folder: bytes) -> None:
+        if folder == self._folder:
+            return
+        parent, _, name = folder.rpartition(b"/")
+        if _BY_DESCRIPTOR and folder and parent == self._folder:
+            steps = [name]
+        else:
+            self._hold(None)
+            steps = [self._root, *filter(None, folder.split(b"/"))]
+        for count, step in enumerate(steps, 1):
+            if _BY_DESCRIPTOR:
+                self._hold(os.open(step, _FOLDER, dir_fd=self._descriptor))
+            else:
+                _refuse_link(b"/".join(steps[:count]))
+        self._folder = folder
+
+    def _hold(self, descriptor: int | None) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+        self._folder, self._descriptor = None, descriptor
+
+
+def _read_first(descriptor: int, buffers: list[memoryview]) -> int:
+    return io.FileIO(descriptor, closefd=False).readinto(buffers[0]) or 0
+
+
+def _refuse_link(path: bytes) -> None:
+    if os.path.islink(path):
+        raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), path)

@@ -1,0 +1,1 @@
+"""What is written down and parsed: manifests, heads, links, addresses and settings."""

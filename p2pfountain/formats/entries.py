@@ -1,0 +1,86 @@
+"""The entries of a share, and the checks that make a stranger's list of them safe to create.
+
+An entry travels as (depth, name, kind, detail), in depth-first order with siblings sorted. So a tree has
+one spelling, and a list that passes `parse_entries` has no path that is absolute, is repeated, climbs
+out, or leads through a link or a file.
+"""
+
+from collections.abc import Iterable
+from enum import IntEnum
+from typing import Any, NamedTuple
+
+from p2pfountain.errors import InputError
+from p2pfountain.formats.text import quoted
+
+MAX_ENTRIES = 4_000_000
+MAX_DEPTH = 256
+# The longest path that Linux takes. It also bounds a name and the target of a link.
+MAX_PATH_SIZE = 4095
+# Paths are spelled out in memory, where ten bytes of manifest could otherwise cost four thousand.
+MAX_TOTAL_PATH_SIZE = 512 << 20
+
+
+class Kind(IntEnum):
+    FILE = 0
+    EXECUTABLE = 1
+    FOLDER = 2
+    SYMLINK = 3
+
+
+class Entry(NamedTuple):
+    """`path` is relative, with `/` between names. It is empty for the one entry of a single-file share."""
+
+    path: bytes
+    kind: Kind
+    size: int = 0
+    target: bytes = b""
+
+
+def flatten_entries(entries: Iterable[Entry]) -> list[object]:
+    """The four values of each entry of a folder, one entry after another."""
+    values: list[object] = []
+    symlink = Kind.SYMLINK
+    for path, kind, size, target in entries:
+        values += (path.count(b"/"), path.rpartition(b"/")[2], int(kind), target if kind is symlink else size)
+    return values
+
+
+def parse_entries(rows: Iterable[tuple[Any, ...]]) -> list[Entry]:
+    """The entries of a folder, from untrusted (depth, name, kind, detail) rows."""
+    entries: list[Entry] = []
+    kinds, folder, symlink = tuple(Kind), Kind.FOLDER, Kind.SYMLINK
+    # For each folder from the top down to the latest entry: its path, and the last name seen in it.
+    prefixes, last_names = [b""], [b""]
+    total = 0
+    for depth, name, number, detail in rows:
+        if type(depth) is not int or type(name) is not bytes or type(number) is not int:
+            raise bad_manifest("an entry is malformed")
+        if not 0 <= depth < len(prefixes):
+            raise bad_manifest(f"{quoted(name)} is not directly inside a folder")
+        if name in (b"", b".", b"..") or 0x2F in name or 0 in name:
+            raise bad_manifest(f"{quoted(name)} is not a plain name")
+        path = prefixes[depth] + name
+        if name <= last_names[depth]:
+            raise bad_manifest(f"{quoted(path)} is repeated or out of order")
+        total += len(path)
+        if depth >= MAX_DEPTH or len(path) > MAX_PATH_SIZE or total > MAX_TOTAL_PATH_SIZE:
+            raise bad_manifest(f"{quoted(path)} is past the limits on nesting and the length of paths")
+        del prefixes[depth + 1 :], last_names[depth:]
+        last_names.append(name)
+        kind = kinds[number] if 0 <= number < len(kinds) else None
+        if kind is symlink:
+            if type(detail) is not bytes or not 0 < len(detail) <= MAX_PATH_SIZE or 0 in detail:
+                raise bad_manifest(f"the symlink {quoted(path)} has no usable target")
+            entries.append(Entry(path, symlink, 0, detail))
+            continue
+        if kind is None or type(detail) is not int or detail < 0 or (kind is folder and detail):
+            raise bad_manifest(f"the kind or size of {quoted(path)} is malformed")
+        entries.append(Entry(path, kind, detail))
+        if kind is folder:
+            prefixes.append(path + b"/")
+            last_names.append(b"")
+    return entries
+
+
+def bad_manifest(cause: str) -> InputError:
+    return InputError(f"cannot use the share's manifest: {cause}. Ask the sender for a new link.")

@@ -1,0 +1,39 @@
+"""Which parts of which files make up each segment."""
+
+from array import array
+from bisect import bisect_right
+from collections.abc import Container, Iterable, Iterator
+from itertools import accumulate
+
+from p2pfountain.formats.entries import Entry
+
+
+class Layout:
+    def __init__(self, entries: Iterable[Entry], segment_lengths: Iterable[int]) -> None:
+        self._files = [entry for entry in entries if entry.size]
+        self._file_starts = array("q", accumulate((entry.size for entry in self._files), initial=0))
+        self._segment_starts = array("q", accumulate(segment_lengths, initial=0))
+
+    def extents(self, index: int) -> Iterator[tuple[Entry, int, slice]]:
+        """For each file in a segment: its entry, the offset in the file, and the part of the segment."""
+        if not 0 <= index < len(self._segment_starts) - 1:
+            raise IndexError(f"the share has no segment {index}")
+        start = self._segment_starts[index]
+        length = self._segment_starts[index + 1] - start
+        number = bisect_right(self._file_starts, start) - 1
+        offset = start - self._file_starts[number]
+        done = 0
+        while done < length:
+            entry = self._files[number]
+            end = min(length, done + entry.size - offset)
+            yield entry, offset, slice(done, end)
+            number, offset, done = number + 1, 0, end
+
+    def shares_of(self, paths: Container[bytes]) -> dict[int, int]:
+        """For each segment that holds any bytes of these files, how many."""
+        shares = {}
+        for index in range(len(self._segment_starts) - 1):
+            parts = (part for entry, _, part in self.extents(index) if entry.path in paths)
+            if size := sum(part.stop - part.start for part in parts):
+                shares[index] = size
+        return shares

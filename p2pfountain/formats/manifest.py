@@ -1,0 +1,135 @@
+"""The manifest: what a share holds, and the hash of each segment. docs/manifest.md gives the format.
+
+The segments, end to end, are the share's files, end to end. A manifest has exactly one encoding.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+from blake3 import blake3
+
+from p2pfountain.formats.entries import MAX_ENTRIES, Entry, Kind, bad_manifest, flatten_entries, parse_entries
+from p2pfountain.formats.scalars import pack_scalars, too_new, unpack_scalars
+from p2pfountain.formats.text import quoted
+from p2pfountain.kernels.sizes import BLOCK_SIZE
+
+MANIFEST_VERSION = 1
+CODE_NAME = "online"
+CODE_VERSION = 1
+# Enough blocks for the code's overhead to be small, and few enough to be decoded in cache.
+SEGMENT_SIZE = 4096 * BLOCK_SIZE
+# From this size a file has segments to itself. A lower bound would make many short segments.
+LARGE_FILE_SIZE = SEGMENT_SIZE // 2
+DIGEST_SIZE = 32
+# The hashes of this many pieces fit in a head.
+MAX_MANIFEST_SIZE = 24 * SEGMENT_SIZE
+MAX_SEGMENTS = 2_000_000
+
+Buffer = bytes | bytearray | memoryview
+
+
+class Segment(NamedTuple):
+    length: int
+    digest: bytes
+
+
+def digest(buffer: Buffer) -> bytes:
+    """The BLAKE3 hash of a contiguous buffer."""
+    return blake3(buffer).digest()
+
+
+def segments_of(data: Buffer) -> list[Segment]:
+    """The segments of one run of bytes."""
+    view = memoryview(data)
+    pieces = (view[start : start + SEGMENT_SIZE] for start in range(0, len(view), SEGMENT_SIZE))
+    return [Segment(len(piece), digest(piece)) for piece in pieces]
+
+
+def segment_lengths(file_sizes: Iterable[int]) -> Iterator[int]:
+    """Where to cut. A large file shares no segment, so its hashes survive changes elsewhere."""
+    gathered = 0
+    for size in file_sizes:
+        if gathered and (size >= LARGE_FILE_SIZE or gathered + size > SEGMENT_SIZE):
+            yield gathered
+            gathered = 0
+        if size < LARGE_FILE_SIZE:
+            gathered += size
+        else:
+            yield from (min(SEGMENT_SIZE, left) for left in range(size, 0, -SEGMENT_SIZE))
+    if gathered:
+        yield gathered
+
+
+@dataclass
+class Manifest:
+    """The constructor trusts its arguments; `decode` is for what comes from outside. Treat it as frozen."""
+
+    entries: list[Entry] = field(repr=False)
+    segments: list[Segment] = field(repr=False)
+    is_folder: bool
+    size: int = field(init=False)
+    _encoded: bytes = field(init=False, default=b"", repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        self.size = sum(segment.length for segment in self.segments)
+
+    @classmethod
+    def of_file(cls, segments: list[Segment]) -> "Manifest":
+        return cls([Entry(b"", Kind.FILE, sum(segment.length for segment in segments))], segments, False)
+
+    @classmethod
+    def of_bytes(cls, data: Buffer) -> "Manifest":
+        """The manifest of a single file that holds `data`."""
+        return cls.of_file(segments_of(data))
+
+    def encode(self) -> bytes:
+        if not self._encoded:
+            entries = [len(self.entries), *flatten_entries(self.entries)] if self.is_folder else [None]
+            segments = [len(self.segments), *chain.from_iterable(self.segments)]
+            code = [CODE_NAME, CODE_VERSION, BLOCK_SIZE]
+            self._encoded = pack_scalars([MANIFEST_VERSION, *code, *entries, *segments])
+        return self._encoded
+
+    @classmethod
+    def decode(cls, data: Buffer) -> "Manifest":
+        if len(data) > MAX_MANIFEST_SIZE:
+            raise bad_manifest(f"it is larger than the limit of {MAX_MANIFEST_SIZE:,} bytes")
+        data = bytes(data)
+        values = unpack_scalars(data, MANIFEST_VERSION)
+        _check_code(*islice(values, 3))
+        count = next(values)
+        entries = None if count is None else parse_entries(_rows(values, count, 4, MAX_ENTRIES, "entries"))
+        segments = [_parse_segment(*row) for row in _rows(values, next(values), 2, MAX_SEGMENTS, "segments")]
+        manifest = cls.of_file(segments) if entries is None else cls(entries, segments, True)
+        if sum(entry.size for entry in manifest.entries) != manifest.size:
+            raise bad_manifest("its files and its segments differ in size")
+        if manifest.encode() != data:
+            raise bad_manifest("it is not in canonical form")
+        return manifest
+
+
+def _check_code(name: object, version: object, block_size: object) -> None:
+    if type(name) is not str or type(version) is not int or type(block_size) is not int:
+        raise bad_manifest("its code is malformed")
+    if (name, version, block_size) != (CODE_NAME, CODE_VERSION, BLOCK_SIZE):
+        raise too_new(f"it uses version {version} of the code {quoted(name)} on {block_size}-byte blocks")
+
+
+def _rows(
+    values: Iterator[Any], count: object, width: int, limit: int, what: str
+) -> Iterator[tuple[Any, ...]]:
+    if type(count) is not int or count < 0:
+        raise bad_manifest(f"its number of {what} is malformed")
+    if count > limit:
+        raise bad_manifest(f"it has {count:,} {what}, and the limit is {limit:,}")
+    return islice(zip(*[values] * width, strict=True), count)
+
+
+def _parse_segment(length: object, hashed: object) -> Segment:
+    if type(length) is not int or not 0 < length <= SEGMENT_SIZE:
+        raise bad_manifest(f"the length of a segment is not from 1 to {SEGMENT_SIZE:,}")
+    if type(hashed) is not bytes or len(hashed) != DIGEST_SIZE:
+        raise bad_manifest("the hash of a segment is malformed")
+    return Segment(length, hashed)

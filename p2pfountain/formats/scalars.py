@@ -1,0 +1,42 @@
+"""The msgpack that manifests and heads are made of: a run of scalars, of which the first is a version.
+
+Without arrays and maps, no input can make the parser build much more than it was given.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import msgpack
+
+from p2pfountain.errors import InputError
+from p2pfountain.formats.entries import bad_manifest
+
+
+def pack_scalars(values: Sequence[object]) -> bytes:
+    # One call for the lot is several times as fast as one for each; the array's header is then dropped.
+    packer = msgpack.Packer()
+    return bytes(packer.pack(values)[len(packer.pack_array_header(len(values))) :])
+
+
+def unpack_scalars(data: bytes, version: int) -> Iterator[Any]:
+    """The values after the version. Asking for one more than there are is an `InputError`."""
+    unpacker = msgpack.Unpacker(max_buffer_size=len(data) + 1, max_array_len=0, max_map_len=0, max_ext_len=0)
+    unpacker.feed(data)
+    try:
+        found = next(unpacker, None)
+        if type(found) is int and found == version:
+            yield from unpacker
+            raise bad_manifest("it is cut short")
+    except InputError:
+        raise
+    except (ValueError, OverflowError, msgpack.UnpackException):
+        raise bad_manifest("it is malformed") from None
+    if type(found) is int and found > version:
+        raise too_new(f"it has format version {found}")
+    raise bad_manifest("it does not start with a version")
+
+
+def too_new(cause: str) -> InputError:
+    return InputError(
+        f"cannot use the share's manifest: {cause}, which this version does not know. Upgrade p2pfountain."
+    )

@@ -1,0 +1,1 @@
+"""The UDP socket, and the addresses that it can use."""

@@ -1,0 +1,92 @@
+"""Turning names into addresses, and finding the addresses that others can reach us on."""
+
+import ipaddress
+import socket
+
+import trio
+
+from p2pfountain.errors import InputError
+from p2pfountain.formats.address import join_address, split_address
+from p2pfountain.formats.text import printable
+from p2pfountain.node.sockets.udp import Udp, from_socket, lacks_zone
+from p2pfountain.wire.session import Address
+
+_MOST_HINTS = 6
+
+
+async def resolve(text: str) -> list[Address]:
+    """Every address that HOST:PORT stands for."""
+    host, port = split_address(text)
+    if (zone := host.partition("%")[2]) and not any(
+        zone in (str(n), name) for n, name in socket.if_nameindex()
+    ):
+        raise InputError(
+            f"cannot use the address {printable(text)}: this machine has no interface {printable(zone)}. "
+            "After the %, name the one that leads there."
+        )
+    try:
+        found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_DGRAM)
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "not a valid name"
+        raise InputError(
+            f"cannot find the host {printable(host)}: {str(cause).lower()}. "
+            "Check its spelling, or give its address."
+        ) from None
+    return list(dict.fromkeys(from_socket(entry[4]) for entry in found))
+
+
+def split_peer(text: str) -> tuple[str, int]:
+    host, port = split_address(text)
+    if not port:
+        raise InputError(f"cannot use the peer {printable(text)}: port 0 names no port. Give its real one.")
+    return host, port
+
+
+async def resolve_source(udp: Udp, text: str) -> list[Address]:
+    """The addresses of HOST:PORT that `udp` can send to: at least one."""
+    found = [zoned for address in await resolve(text) for zoned in _with_zones(udp, address)]
+    if reached := list(filter(udp.reaches, found)):
+        return reached
+    raise InputError(
+        f"cannot reach {printable(text)} from {join_address(*udp.address)}: one is IPv4 and the "
+        "other IPv6. Change --listen, or leave it out."
+    )
+
+
+def _with_zones(udp: Udp, address: Address) -> list[Address]:
+    """A link-local address with no zone may be on any of our links, so each is tried."""
+    host, port = address
+    if not lacks_zone(host):
+        return [address]
+    if zone := udp.address[0].partition("%")[2]:
+        return [(f"{host}%{zone}", port)]
+    import ifaddr
+
+    ips = [entry.ip for adapter in ifaddr.get_adapters() for entry in adapter.ips]
+    zones = sorted({ip[2] for ip in ips if not isinstance(ip, str) and lacks_zone(ip[0])})
+    if not zones:
+        raise InputError(
+            f"cannot reach {join_address(host, port)}: no interface here has a link-local address. "
+            "Give another address of that peer with --peer."
+        )
+    return [(f"{host}%{zone}", port) for zone in zones]
+
+
+def own_addresses(udp: Udp) -> tuple[str, ...]:
+    """What to put in a link: the one address that `udp` is bound to, or this machine's likeliest few."""
+    if not udp.wildcard:
+        # Our zone would mean nothing, or another interface, on the machine that reads the link.
+        return (join_address(udp.address[0].partition("%")[0], udp.address[1]),)
+    import ifaddr
+
+    found = [
+        ipaddress.ip_address(entry.ip if isinstance(entry.ip, str) else entry.ip[0])
+        for adapter in ifaddr.get_adapters()
+        for entry in adapter.ips
+    ]
+    reachable = [ip for ip in found if udp.reaches((str(ip), 0)) and not ip.is_loopback]
+    # Two machines joined by a bare cable have only link-local addresses.
+    usable = [ip for ip in reachable if not ip.is_link_local] or reachable
+    usable.sort(key=lambda ip: (ip.version, not ip.is_global))
+    hosts = [str(ip) for ip in usable[:_MOST_HINTS]] or ["127.0.0.1"]
+    return tuple(join_address(host, udp.address[1]) for host in hosts)

@@ -1,0 +1,1 @@
+"""Jobs, timers, tasks, watchdogs and bit sets. Nothing here reads a clock or starts a thread."""

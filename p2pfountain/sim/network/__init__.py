@@ -1,0 +1,1 @@
+"""A virtual network, clock and disk."""

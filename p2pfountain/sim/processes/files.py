@@ -1,0 +1,91 @@
+"""The files of a cluster: room for them, a generated source, and the check of each copy."""
+
+import os
+import shutil
+import stat
+from pathlib import Path
+
+import trio
+
+from p2pfountain.errors import InputError, StorageError
+from p2pfountain.files.walk import walk
+from p2pfountain.formats.text import cause_of, printable
+from p2pfountain.units import format_size
+
+_CHUNK = 1 << 20
+_ELSEWHERE = "Use less data or fewer copies, or point TMPDIR at another disk."
+
+
+def size_of(path: Path) -> int:
+    """The bytes in a file, or in all the files of a folder."""
+    name = printable(str(path))
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            items = walk(os.fsencode(path))
+            return sum(item.stat().st_size for _, item in items if item.is_file(follow_symlinks=False))
+    except OSError as error:
+        kind = StorageError if isinstance(error, PermissionError) else InputError
+        raise kind(f"cannot read {name}: {cause_of(error)}. Check the path.") from error
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError(f"cannot use {name}: it is a pipe, socket or device. Name a file or a folder.")
+    return status.st_size
+
+
+def require_room(folder: Path, room: int) -> None:
+    free = shutil.disk_usage(folder).free
+    if free < room:
+        raise StorageError(
+            f"the copies need {format_size(room)} in {printable(str(folder))}, "
+            f"which has {format_size(free)} free. {_ELSEWHERE}"
+        )
+
+
+async def write_random(path: Path, size: int) -> None:
+    try:
+        async with await trio.open_file(path, "wb") as file:
+            for start in range(0, size, _CHUNK):
+                await file.write(os.urandom(min(_CHUNK, size - start)))
+    except OSError as error:
+        raise StorageError(f"cannot write {path}: {error.strerror}. {_ELSEWHERE}") from error
+
+
+async def identical(source: Path, copy: Path) -> bool:
+    """Compares bytes, so that the check owes nothing to the hashes that the transfer itself relied on."""
+    try:
+        return await trio.to_thread.run_sync(_same, source, copy)
+    except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+        return False
+    except OSError as error:
+        raise StorageError(
+            f"cannot compare {printable(str(source))} with a copy: {cause_of(error)}."
+        ) from error
+
+
+def _same_file(source: Path, copy: Path) -> bool:
+    with source.open("rb") as first, copy.open("rb") as second:
+        while (chunk := first.read(_CHUNK)) == second.read(_CHUNK):
+            if not chunk:
+                return True
+            trio.from_thread.check_cancelled()
+    return False
+
+
+def _same(source: Path, copy: Path) -> bool:
+    if not source.is_dir():
+        return _same_file(source, copy)
+    survey = _survey(source)
+    return survey == _survey(copy) and all(_same_file(source / name, copy / name) for name in survey[0])
+
+
+def _survey(root: Path) -> tuple[set[str], set[str], dict[str, bytes]]:
+    """The files, the folders, and each symlink's target."""
+    files, folders, links = set(), set(), {}
+    for path, item in walk(os.fsencode(root)):
+        if item.is_symlink():
+            links[os.fsdecode(path)] = os.readlink(item.path)
+        elif item.is_dir():
+            folders.add(os.fsdecode(path))
+        elif item.is_file():
+            files.add(os.fsdecode(path))
+    return files, folders, links

@@ -1,0 +1,1 @@
+"""Swarm scenarios, in virtual time or as processes."""

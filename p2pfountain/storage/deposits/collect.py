@@ -1,0 +1,143 @@
+"""Reading one slot back: visiting nodes, in random order, until the levels that are asked for are known."""
+
+import logging
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from p2pfountain.errors import FountainError, NoProgressError
+from p2pfountain.runtime.tasks import Promise
+from p2pfountain.storage.deposits.plan import Plan, Producer, Spread
+from p2pfountain.storage.deposits.solution import Solutions
+from p2pfountain.storage.rpc.pool import Circle, no_answer
+from p2pfountain.storage.server.folding import Folded
+from p2pfountain.wire.fields import natural, unpack
+from p2pfountain.wire.session import Address
+
+log = logging.getLogger("p2pfountain")
+_MOST_AT_ONCE = 16
+_PATIENCE = 0.3  # seconds without any answer, after which more nodes are called as well
+_ASKED_FOR_SLOTS = 64  # nodes
+
+
+class Collected(NamedTuple):
+    slot: int
+    recovered: dict[str, bytes]  # by producer
+    silent: list[str]  # producers that deposited nothing
+    missing: list[str]  # those that cannot be decoded from the nodes that answered
+    levels: int  # from the highest on, with none missing
+    visited: int
+    blocks: int
+
+
+def _read_slot(body: memoryview) -> Folded | None:
+    return Folded.decode(body) if body else None
+
+
+class Collect:
+    """`addresses` are those of each of the plan's nodes."""
+
+    def __init__(
+        self, circle: Circle, plan: Plan, addresses: Mapping[int, list[Address]], levels: int
+    ) -> None:
+        self._circle, self._crew, self._plan, self._addresses = circle, circle.crew, plan, addresses
+        self._levels = levels
+        self._wanted = [producer for producer in plan.producers if producer.level < levels]
+        self._order = list(addresses)
+        self._crew.host.random.shuffle(self._order)
+        self._unanswered: set[int] = set()
+
+    async def run(self, slot: int | None) -> Collected:
+        """Without a `slot`, the newest."""
+        slot = await self._newest() if slot is None else slot
+        solution = Solutions(self._plan, slot)
+        answered, blocks = await self._visit(slot, solution)
+        if not answered:
+            raise NoProgressError(f"cannot collect: {no_answer(list(self._plan.nodes))}")
+        for spoiled in solution.spoiled:
+            log.warning(
+                "some node gave false blocks, so the slot is solved again without one node after another"
+            )
+            await self._crew.work(spoiled.retry)
+        return await self._crew.work(lambda: self._conclude(slot, solution, answered, blocks))
+
+    async def _newest(self) -> int:
+        async def ask(node: int) -> list[int] | None:
+            if not (remote := await self._circle.reach_any(self._addresses[node])):
+                self._unanswered.add(node)
+                return None
+            return await remote.ask(
+                lambda body: list(map(natural, unpack(bytes(body), list))), "slots", self._plan.id
+            )
+
+        answers: list[list[int]] = []
+        for first in range(0, len(self._order), _ASKED_FOR_SLOTS):
+            asked = [self._crew.start(ask(node)) for node in self._order[first : first + _ASKED_FOR_SLOTS]]
+            await self._crew.all_of(asked)
+            answers += [
+                slots for promise in asked if not promise.error and (slots := promise.result()) is not None
+            ]
+            if any(answers):
+                return max(max(slots) for slots in answers if slots)
+        if not answers:
+            raise NoProgressError(f"cannot collect: {no_answer(list(self._plan.nodes))}")
+        raise NoProgressError(
+            f"cannot collect: the nodes have no slot of the plan {self._plan.name}. Deposit something first."
+        )
+
+    async def _read(self, node: int, slot: int) -> Folded | None:
+        if not (remote := await self._circle.reach_any(self._addresses[node])):
+            raise NoProgressError("no answer")
+        try:
+            return await remote.ask(_read_slot, "slot", self._plan.id, slot)
+        except FountainError as error:
+            log.warning("%s", error)
+            raise
+
+    async def _visit(self, slot: int, solution: Solutions) -> tuple[set[int], int]:
+        waiting = [node for node in self._order if node not in self._unanswered]
+        width = min(max(len(waiting) // 8, 1), _MOST_AT_ONCE)
+        visits: dict[Promise[Folded | None], int] = {}
+        answered, blocks, more = set(), 0, width
+        while waiting or visits:
+            for _ in range(min(more, len(waiting))):
+                visits[self._crew.start(self._read(waiting[-1], slot))] = waiting[-1]
+                waiting.pop()
+            await self._crew.any_of(visits, _PATIENCE)
+            ended = [visit for visit in visits if visit.done]
+            more = len(ended) or width
+            for visit in ended:
+                node = visits.pop(visit)
+                if not visit.error:
+                    answered.add(node)
+                    if folded := visit.result():
+                        blocks += len(folded.blocks)
+                        await self._crew.work(lambda: solution.add(folded))
+            recovered = solution.recovered
+            if all(producer.name in recovered for producer in self._wanted):
+                break
+        return answered, blocks
+
+    def _conclude(self, slot: int, solution: Solutions, answered: set[int], blocks: int) -> Collected:
+        found, seen = solution.recovered, solution.seen
+        absent = [producer for producer in self._wanted if producer.name not in found]
+        spread = Spread(self._plan, slot) if absent else None
+
+        def is_silent(producer: Producer) -> bool:
+            """It left no trace on a node that it would have sent to."""
+            return (
+                producer.name not in seen
+                and spread is not None
+                and bool(spread.nodes_of(producer) & answered)
+            )
+
+        silent = list(filter(is_silent, absent))
+        missing = [producer for producer in absent if producer not in silent]
+        return Collected(
+            slot,
+            {producer.name: found[producer.name] for producer in self._wanted if producer.name in found},
+            [producer.name for producer in silent],
+            [producer.name for producer in missing],
+            min((producer.level for producer in missing), default=self._levels),
+            len(answered),
+            blocks,
+        )

@@ -1,0 +1,1 @@
+"""Requests and answers between storage clients and nodes, over sessions."""

@@ -1,0 +1,184 @@
+"""Fetching a scattered share: every level that is wanted, or else those that can be decoded."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import Protocol
+
+from p2pfountain.errors import NoProgressError
+from p2pfountain.formats.address import join_address
+from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.selection import Selection
+from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.runtime import bits
+from p2pfountain.storage.rpc.pool import some_of
+from p2pfountain.storage.scatter.holders import Holders
+from p2pfountain.storage.scatter.reader import Reader, ShortError
+from p2pfountain.storage.scatter.record import Record, by_level
+
+LANES = 8  # stripes on their way at once, which take 39 MB
+_PAUSE = 0.5
+
+
+class Destination(Protocol):
+    """What `Target` offers."""
+
+    @property
+    def wanted(self) -> dict[int, int]: ...
+    def prepare(self, manifest: Manifest, entries: list[Entry] | None = None) -> set[int]: ...
+    def write(self, index: int, data: memoryview) -> None: ...
+    def finish(self) -> None: ...
+    def close(self) -> None: ...
+
+
+class Gather:
+    """`open_target` is called again if a level is lost on the way. `limit` is in bytes a second."""
+
+    def __init__(
+        self,
+        holders: Holders,
+        open_target: Callable[[], Destination],
+        only: Sequence[str] = (),
+        limit: float | None = None,
+    ) -> None:
+        self.holders, self._crew = holders, holders.crew
+        self._open_target, self._selection, self._limit = open_target, Selection(only), limit
+        self.target = open_target()
+        self.reader: Reader | None = None
+        self.total = self.blocks_needed = 0  # of the wanted bytes, and of packets
+        self.recovered: list[int] = []
+        self.lost: list[int] = []
+        self.waiting = False  # for a bounded time: on the download limit, or on nodes that would add a level
+        self._written = self._found = self._packets_before = 0
+        self._next_at = 0.0
+
+    @property
+    def packets(self) -> int:
+        return sum(node.packets_in for node in self.holders.circle.met)
+
+    @property
+    def useful_bytes(self) -> int:
+        arrived = self._found + (self.packets - self._packets_before) * BLOCK_SIZE
+        return max(self._written, min(arrived, self.total - 1))
+
+    async def run(self) -> None:
+        """Waits for absent nodes while nothing can be decoded: the caller says for how long."""
+        holders = self.holders
+        holders.call()
+        while not await holders.find_record():
+            await self._call_again()
+        record = holders.record
+        picked = await self._crew.work(lambda: self._pick(record))
+        self.reader = Reader(holders)
+        wanted = {level for entry, level in picked.items() if entry.kind is not Kind.FOLDER} or {0}
+        levels = await self._in_reach(wanted)
+        while True:
+            try:
+                await self._fetch(
+                    record, levels, list(picked) if levels == wanted else _within(picked, levels)
+                )
+            except ShortError as short:
+                if not (levels := levels & short.levels):
+                    raise self.complaint() from None
+                await self._crew.work(self.target.close)
+                self.target = await self._crew.work(self._open_target)
+            else:
+                self.recovered, self.lost = sorted(levels), sorted(wanted - levels)
+                return
+
+    def _pick(self, record: Record) -> dict[Entry, int]:
+        entries = record.manifest.entries
+        levels = dict(zip(entries, record.levels, strict=True))
+        picked = self._selection.pick(record.manifest)
+        return {entry: levels[entry] for entry in by_level(picked, bytes(levels[entry] for entry in picked))}
+
+    async def _call_again(self) -> None:
+        if not self.holders.silent:
+            raise self.complaint()
+        await self._crew.sleep(_PAUSE)
+        self.holders.call()
+
+    async def _in_reach(self, wanted: set[int]) -> set[int]:
+        holders = self.holders
+        while True:
+            places = bits.union(map(holders.places, holders.nodes))
+            counted = {level for level in wanted if holders.scheme.slack(places, level) >= 0}
+            levels = (
+                wanted & holders.scheme.known(places) if counted == wanted or not holders.calling else counted
+            )
+            self.waiting = bool(levels) and levels != wanted and holders.calling
+            if levels == wanted or (levels and not holders.calling):
+                return levels
+            await (holders.changed if holders.calling else self._call_again())
+
+    async def _fetch(self, record: Record, levels: set[int], entries: list[Entry]) -> None:
+        target, reader = self.target, self.reader
+        assert reader
+
+        def prepare() -> set[int]:
+            ordered = by_level(record.manifest.entries, record.levels)
+            return target.prepare(
+                Manifest(ordered, record.manifest.segments, record.manifest.is_folder), entries
+            )
+
+        found = await self._crew.work(prepare)
+        self.total, self._packets_before = sum(target.wanted.values()), self.packets
+        self._written = self._found = sum(target.wanted[index] for index in found)
+        self.blocks_needed = sum(
+            -(-record.manifest.segments[index].length // BLOCK_SIZE) for index in target.wanted
+        )
+
+        async def fetch(stripe: int) -> None:
+            indexes = {
+                level: index
+                for level in levels
+                if (index := record.segment(stripe, level)) is not None
+                and index in target.wanted
+                and index not in found
+            }
+
+            def write(parts: dict[int, memoryview]) -> None:
+                for level, data in parts.items():
+                    target.write(indexes[level], data)
+
+            if indexes:
+                await self._pace(sum(record.manifest.segments[index].length for index in indexes.values()))
+                await reader.read(stripe, indexes, write, wanted=levels)
+                self._written += sum(target.wanted[index] for index in indexes.values())
+
+        await self._crew.each(
+            range(record.shape.stripes), fetch, 1 if self._limit and self._limit < 1e7 else LANES
+        )
+        await self._crew.work(target.finish)
+
+    async def _pace(self, size: int) -> None:
+        if self._limit:
+            start = max(self._next_at, self._crew.now)
+            self._next_at = start + size * PACKET_SIZE / BLOCK_SIZE / self._limit
+            self.waiting = True
+            await self._crew.sleep(start - self._crew.now)
+            self.waiting = False
+
+    def complaint(self) -> NoProgressError:
+        """Why it has not finished."""
+        holders = self.holders
+        if self.reader is None:
+            return holders.absence()
+        silent = some_of([join_address(*address) for address in holders.silent])
+        false = some_of([str(node) for node in self.reader.false_blocks])
+        return NoProgressError(
+            "cannot decode the scattered share: "
+            f"too few sound blocks come from the {len(holders.nodes)} nodes that answer."
+            + (f" Damaged blocks came from {false}." if false else "")
+            + (f" Start {silent}, or name" if silent else " Name")
+            + " other nodes with --peer. The work so far is kept."
+        )
+
+
+def _within(picked: dict[Entry, int], levels: Collection[int]) -> list[Entry]:
+    """The entries of these levels, and the folders above them."""
+    paths = {entry.path for entry, level in picked.items() if level in levels}
+    for path in list(paths):
+        while (path := path.rpartition(b"/")[0]) and path not in paths:
+            paths.add(path)
+    return [entry for entry in picked if entry.path in paths]

@@ -1,0 +1,242 @@
+"""Scattering a share, in one pass over its bytes.
+
+The nodes keep nothing until all of it is on their disks.
+"""
+
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+from p2pfountain.errors import FountainError, InputError, NoProgressError
+from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.link import format_id
+from p2pfountain.formats.manifest import DIGEST_SIZE, Buffer, Manifest, Segment, digest
+from p2pfountain.formats.selection import Selection
+from p2pfountain.formats.text import quoted
+from p2pfountain.kernels.memory import allocate
+from p2pfountain.runtime import bits
+from p2pfountain.storage import proofs
+from p2pfountain.storage.rpc.pool import Circle, Remote, no_answer, nothing, some_of
+from p2pfountain.storage.scatter.choices import LEAST_NODES, MAX_LEVELS, MOST_NODES
+from p2pfountain.storage.scatter.holders import Holders
+from p2pfountain.storage.scatter.margin import margin
+from p2pfountain.storage.scatter.record import Record, by_level, level_sizes
+from p2pfountain.storage.scatter.repair import Repair
+from p2pfountain.storage.scatter.scheme import scheme_for
+from p2pfountain.storage.scatter.shape import choose_shape
+from p2pfountain.storage.scatter.shard_writer import Lots, code_stripe, pieces_of, share_out
+from p2pfountain.storage.server.shard_store import id_of
+from p2pfountain.wire.session import Address
+
+log = logging.getLogger("p2pfountain")
+
+
+class Origin(Protocol):
+    """What `Source.listed` offers."""
+
+    name: str
+    entries: list[Entry]
+    is_folder: bool
+
+    def cut(self, entries: list[Entry], lengths: list[int]) -> None: ...
+    def fill(self, index: int, out: memoryview) -> memoryview: ...
+    def check_manifest(self, manifest: Manifest) -> None: ...
+    def check_settled(self, longest: int) -> None: ...
+
+
+class Order(NamedTuple):
+    code: str = "online"
+    redundancy: float = 2.0
+    priorities: Sequence[str] = ()
+
+
+class Scattered(NamedTuple):
+    id: bytes
+    record: Record
+    nodes: list[Remote]
+    stored_bytes: int
+    margins: list[int | None]
+
+
+def rank(source: Origin, patterns: Sequence[str]) -> tuple[tuple[str, ...], bytes]:
+    """The levels' names, and each entry's level: that of the first pattern that matches it."""
+    if patterns and not source.is_folder:
+        raise InputError(
+            "cannot use --priority on a single file: it ranks the files of a folder. Leave it out."
+        )
+    if patterns and not source.entries:
+        raise InputError("cannot use --priority on an empty folder: it ranks files. Leave it out.")
+    if len(patterns) >= MAX_LEVELS:
+        raise InputError(
+            f"cannot use --priority {len(patterns)} times: the most is {MAX_LEVELS - 1}. Merge some levels."
+        )
+    levels: dict[bytes, int] = {}
+    for level, pattern in enumerate(patterns):
+        new = [
+            entry
+            for entry in Selection([pattern]).pick(Manifest(source.entries, [], True))
+            if entry.path not in levels
+        ]
+        if all(entry.kind is Kind.FOLDER for entry in new):
+            raise InputError(
+                f"--priority {quoted(pattern)} matches no file that is not in a higher level. "
+                "Leave it out, or move it up."
+            )
+        levels.update((entry.path, level) for entry in new)
+    has_rest = not patterns or any(
+        entry.path not in levels and entry.kind is not Kind.FOLDER for entry in source.entries
+    )
+    names = (*patterns, "") if has_rest else tuple(patterns)
+    return names, bytes(levels.get(entry.path, len(names) - 1) for entry in source.entries)
+
+
+class Scatter:
+    """`nodes` has the addresses that each name given stands for."""
+
+    def __init__(self, circle: Circle, source: Origin, nodes: dict[str, list[Address]], order: Order) -> None:
+        self._circle, self._crew = circle, circle.crew
+        self._source, self._named, self._order = source, nodes, order
+        self._spare: list[memoryview] = []  # page faults would cost as much as the coding
+        self.total = 0  # until the nodes have made room
+        self.done = 0  # bytes of the share whose blocks are on the nodes' disks
+
+    async def run(self) -> Scattered:
+        crew, source = self._crew, self._source
+        self._names, self._levels = await crew.work(lambda: rank(source, self._order.priorities))
+        nodes = await self._reach()
+        self._seed = crew.host.random.randbytes(16)
+        places, record_room = await crew.work(lambda: self._plan(nodes))
+        lots = Lots(crew, self._shape, places)
+        await lots.open(dict.fromkeys(places, record_room))
+        if lots.failures:
+            first, *others = lots.failures.values()
+            also = (
+                f" Other nodes that failed: {some_of([str(node) for node in lots.failures][1:])}."
+                if others
+                else ""
+            )
+            raise type(first)(f"cannot scatter, and nothing was stored: {first}{also}")
+        self.total = self._draft.manifest.size
+        await crew.each(range(self._shape.stripes), lambda stripe: self._send(lots, stripe), lots.lanes)
+        record, encoded = await crew.work(self._finish)
+        # Before the seal, since an interruption after it would leave a share that has no link.
+        margins = [] if lots.failures else await crew.work(lambda: self._margins(list(places.values())))
+        share = id_of(encoded)
+        name = source.name.encode("utf-8", "surrogateescape")
+        await lots.seal(share, encoded, places, name, list(lots.places))
+        if not lots.failures:
+            stored = self._shape.stored_bytes(places.values(), len(encoded))
+            return Scattered(share, record, list(places), stored, margins)
+        return await self._make_up(lots, share, record)
+
+    async def _reach(self) -> list[Remote]:
+        calls = {name: list(map(self._circle.reach, addresses)) for name, addresses in self._named.items()}
+        await self._crew.all_of(call for own in calls.values() for call in own)
+        nodes = list(dict.fromkeys(node for own in calls.values() for call in own if (node := call.result())))
+        silent = [name for name, own in calls.items() if not any(call.result() for call in own)]
+        if silent and (len(nodes) < LEAST_NODES or len(nodes) <= len(silent)):
+            raise NoProgressError(f"too few nodes to scatter on: {no_answer(silent)}")
+        if not LEAST_NODES <= len(nodes) <= MOST_NODES:
+            raise InputError(
+                f"too {'few' if len(nodes) < LEAST_NODES else 'many'} nodes: "
+                f"scatter takes from {LEAST_NODES} to {MOST_NODES} different ones, and --node names "
+                f"{len(nodes)}."
+            )
+        if silent:
+            log.warning("going on with %d nodes: %s", len(nodes), no_answer(silent))
+        return nodes
+
+    def _plan(self, nodes: list[Remote]) -> tuple[dict[Remote, int], int]:
+        source, order = self._source, self._order
+        sizes = level_sizes(source.entries, self._levels, len(self._names))
+        shape = self._shape = choose_shape(order.code, sizes, order.redundancy, len(nodes))
+        self._scheme = scheme_for(shape)
+        lengths = [
+            length for level, size in enumerate(sizes) for length in shape.segment_lengths(level, size)
+        ]
+        source.cut(by_level(source.entries, self._levels), lengths)
+        self._roots = [bytes(proofs.HASH_SIZE * len(sizes))] * shape.stripes
+        self._segments = [Segment(length, bytes(DIGEST_SIZE)) for length in lengths]
+        self._draft = self._record()
+        source.check_manifest(self._draft.manifest)
+        taken = share_out(
+            shape,
+            self._seed,
+            [node.identity for node in nodes],
+            [0] * len(nodes),
+            bits.span(0, sum(shape.places)),
+        )
+        if not all(margin(self._scheme, taken, level, 1) for level in shape.levels):
+            raise InputError(
+                f"too few nodes: on {len(nodes)} at redundancy {order.redundancy:g}, "
+                "losing one could lose data. Add nodes, or raise --redundancy."
+            )
+        return {node: own for node, own in zip(nodes, taken, strict=True) if own}, len(self._draft.encode())
+
+    def _record(self) -> Record:
+        manifest = Manifest(self._source.entries, list(self._segments), self._source.is_folder)
+        return Record(self._seed, self._shape, self._names, self._levels, manifest, b"".join(self._roots))
+
+    def _code(self, stripe: int, places: dict[Remote, int], out: memoryview) -> dict[Remote, Buffer]:
+        shape, message, parts = self._shape, self._scheme.message_buffer(), {}
+        for level in shape.levels:
+            if (index := self._draft.segment(stripe, level)) is not None:
+                length = parts[level] = self._segments[index].length
+                data = self._source.fill(index, message[shape.starts[level] :][:length])
+                self._segments[index] = Segment(length, digest(data))
+        blocks, roots = code_stripe(self._scheme, stripe, parts, shape.levels)
+        self._roots[stripe] = b"".join(roots)
+        return pieces_of(blocks, places, out)
+
+    async def _send(self, lots: Lots, stripe: int) -> None:
+        places = dict(lots.places)
+        out = self._spare.pop() if self._spare else allocate(lots.stripe_size)
+        await lots.put(stripe, await self._crew.work(lambda: self._code(stripe, places, out)))
+        self._spare.append(out)
+        if len(lots.places) < len(places) and not self._decodes(lots):
+            raise _lost_nodes(lots)
+        self.done += sum(
+            segment.length for segment in self._draft.segments(stripe, self._shape.levels).values()
+        )
+
+    def _decodes(self, lots: Lots) -> bool:
+        return len(self._scheme.known(bits.union(lots.places.values()))) == len(self._names)
+
+    def _finish(self) -> tuple[Record, bytes]:
+        self._source.check_settled(0)
+        return (record := self._record()), record.encode()
+
+    def _margins(self, holdings: list[int]) -> list[int | None]:
+        return [margin(self._scheme, holdings, level) for level in self._shape.levels]
+
+    async def _make_up(self, lots: Lots, share: bytes, record: Record) -> Scattered:
+        """Nodes failed on the way, so the others take over their places."""
+        try:
+            if not self._decodes(lots):
+                raise _lost_nodes(lots)
+            for node, error in lots.failures.items():
+                log.warning("%s The other nodes take its blocks.", error)
+                node.session.close("leaving")
+            log.warning(
+                "if this is stopped now, the share stays stored as %s", format_id(share, scattered=True)
+            )
+            holders = Holders(self._circle, share, [node.address for node in lots.places], follow=False)
+            repaired = await Repair(holders).run()
+            if (health := repaired.health).lost:
+                raise _lost_nodes(lots)
+        except FountainError:
+            await self._crew.all_of([node.ask(nothing, "discard", share) for node in lots.places])
+            raise
+        if health.missing:
+            log.warning(
+                "it has less redundancy than was asked for. Run `p2pfountain repair` with another --node."
+            )
+        return Scattered(share, record, list(health.places), health.stored_bytes, health.margins)
+
+
+def _lost_nodes(lots: Lots) -> FountainError:
+    first = next(iter(lots.failures.values()))
+    failed = some_of([str(node) for node in lots.failures])
+    return type(first)(
+        f"cannot scatter, and nothing was stored: too many nodes failed ({failed}). First, {first}"
+    )

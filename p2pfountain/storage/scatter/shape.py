@@ -1,0 +1,120 @@
+"""How a share is cut and coded: the same for each of its stripes.
+
+A stripe takes one segment from each level, and is coded alone into one block for each place. Places are
+numbered level by level.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate
+
+from p2pfountain.errors import InputError
+from p2pfountain.formats.manifest import SEGMENT_SIZE
+from p2pfountain.runtime import bits
+from p2pfountain.storage.proofs import proof_size
+from p2pfountain.storage.server.shard_file import Lot
+
+# Of a stripe. With more, the online code would waste less than its 1%, but the other codes would slow down.
+MESSAGE_BLOCKS = 256
+_MOST_FAVOUR = 8  # or a tiny top level would take half of the spare blocks
+_SMALL_DATA, _SMALL_CHECKS = 16, 5  # the reach of the catalogue
+
+
+@dataclass(frozen=True)
+class Shape:
+    code: str
+    graph: str  # for the small code
+    block_size: int
+    stripes: int
+    blocks: tuple[int, ...]  # message blocks of each level, in a stripe
+    places: tuple[int, ...]  # coded blocks of each level
+
+    @cached_property
+    def groups(self) -> list[range]:
+        """Each level's places."""
+        return [
+            range(end - count, end) for count, end in zip(self.places, accumulate(self.places), strict=True)
+        ]
+
+    @cached_property
+    def masks(self) -> list[int]:
+        """The same as bitmaps."""
+        return [bits.span(group.start, len(group)) for group in self.groups]
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """Where each level's segment lies in a stripe's message, and the end."""
+        return [blocks * self.block_size for blocks in accumulate(self.blocks, initial=0)]
+
+    @cached_property
+    def proof_size(self) -> int:
+        return proof_size(max(self.places))
+
+    @property
+    def levels(self) -> range:
+        return range(len(self.blocks))
+
+    def lot(self, places: int) -> Lot:
+        return Lot(self.stripes, self.block_size, self.proof_size, places)
+
+    def stored_bytes(self, holdings: Iterable[int], record_size: int) -> int:
+        """Of nodes that each hold those places, and the record."""
+        return sum(self.lot(places).size + record_size for places in holdings)
+
+    def level_of(self, place: int) -> int:
+        return next(level for level, group in enumerate(self.groups) if place in group)
+
+    def segment_lengths(self, level: int, size: int) -> list[int]:
+        """For a level of `size` bytes. The last stripes may have none of it."""
+        whole = self.blocks[level] * self.block_size
+        return [min(whole, left) for left in range(size, 0, -whole)]
+
+
+def choose_shape(code: str, sizes: Sequence[int], redundancy: float, nodes: int) -> Shape:
+    """`sizes` are the levels' bytes."""
+    graph, places = "", list[int]()
+    if code == "small":
+        graph, data, checks = _small_graph(redundancy, nodes)
+        blocks, places = [data], [data + checks]
+    else:
+        blocks = _apportion(sizes)
+        places = _protect(blocks, redundancy)
+    rows = max(1, *(-(-size // count) for size, count in zip(sizes, blocks, strict=True)))
+    stripes = -(-rows // (SEGMENT_SIZE // sum(blocks)))
+    return Shape(code, graph, -(-rows // stripes), stripes, tuple(blocks), tuple(places))
+
+
+def _apportion(sizes: Sequence[int]) -> list[int]:
+    """Each block goes to the level whose blocks would be longest, which leaves the least padding."""
+    blocks = [1] * len(sizes)
+    for _ in range(MESSAGE_BLOCKS - len(sizes)):
+        blocks[max(range(len(sizes)), key=lambda level: sizes[level] / blocks[level])] += 1
+    return blocks
+
+
+def _protect(blocks: Sequence[int], redundancy: float) -> list[int]:
+    """A level's spare blocks go by its size, over the share of the message down to and with it."""
+    total = sum(blocks)
+    weights = [
+        count * min(_MOST_FAVOUR, total / end) for count, end in zip(blocks, accumulate(blocks), strict=True)
+    ]
+    spare = math.floor(total * (redundancy - 1) + 1e-9) - len(blocks)
+    ends = [round(spare * end / sum(weights)) for end in accumulate(weights, initial=0.0)]
+    return [count + 1 + end - start for count, start, end in zip(blocks, ends, ends[1:], strict=False)]
+
+
+def _small_graph(redundancy: float, nodes: int) -> tuple[str, int, int]:
+    """The most coding blocks that fit with one block on a node, and then the fewest data blocks."""
+    from p2pfountain.codes.small import best
+
+    for checks in range(_SMALL_CHECKS, 0, -1):
+        data = max(2, math.ceil(checks / (redundancy - 1) - 1e-9))
+        if data <= _SMALL_DATA and data + checks <= nodes:
+            return str(best(data, checks).graph), data, checks
+    raise InputError(
+        f"too few nodes: the small code at redundancy {redundancy:g} needs {data + 1}, and there are "
+        f"{nodes}. "
+        "Add nodes, or raise --redundancy."
+    )

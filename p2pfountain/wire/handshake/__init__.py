@@ -1,0 +1,1 @@
+"""Opening a session: Noise, the hello and the welcome, and the handshakes in progress."""

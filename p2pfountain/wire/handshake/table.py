@@ -1,0 +1,201 @@
+"""Handshakes in progress, ours and theirs.
+
+A hello without the share's key gets no reply and leaves no trace. A true one gets one welcome, and
+becomes a session only when the next packet proves that the welcome arrived.
+"""
+
+import math
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from random import Random
+from typing import NamedTuple, Protocol
+
+from p2pfountain.wire.fields import ProtocolError
+from p2pfountain.wire.handshake.hello import (
+    HELLO_HEADER,
+    HELLO_SIZE,
+    INDEX_BITS,
+    Answerer,
+    Caller,
+    Greeting,
+    Profile,
+    ShareKeys,
+    Terms,
+)
+from p2pfountain.wire.handshake.noise import HandshakeError
+from p2pfountain.wire.session import Address, Route, Session
+
+HANDSHAKES_A_SECOND = 2000
+# Of all shares, counting callers that are only referred on. Our own calls may go beyond it, so that
+# callers cannot keep a fetch from its sources.
+MOST_SESSIONS = 8192
+_MOST_ANSWERED = 4096
+_ANSWER_LIFETIME = 10.0
+_REMEMBERED_HELLOS = 16384
+_FIRST_RETRY, _RETRY_GROWTH, _LONGEST_RETRY = 0.15, 1.4, 1.0
+
+
+class Door(Protocol):
+    """A share, as the wire sees it."""
+
+    keys: ShareKeys
+
+    def greeting(self, theirs: Greeting | None) -> Greeting:
+        """What to say in a hello, or in the welcome for a hello that said `theirs`."""
+
+    def admits(self, identity: bytes) -> bool: ...
+    def on_session(self, now: float, session: Session, called: Address | None) -> None:
+        """Set the session's listener. `called` is the address that we called, if we did."""
+
+    def on_no_answer(self, now: float, address: Address) -> None: ...
+
+
+class Arrival(NamedTuple):
+    door: Door
+    our_index: int
+    terms: Terms
+    route: Route
+    rtt: float
+    called: Address | None
+
+
+@dataclass(slots=True)
+class _Call:
+    door: Door
+    caller: Caller
+    address: Address
+    began: float
+    tries: int
+    next_at: float
+    wait: float = _FIRST_RETRY
+
+
+class _Answer(NamedTuple):
+    door: Door
+    terms: Terms
+    route: Route
+    welcome: bytes
+    at: float
+
+
+class Lobby:
+    def __init__(self, profile: Profile, random: Random, taken: Collection[int]) -> None:
+        self.profile, self._random, self._taken = profile, random, taken
+        self._doors: dict[bytes, Door] = {}
+        self._calls: dict[int, _Call] = {}
+        self._answers: dict[int, _Answer] = {}
+        self._hellos: dict[bytes, int] = {}  # by ephemeral key: the index that answered it
+        self._replies: dict[int, tuple[Route, bytes]] = {}  # by index, so that copies of a hello add none
+        self._call_at = math.inf
+        self._second, self._handshakes = 0, 0
+
+    def add(self, door: Door) -> None:
+        self._doors[door.keys.selector] = door
+
+    def remove(self, door: Door) -> None:
+        """Also for a door that only made calls."""
+        if self._doors.get(door.keys.selector) is door:
+            del self._doors[door.keys.selector]
+        self._calls = {index: call for index, call in self._calls.items() if call.door is not door}
+        self._answers = {index: answer for index, answer in self._answers.items() if answer.door is not door}
+
+    def _new_index(self) -> int:
+        while True:
+            index = self._random.getrandbits(INDEX_BITS)
+            if index not in self._taken and index not in self._calls and index not in self._answers:
+                return index
+
+    def call(self, now: float, door: Door, address: Address, tries: int) -> None:
+        index = self._new_index()
+        caller = Caller(self.profile, door.keys, index, door.greeting(None), self._random)
+        self._calls[index] = _Call(door, caller, address, now, tries, now)
+        self._call_at = now
+
+    def handle_welcome(self, now: float, index: int, packet: bytes) -> Arrival | None:
+        call = self._calls.get(index)
+        if call is None:
+            return None
+        try:
+            terms = call.caller.finish(packet)
+        except (HandshakeError, ProtocolError):
+            return None
+        del self._calls[index]
+        return Arrival(call.door, index, terms, Route(call.address), now - call.began, call.address)
+
+    def handle_hello(self, now: float, route: Route, packet: bytes) -> None:
+        door = self._doors.get(HELLO_HEADER.unpack_from(packet)[1]) if len(packet) >= HELLO_SIZE else None
+        if door is None:
+            return
+        ephemeral = packet[HELLO_HEADER.size : HELLO_HEADER.size + 32]
+        index = self._hellos.get(ephemeral)
+        answer = None if index is None else self._answers.get(index)
+        # The welcome may have been lost. From anywhere else, or later, a known hello is a replay.
+        if index is not None and not (
+            answer and answer.route.address == route.address and now < answer.at + _ANSWER_LIFETIME
+        ):
+            return
+        try:
+            answerer = Answerer(door.keys, packet)
+        except (HandshakeError, ProtocolError):
+            return
+        if index is not None and answer:
+            self._replies[index] = route, answer.welcome
+        elif self._admits(door, answerer.identity) and self._has_room(now):
+            # Noted first, so that a hello which fails below cannot be paid for again and again.
+            index = self._hellos[ephemeral] = self._new_index()
+            try:
+                greeting = door.greeting(answerer.greeting)
+                terms, welcome = answerer.finish(self.profile, index, greeting, self._random)
+            except HandshakeError:
+                return
+            self._answers[index] = _Answer(door, terms, route, welcome, now)
+            self._replies[index] = route, welcome
+
+    def _admits(self, door: Door, identity: bytes) -> bool:
+        return len(self._taken) < MOST_SESSIONS and door.admits(identity)
+
+    def _has_room(self, now: float) -> bool:
+        if int(now) != self._second:
+            self._second, self._handshakes = int(now), 0
+        self._handshakes += 1
+        if self._handshakes > HANDSHAKES_A_SECOND:
+            return False
+        while self._answers:
+            index, oldest = next(iter(self._answers.items()))
+            if len(self._answers) < _MOST_ANSWERED and now < oldest.at + _ANSWER_LIFETIME:
+                break
+            del self._answers[index]
+        if len(self._hellos) >= _REMEMBERED_HELLOS:
+            del self._hellos[next(iter(self._hellos))]
+        return True
+
+    def confirm(self, now: float, index: int, packet: memoryview) -> Arrival | None:
+        """The session that `packet` is the first of, if it is authentic."""
+        answer = self._answers.get(index)
+        if answer is None or answer.terms.receive_key.open(packet) is None:
+            return None
+        del self._answers[index]
+        # Many hellos may have been welcomed while there was room for one.
+        if not self._admits(answer.door, answer.terms.identity):
+            return None
+        return Arrival(answer.door, index, answer.terms, answer.route, now - answer.at, None)
+
+    def poll(self, now: float) -> Iterator[tuple[Route, bytes]]:
+        while self._replies:
+            yield self._replies.popitem()[1]
+        if now < self._call_at:
+            return
+        for index, call in list(self._calls.items()):
+            if now >= call.next_at and call.tries:
+                call.tries -= 1
+                # After the last hello, even a distant peer has time to answer.
+                call.next_at = now + (call.wait if call.tries else 2 * _LONGEST_RETRY)
+                call.wait = min(call.wait * _RETRY_GROWTH, _LONGEST_RETRY)
+                yield Route(call.address), call.caller.hello
+            elif now >= call.next_at:
+                del self._calls[index]
+                call.door.on_no_answer(now, call.address)
+        self._call_at = min((call.next_at for call in self._calls.values()), default=math.inf)
+
+    def deadline(self) -> float:
+        return -math.inf if self._replies else self._call_at

@@ -1,0 +1,219 @@
+"""Congestion control that follows delivery rate and round-trip time, in the manner of BBR.
+
+Rates are in packets a second and windows in packets. The sender cycles through epochs: one a little
+faster than the path has delivered, slower ones until the queue has drained, then several level. Random
+loss is made up for, and loss of our own making caps the rate.
+"""
+
+import math
+from collections import deque
+from typing import Protocol
+
+from p2pfountain.wire.recovery.epoch import Epoch
+from p2pfountain.wire.recovery.loss import Ceiling, RandomLoss
+
+INITIAL_WINDOW = 32
+_STARTUP_GAIN = 2.77  # 4 ln 2, the least that doubles delivery each round trip
+_PROBE_GAIN, _EASE_GAIN = 1.25, 0.75
+_CHASE_GAIN = 1.6  # after a probe that found all the room it asked for
+_WINDOW_GAIN = 1.5  # so a queue of our making stays under one round trip
+_LEAST_SPARE = 6
+_LEVEL_EPOCHS, _MOST_EASING = 5, 3
+_RATE_MEMORY = 11  # epochs; longer than a cycle, so that the probe's result holds until the next
+_CHECK_EVERY = 3.0  # seconds between chances to measure the round trip afresh
+_SHORTEST_EPOCH, _SMALLEST_EPOCH = 0.02, 12  # seconds and packets; less gives only noise
+_BLACKOUT = 0.004  # seconds without news, for each acknowledgement lost in a row
+_LEAST_BUFFER = 64
+_FAST = 50_000
+_RECEIVER_PAUSE = 0.012  # a busy receiver leaves its socket alone for about this long
+
+
+class Controller(Protocol):
+    rate: float
+    window: int
+    min_rtt: float
+    reach: float  # the seconds from sending to hearing of it, when there is no queue
+
+    @property
+    def random_loss(self) -> float: ...
+    def on_sent(self, now: float, count: int, in_flight: int) -> Epoch: ...
+    def on_idle(self) -> None: ...
+    def on_rtt(self, now: float, rtt: float, slack: float) -> None:
+        """`slack` is what late acknowledgements and jitter add to a round trip."""
+
+    def on_delivery(self, now: float, epoch: Epoch, delivered: int, span: float) -> None: ...
+
+
+class RateController:
+    """`clock_offset` turns `now` into the time of day, by which all senders check the round trip together."""
+
+    def __init__(self, now: float, rtt: float, receiver_buffer: int, clock_offset: float = 0.0) -> None:
+        self._buffer, self._clock_offset = receiver_buffer, clock_offset
+        self._loss = RandomLoss()
+        self._ceiling = Ceiling(self._loss)
+        self.min_rtt, self._min_rtt_at = rtt, now
+        self._latest_rtt = self.reach = rtt
+        self._slack = 0.0
+        self._rates: deque[float] = deque(maxlen=_RATE_MEMORY)
+        self._bandwidth = 0.0
+        self._epoch = Epoch(now, _STARTUP_GAIN, 0.0)
+        self._unsettled: deque[Epoch] = deque()
+        self._reviewed: Epoch | None = None
+        self._plan: deque[float] = deque()
+        self._eased = 0
+        self._starting = True
+        self._plateau, self._flat_epochs = 0.0, 0
+        self._delivered = 0
+        self._queueing = False
+        self._check_at = self._checking_until = 0.0
+        self._lowest_rtt = math.inf
+        self.window = INITIAL_WINDOW
+        self.rate = self._first_rate = _STARTUP_GAIN * INITIAL_WINDOW / max(rtt, 0.001)
+
+    @property
+    def random_loss(self) -> float:
+        return self._loss.share
+
+    def on_sent(self, now: float, count: int, in_flight: int) -> Epoch:
+        # These packets waited for the pacer at the old gain, so they close the old epoch.
+        epoch = self._epoch
+        epoch.sent += count
+        length = max(self.min_rtt, _SHORTEST_EPOCH / 4 if self._starting else _SHORTEST_EPOCH)
+        if epoch.sent >= _SMALLEST_EPOCH and now - epoch.began >= length:
+            epoch.duration = now - epoch.began
+            self._unsettled.append(epoch)
+            self._epoch = Epoch(now, self._next_gain(in_flight), self._bandwidth)
+            self._update()
+        return epoch
+
+    def on_idle(self) -> None:
+        self._epoch.limited = True
+
+    def on_rtt(self, now: float, rtt: float, slack: float) -> None:
+        self._latest_rtt, self._slack = rtt, slack
+        if rtt <= 1.05 * self.min_rtt + 0.001 + slack / 2:
+            self.min_rtt, self._min_rtt_at = min(self.min_rtt, rtt), now
+        if self._checking_until:
+            self._lowest_rtt = min(self._lowest_rtt, rtt)
+            if now >= self._checking_until:
+                self.min_rtt, self._min_rtt_at, self._checking_until = self._lowest_rtt, now, 0.0
+        elif now >= self._check_at:
+            # If the queue has not been seen empty lately, take our part of it away and look again. What
+            # remains is another protocol's, and our window must cover it or that flow would take all.
+            stale = now - self._min_rtt_at > max(_CHECK_EVERY / 2, 10 * self.min_rtt)
+            if stale and not self._starting:
+                self._checking_until, self._lowest_rtt = now + rtt + max(self.min_rtt, 0.08), math.inf
+            self._check_at = now + _CHECK_EVERY - (now + self._clock_offset) % _CHECK_EVERY
+        self.reach = self.min_rtt + slack
+
+    def on_delivery(self, now: float, epoch: Epoch, delivered: int, span: float) -> None:
+        if self._latest_rtt < epoch.lowest_rtt:
+            epoch.lowest_rtt = self._latest_rtt
+        if self._checking_until:
+            self._epoch.limited = True
+        if span > 0:
+            rate = delivered / max(span, self.min_rtt)
+            epoch.best_rate = max(epoch.best_rate, rate)
+            self._bandwidth = max(self._bandwidth, rate)
+            self._delivered = max(self._delivered, delivered)
+        while self._unsettled and self._unsettled[0].settled:
+            self._review(now, self._unsettled.popleft())
+        self._update()
+
+    def _next_gain(self, in_flight: int) -> float:
+        if self._starting:
+            return _STARTUP_GAIN
+        pipe = self._needed() * (self.min_rtt + self._slack / 2)
+        if self._epoch.gain < 1 and self._eased < _MOST_EASING and in_flight > 1.05 * pipe + _LEAST_SPARE:
+            self._eased += 1
+            return _EASE_GAIN
+        if not self._plan:
+            self._ceiling.rise(self._needed(), self._spare() / (pipe + 1) / 5)
+            self._plan.extend([_PROBE_GAIN, _EASE_GAIN] + [1.0] * _LEVEL_EPOCHS)
+            self._eased = 1
+        return self._plan.popleft()
+
+    def _review(self, now: float, epoch: Epoch) -> None:
+        """Draw conclusions from an epoch whose packets are all accounted for."""
+        if epoch.lowest_rtt < math.inf:
+            self._queueing = epoch.lowest_rtt > 1.2 * self.min_rtt + 0.002 + self._slack / 2
+        if not self._rates or not epoch.limited or epoch.best_rate >= self._bandwidth:
+            self._rates.append(epoch.best_rate)
+            newer = [later.best_rate for later in self._unsettled]
+            self._bandwidth = max(*self._rates, self._epoch.best_rate, *newer)
+        before, self._reviewed = self._reviewed, epoch
+        if self._starting:
+            self._review_startup(epoch, before)
+        elif epoch.gain < 1:
+            if not self._queueing or epoch.lost <= self._loss.share * epoch.sent:
+                self._loss.learn(epoch)
+        elif epoch.gain == _STARTUP_GAIN or self._ceiling.observe(now, epoch, self._needed(), self._queueing):
+            return
+        elif (
+            self._ceiling.rate == math.inf
+            and self._bandwidth > (0.3 + 0.7 * epoch.gain) * epoch.base > epoch.base
+        ):
+            chases = 2 if epoch.gain == _CHASE_GAIN and not self._queueing else 1
+            self._plan = deque([_CHASE_GAIN] * chases + [_EASE_GAIN] + [1.0] * _LEVEL_EPOCHS)
+        if 2 * self._span() < epoch.lowest_rtt < math.inf and 0 < epoch.best_rate < self._bandwidth / 2:
+            # The path has shrunk. Forget that it was ever faster.
+            self._bandwidth = max(epoch.best_rate, self._bandwidth / 4)
+            self._rates = deque([self._bandwidth], _RATE_MEMORY)
+
+    def _review_startup(self, epoch: Epoch, before: Epoch | None) -> None:
+        if self._bandwidth >= 1.25 * self._plateau:
+            self._plateau, self._flat_epochs = self._bandwidth, 0
+            if before and epoch.delivered * before.duration > 1.2 * before.delivered * epoch.duration:
+                self._loss.learn(before)  # the path had room for more than that
+            return
+        overflowing = epoch.lost / epoch.sent > max(
+            self._loss.share + 0.1 + self._loss.noise(epoch.sent), 0.3
+        )
+        full = self._queueing or overflowing
+        self._flat_epochs += 2 if full else 0 if epoch.limited else 1
+        if self._flat_epochs >= 4:
+            self._starting = False
+            self._loss.loosen()
+            self._plan.extend([0.5, _EASE_GAIN, 1.0, 1.0])
+            self._eased = _MOST_EASING - 1
+
+    def _needed(self) -> float:
+        return self._bandwidth / (1 - self._loss.share)
+
+    def _span(self) -> float:
+        """The seconds of sending that the window covers."""
+        return _WINDOW_GAIN * self.min_rtt + 1.25 * self._slack
+
+    def _spare(self) -> float:
+        """Added to the window and to each probe. It counts for more in a slow flow, so flows draw level."""
+        return max(_LEAST_SPARE, 1.5 * math.sqrt(self._bandwidth * self.reach))
+
+    def _update(self) -> None:
+        loss, gain, needed = self._loss, self._epoch.gain, self._needed()
+        # A lost packet stays in the window until it is given up, a little later than a round trip.
+        flow = needed * (1 + loss.share / 2)
+        # On a slow path that much would be a queue, and the receiver is not busy.
+        pause = min(needed * _RECEIVER_PAUSE * min(needed / _FAST, 1.0), self._buffer)
+        # Sending must go on through a burst of lost packets, or of lost acknowledgements.
+        bursts = min(loss.burst - 1, 16) * (8 + needed * _BLACKOUT) * min(20 * loss.share, 1)
+        bursts = min(bursts, _LEAST_SPARE + needed * 12 * _BLACKOUT)
+        if self._starting:
+            self.rate = max(_STARTUP_GAIN * needed, self._first_rate)
+            self.window = int(max(INITIAL_WINDOW + self._delivered, 2.2 * flow * self.reach + pause) + bursts)
+            return
+        spare = self._spare()
+        if gain > 1:
+            rate = min(gain * needed + spare / max(self.reach, _SHORTEST_EPOCH), self._ceiling.rate)
+        else:
+            # While a queue stands the path is full, and making up for loss would only lengthen it.
+            rate = gain * min(self._bandwidth if self._queueing else needed, self._ceiling.rate)
+            if gain < 1:
+                # Much of so high a loss may be ours, and only a deeper cut would show it.
+                rate *= 1 - max(loss.share - 0.25, 0.0) * 1.3
+        self.rate = max(rate, 4.0)
+        if self._checking_until:
+            self.window = int(max(0.35 * flow * self.min_rtt + bursts, pause / 2, 4))
+        else:
+            # What the path itself cannot hold waits in the receiver's socket, which must not overflow.
+            most = _WINDOW_GAIN * flow * self.min_rtt + max(self._buffer, _LEAST_BUFFER)
+            self.window = int(min(max(flow * self._span(), flow * self.reach + pause), most) + bursts + spare)
