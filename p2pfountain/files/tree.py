@@ -7,7 +7,7 @@ import errno
 import io
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Self
 
 from p2pfountain.files.system import READ, below
@@ -34,15 +34,25 @@ class Tree:
     def __exit__(self, *exception: object) -> None:
         self._hold(None)
 
-    def walk(self, leave_out: bytes | None = None) -> Iterator[tuple[bytes, os.stat_result]]:
-        """Everything below the root in manifest order. The folder `leave_out` is yielded, but not entered."""
-        waiting = self._children(b"")
-        while waiting:
-            path = waiting.pop()
-            status = self.status(path)
-            yield path, status
-            if stat.S_ISDIR(status.st_mode) and path != leave_out:
-                waiting += self._children(path)
+    def walk(
+        self, enter: Callable[[bytes], bool] = lambda folder: True
+    ) -> Iterator[tuple[bytes, os.stat_result]]:
+        """Yield the path and `lstat` of everything below the root, in manifest order.
+
+        A folder is listed only if `enter` accepts its path. That is asked after the folder was yielded,
+        so the caller may remove it first. An `OSError` has the whole path as its `filename`.
+        """
+        try:
+            waiting = self._children(b"")
+            while waiting:
+                path = waiting.pop()
+                status = self.status(path)
+                yield path, status
+                if stat.S_ISDIR(status.st_mode) and enter(path):
+                    waiting += self._children(path)
+        except OSError as error:
+            error.filename = below(self._root, self.latest)
+            raise
 
     def status(self, path: bytes) -> os.stat_result:
         return os.lstat(self._reach(path), dir_fd=self._descriptor)

@@ -159,7 +159,7 @@ class Source:
         entries: list[Entry] = []
         total = path_bytes = 0
         state = self._state_inside()
-        items = tree.walk(state)
+        items = tree.walk(lambda folder: folder != state)
         while True:
             # The callbacks stay outside the `try`, so that what they raise arrives unchanged.
             try:

@@ -17,7 +17,7 @@ from contextlib import suppress
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
-from p2pfountain.files.walk import walk
+from p2pfountain.files.tree import Tree
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.manifest import digest
 from p2pfountain.formats.text import printable
@@ -72,26 +72,28 @@ class Staging:
         if is_folder:
             expected[b""] = Entry(b"", Kind.FOLDER)
         present: set[bytes] = set()
+        folders: set[bytes] = set()
         used = 0
 
-        def visit(path: bytes, status: os.stat_result) -> bool:
+        def visit(path: bytes, status: os.stat_result) -> None:
             nonlocal used
             heed()
             entry = expected.get(path)
             if entry and entry.kind is Kind.FOLDER and stat.S_ISDIR(status.st_mode):
-                return True
-            if entry and entry.kind in _FILE_KINDS and stat.S_ISREG(status.st_mode):
+                folders.add(path)
+            elif entry and entry.kind in _FILE_KINDS and stat.S_ISREG(status.st_mode):
                 if status.st_size > entry.size:
                     os.truncate(system.below(self.data, path), entry.size)
                 present.add(path)
                 used += min(entry.size, status.st_size, getattr(status, "st_blocks", entry.size) * 512)
             else:
                 remove(system.below(self.data, path))
-            return False
 
-        if visit(b"", os.lstat(self.data)):
-            for path, item in walk(self.data):
-                visit(path, item.stat(follow_symlinks=False))
+        visit(b"", os.lstat(self.data))
+        if folders:
+            with Tree(self.data) as tree:
+                for path, status in tree.walk(folders.__contains__):
+                    visit(path, status)
         return present, used
 
     def release(self, *, keep: bool) -> None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import trio
 
 from p2pfountain.errors import InputError, StorageError
-from p2pfountain.files.walk import walk
+from p2pfountain.files.tree import Tree
 from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.units import format_size
 
@@ -22,8 +22,8 @@ def size_of(path: Path) -> int:
     try:
         status = path.stat()
         if stat.S_ISDIR(status.st_mode):
-            items = walk(os.fsencode(path))
-            return sum(item.stat().st_size for _, item in items if item.is_file(follow_symlinks=False))
+            with Tree(os.fsencode(os.path.realpath(path))) as tree:
+                return sum(found.st_size for _, found in tree.walk() if stat.S_ISREG(found.st_mode))
     except OSError as error:
         kind = StorageError if isinstance(error, PermissionError) else InputError
         raise kind(f"cannot read {name}: {cause_of(error)}. Check the path.") from error
@@ -81,11 +81,12 @@ def _same(source: Path, copy: Path) -> bool:
 def _survey(root: Path) -> tuple[set[str], set[str], dict[str, bytes]]:
     """The files, the folders, and each symlink's target."""
     files, folders, links = set(), set(), {}
-    for path, item in walk(os.fsencode(root)):
-        if item.is_symlink():
-            links[os.fsdecode(path)] = os.readlink(item.path)
-        elif item.is_dir():
-            folders.add(os.fsdecode(path))
-        elif item.is_file():
-            files.add(os.fsdecode(path))
+    with Tree(os.fsencode(os.path.realpath(root))) as tree:
+        for path, status in tree.walk():
+            if stat.S_ISLNK(status.st_mode):
+                links[os.fsdecode(path)] = tree.link_target(path)
+            elif stat.S_ISDIR(status.st_mode):
+                folders.add(os.fsdecode(path))
+            elif stat.S_ISREG(status.st_mode):
+                files.add(os.fsdecode(path))
     return files, folders, links
