@@ -6,18 +6,16 @@ A record is replaced by a rename, so any number of processes may share the folde
 import contextlib
 import errno
 import os
-import struct
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
-from p2pfountain.formats.manifest import DIGEST_SIZE, digest
+from p2pfountain.files.records import FileFormat, VersionError
 from p2pfountain.formats.text import cause_of, printable
 
 _MAGIC = b"p2pfstat"
-_HEADER = struct.Struct("<8sI")
 _LOCK = "lock"
 
 
@@ -47,23 +45,24 @@ class StateFolder:
             return None
         except OSError as error:
             raise StorageError(f"{start}: {cause_of(error)}. Make it readable, or remove it.") from None
-        body, checksum = data[:-DIGEST_SIZE], data[-DIGEST_SIZE:]
-        if len(body) < _HEADER.size or not body.startswith(_MAGIC) or _checksum(name, body) != checksum:
-            raise StorageError(f"{start}: it is damaged. Restore it from a backup, or remove it.")
-        if (found := _HEADER.unpack_from(body)[1]) != version:
+        try:
+            body = FileFormat(_MAGIC, version).unpack(data, _label(name))
+        except VersionError as error:
             raise StorageError(
-                f"{start}: it is of version {found}, not {version}. Use the p2pfountain that wrote it."
-            )
-        return body[_HEADER.size :]
+                f"{start}: it is of version {error.found}, not {version}. Use the p2pfountain that wrote it."
+            ) from None
+        if body is None:
+            raise StorageError(f"{start}: it is damaged. Restore it from a backup, or remove it.")
+        return body
 
     def save(self, name: str, version: int, data: bytes) -> None:
         """Replace the record durably. After a crash at any instant it is the old one or the new one."""
-        path, body = self.path / name, _HEADER.pack(_MAGIC, version) + data
+        path, record = self.path / name, FileFormat(_MAGIC, version).pack(data, _label(name))
         try:
             descriptor, draft = tempfile.mkstemp(".new", f".{name}.", self.path)
             try:
                 with open(descriptor, "wb") as file:
-                    file.writelines((body, _checksum(name, body)))
+                    file.write(record)
                 system.sync([os.fsencode(draft)])
                 os.replace(draft, path)
             except BaseException:
@@ -109,6 +108,5 @@ def default_path() -> Path:
     return path
 
 
-def _checksum(name: str, body: bytes) -> bytes:
-    # With the name inside, a record that lands under another's name counts as damaged.
-    return digest(os.fsencode(name) + b"\0" + body)
+def _label(name: str) -> bytes:
+    return os.fsencode(name) + b"\0"

@@ -1,5 +1,6 @@
 """Targets for what is read from a link, a share's description and the disk."""
 
+import os
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -9,13 +10,14 @@ from fuzz.mutate import alter, damage, garble
 
 from p2pfountain.errors import InputError, StorageError
 from p2pfountain.files import state as state_format
+from p2pfountain.files.records import LOG_OVERHEAD
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.target import journal as journal_format
 from p2pfountain.files.target.journal import FileJournal, Saved
 from p2pfountain.formats.head import Head, id_of
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.link import Link, read_link
-from p2pfountain.formats.manifest import MAX_MANIFEST_SIZE, SEGMENT_SIZE, Manifest
+from p2pfountain.formats.manifest import MAX_MANIFEST_SIZE, SEGMENT_SIZE, Manifest, digest
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 # Records are synced, which costs nothing in memory.
@@ -95,8 +97,8 @@ def link(random):
 
 def _redo_record(random, path):
     """Damage that the checksum does not catch, so that the parser behind it is reached."""
-    body = path.read_bytes()[journal_format._HEADER.size :]
-    path.write_bytes(journal_format._record(path.name, damage(random, body)))
+    body = path.read_bytes()[LOG_OVERHEAD:]
+    path.write_bytes(journal_format._FORMAT.pack(damage(random, body), path.name.encode()))
 
 
 def journal(random):
@@ -126,7 +128,7 @@ def _spoil(random, path):
     """Damage a record of the state folder, and say whether it was given a matching checksum."""
     data, forged = path.read_bytes(), random.random() < 0.5
     body = damage(random, data[:-32] if forged else data)
-    path.write_bytes(body + state_format._checksum(path.name, body) if forged else body)
+    path.write_bytes(body + digest(os.fsencode(path.name) + b"\0" + body) if forged else body)
     return forged
 
 

@@ -3,35 +3,31 @@
 import contextlib
 import itertools
 import re
-import struct
 import threading
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files.disk import Disk
-from p2pfountain.formats.manifest import DIGEST_SIZE, Buffer, digest
+from p2pfountain.files.records import FILE_OVERHEAD, FileFormat, VersionError
+from p2pfountain.formats.manifest import Buffer
 from p2pfountain.units import format_size
 
 STORE_VERSION = 1
-_HEADER = struct.Struct("<8sI")
-_MAGIC = b"p2pfkeep"
-FRAME_SIZE = _HEADER.size + DIGEST_SIZE
+_FORMAT = FileFormat(b"p2pfkeep", STORE_VERSION)
+FRAME_SIZE = FILE_OVERHEAD
 
 
 def frame(body: bytes) -> bytes:
-    framed = _HEADER.pack(_MAGIC, STORE_VERSION) + body
-    return framed + digest(framed)
+    return _FORMAT.pack(body)
 
 
 def unframe(data: bytes) -> bytes | None:
     """The body, or None if it is damaged."""
-    framed = data[:-DIGEST_SIZE]
-    if len(data) < FRAME_SIZE or not data.startswith(_MAGIC) or digest(framed) != data[-DIGEST_SIZE:]:
-        return None
-    if (version := _HEADER.unpack_from(data)[1]) != STORE_VERSION:
+    try:
+        return _FORMAT.unpack(data)
+    except VersionError as error:
         raise StorageError(
-            f"a stored file is of version {version}, not {STORE_VERSION}. Upgrade p2pfountain there."
-        )
-    return framed[_HEADER.size :]
+            f"a stored file is of version {error.found}, not {STORE_VERSION}. Upgrade p2pfountain there."
+        ) from None
 
 
 class Ledger:
