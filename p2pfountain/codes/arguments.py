@@ -4,7 +4,7 @@ import operator
 from typing import cast
 
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import REFUSALS, Buffer, bytes_of
+from p2pfountain.kernels.buffers import ARGUMENT_ERRORS, Buffer, bytes_of
 
 
 def whole_number(name: str, value: int, least: int, most: int) -> int:
@@ -16,7 +16,7 @@ def whole_number(name: str, value: int, least: int, most: int) -> int:
 def flat_view(name: str, buffer: Buffer) -> memoryview:
     try:
         return bytes_of(buffer)
-    except REFUSALS:
+    except ARGUMENT_ERRORS:
         raise InputError(
             f"{name} must be contiguous bytes, and this {type(buffer).__name__} is not"
         ) from None
@@ -26,7 +26,7 @@ def whole_blocks(blocks: Buffer, block_size: int) -> memoryview:
     """`blocks`, given as rows or end to end, as flat bytes."""
     try:
         view = memoryview(cast(bytes, blocks))
-    except REFUSALS:
+    except ARGUMENT_ERRORS:
         raise InputError(f"blocks must be bytes or a uint8 array, not {type(blocks).__name__}") from None
     if view.nbytes == block_size and view.strides == (1,) and view.format == "B":  # the usual case
         return view

@@ -3,7 +3,7 @@
 from p2pfountain.codes.arguments import whole_blocks
 from p2pfountain.errors import InputError
 from p2pfountain.kernels import coding
-from p2pfountain.kernels.coding import REFUSALS, Buffer
+from p2pfountain.kernels.buffers import ARGUMENT_ERRORS, Buffer
 from p2pfountain.kernels.memory import borrow
 
 
@@ -31,7 +31,7 @@ class Solver:
         """Take the names of `count` blocks from position `start` on. True once the message is determined."""
         try:
             return self._kernel.add(stream, start, count)
-        except REFUSALS as error:
+        except ARGUMENT_ERRORS as error:
             raise InputError(f"cannot add check blocks: {error}") from None
 
     def solve(self, rows: Buffer, out: Buffer) -> None:
@@ -41,7 +41,7 @@ class Solver:
         """
         try:
             self._kernel.solve(rows, out, self.block_size)
-        except REFUSALS as error:
+        except ARGUMENT_ERRORS as error:
             raise InputError(f"cannot decode: {error}") from None
 
 

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import REFUSALS, Buffer, Graph
+from p2pfountain.kernels.buffers import ARGUMENT_ERRORS, Buffer
+from p2pfountain.kernels.coding import Graph
 from p2pfountain.kernels.memory import borrow
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ class Encoder:
         """Write the block at position `start + i` to `out[i * stride : i * stride + block_size]`."""
         try:
             self._write(self._composite, self.block_size, stream, start, count, out, stride)
-        except REFUSALS as error:
+        except ARGUMENT_ERRORS as error:
             raise InputError(f"cannot write check blocks: {error}") from None
 
     def blocks(self, stream: int, start: int, count: int) -> NDArray[np.uint8]:

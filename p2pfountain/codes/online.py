@@ -12,9 +12,10 @@ from p2pfountain.codes.decoder import Decoder, Solver
 from p2pfountain.codes.encoder import Encoder
 from p2pfountain.codes.parameters import Parameters, degree_table, published, tuned
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import MAX_BLOCKS, Buffer, Graph, kernels
+from p2pfountain.kernels.buffers import Buffer
+from p2pfountain.kernels.coding import Graph, kernels
 from p2pfountain.kernels.memory import borrow
-from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.kernels.sizes import BLOCK_SIZE, MAX_BLOCKS
 
 MAX_BLOCK_SIZE = 1 << 30
 

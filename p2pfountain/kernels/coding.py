@@ -1,6 +1,6 @@
 """The coding kernels' interface, and the choice between the C extension and its numpy twin.
 
-Both raise one of `REFUSALS` for an argument that they cannot use.
+Both raise one of `buffers.ARGUMENT_ERRORS` for an argument that they cannot use.
 """
 
 from __future__ import annotations
@@ -8,34 +8,10 @@ from __future__ import annotations
 import functools
 import importlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
+from typing import Protocol, cast
 
 from p2pfountain.kernels import load
-
-if TYPE_CHECKING:
-    from array import array
-    from mmap import mmap
-
-    import numpy as np
-    from numpy.typing import NDArray
-
-Buffer: TypeAlias = "bytes | bytearray | memoryview | mmap | array[int] | NDArray[np.uint8]"
-
-REFUSALS = (ValueError, TypeError, OverflowError, BufferError)
-
-# The limits of _coding.h.
-MAX_BLOCKS = 1 << 24
-MAX_AUXILIARY_DEGREE = 16
-MAX_REDRAWS = 64
-MAX_DEGREE = 4096
-
-
-def bytes_of(buffer: Buffer) -> memoryview:
-    """A flat view of a contiguous buffer, whatever its shape and item type."""
-    view = memoryview(cast(bytes, buffer))
-    if not view.nbytes:  # `cast` refuses a shape with a zero in it
-        return memoryview(b"" if view.readonly else bytearray())
-    return view.cast("B")
+from p2pfountain.kernels.buffers import Buffer
 
 
 class Graph(Protocol):

@@ -1,6 +1,6 @@
 """Multiply-add in GF(256): the choice between the C extension and its numpy twin, and that twin.
 
-Both raise one of `coding.REFUSALS` for an argument that they cannot use, and then change nothing.
+Both reject an argument with one of `buffers.ARGUMENT_ERRORS`, before they change anything.
 """
 
 import functools
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from p2pfountain.kernels import load
-from p2pfountain.kernels.coding import Buffer, bytes_of
+from p2pfountain.kernels.buffers import Buffer, bytes_of
 
 POLYNOMIAL = 0x11D  # x^8 + x^4 + x^3 + x^2 + 1, as in most Reed-Solomon codes
 _BATCH = 1 << 16  # products that the twin looks up at once; their indices still fit a cache

@@ -1,11 +1,16 @@
 """The keys that a swarm's scenario file and a storage one have in common."""
 
+import os
+import stat
 import unicodedata
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
+from p2pfountain.errors import InputError, StorageError
+from p2pfountain.files.tree import Tree
 from p2pfountain.formats.settings import Table
-from p2pfountain.formats.text import quoted
+from p2pfountain.formats.text import cause_of, printable, quoted
 from p2pfountain.sim.network.pipe import LinkShape
 
 _LONGEST_NAME = 80
@@ -65,3 +70,19 @@ def read_link(table: Table, base: LinkShape) -> LinkShape:
         **{key: table.share(key) for key in ("loss", "reorder", "duplicate")},
     )
     return replace(base, **changes)
+
+
+def size_of(path: Path) -> int:
+    """The bytes in a file, or in all the files of a folder."""
+    name = printable(str(path))
+    try:
+        status = path.stat()
+        if stat.S_ISDIR(status.st_mode):
+            with Tree(os.fsencode(os.path.realpath(path))) as tree:
+                return sum(found.st_size for _, found in tree.walk() if stat.S_ISREG(found.st_mode))
+    except OSError as error:
+        kind = StorageError if isinstance(error, PermissionError) else InputError
+        raise kind(f"cannot read {name}: {cause_of(error)}. Check the path.") from error
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError(f"cannot use {name}: it is a pipe, socket or device. Name a file or a folder.")
+    return status.st_size

@@ -8,7 +8,7 @@ from fuzz.mutate import EDGES, damage
 from p2pfountain.codes.parameters import degree_table, published, tuned
 from p2pfountain.kernels import coding_twin, load
 from p2pfountain.kernels import packets as kernel
-from p2pfountain.kernels.coding import REFUSALS
+from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
 from p2pfountain.kernels.field import Twin
 from p2pfountain.kernels.packets import NAME_SIZE, PACKET_SIZE
 from p2pfountain.kernels.sizes import BLOCK_SIZE
@@ -26,7 +26,7 @@ def exact(data):
 def attempt(function, *arguments):
     try:
         return function(*arguments)
-    except REFUSALS:
+    except ARGUMENT_ERRORS:
         return REFUSED
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from p2pfountain.codes.parameters import degree_table, published, tuned
 from p2pfountain.kernels import coding_twin, load
-from p2pfountain.kernels.coding import REFUSALS
+from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
 
 extension = load("_coding")
 needs_extension = pytest.mark.skipif(extension is None, reason="the extension is not built")
@@ -121,7 +121,7 @@ def test_solving_matches_the_twin_at_every_block(p):
 )
 def test_bad_arguments_are_refused(kernels, call):
     graph = graph_of(kernels, published(10))
-    with pytest.raises(REFUSALS):
+    with pytest.raises(ARGUMENT_ERRORS):
         call(kernels, graph)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from p2pfountain.kernels import load
-from p2pfountain.kernels.coding import REFUSALS
+from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
 from p2pfountain.kernels.field import INVERSES, PRODUCTS, Twin
 
 KERNELS = [kernel for kernel in (load("_field"), Twin()) if kernel]
@@ -67,6 +67,6 @@ def test_what_does_not_fit_is_refused_and_changes_nothing(kernel):
         (kernel.multiply_add_rows, out, b"ab", b"", 4),
         (kernel.multiply_add_rows, out, out[:2], b"abcd", 4),
     ]:
-        with pytest.raises(REFUSALS):
+        with pytest.raises(ARGUMENT_ERRORS):
             call(*arguments)
         assert out == b"12345678"

@@ -1,6 +1,6 @@
 import pytest
 
-from p2pfountain.sim.swarm.scenario_file import load_scenario
+from p2pfountain.sim.scenario_file import load_scenario
 
 
 @pytest.fixture

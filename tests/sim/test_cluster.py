@@ -12,11 +12,12 @@ import pytest
 from p2pfountain.cli.scenarios.board import Board
 from p2pfountain.sim.network.pipe import LinkShape
 from p2pfountain.sim.processes import files
+from p2pfountain.sim.scenario_file import load_scenario
+from p2pfountain.sim.scenario_parts import size_of
 from p2pfountain.sim.swarm.cluster import run_cluster
 from p2pfountain.sim.swarm.outcome import Verdict
 from p2pfountain.sim.swarm.referee import Referee
 from p2pfountain.sim.swarm.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace
-from p2pfountain.sim.swarm.scenario_file import load_scenario
 
 SLOW = ("cluster", "--fetchers", 1, "--size", "8M", "--rate", "50K")
 STORING = ("cluster", "storage", "--size", "1K"), "0 nodes lost", range(4, 12)  # it is killing its nodes
@@ -78,7 +79,7 @@ def test_a_users_folder(command, tmp_path):
     (tmp_path / "-mine/file").write_bytes(data)
     cluster = command.run("cluster", "--fetchers", 1, "--file=-mine")
     assert (cluster.code, cluster.lines[0]) == (0, "Verified byte for byte: 1 of 1 copies.")
-    assert files.size_of(tmp_path / "-mine") == len(data)
+    assert size_of(tmp_path / "-mine") == len(data)
 
 
 async def test_peers_are_killed_and_come_back():

@@ -6,8 +6,8 @@ import pytest
 
 from p2pfountain.errors import InputError
 from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.sim.scenario_file import load_scenario, shipped_names
 from p2pfountain.sim.swarm.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace, Weibull
-from p2pfountain.sim.swarm.scenario_file import load_scenario, shipped_names
 
 MANUAL = (Path(__file__).parents[2] / "docs/scenarios.md").read_text()
 FETCHER = '[[group]]\nrole = "fetcher"\n'

@@ -7,8 +7,8 @@ import pytest
 
 from p2pfountain.cli import main
 from p2pfountain.errors import InputError
+from p2pfountain.sim.scenario_file import load_scenario, shipped_names
 from p2pfountain.sim.storage.scenario import Level
-from p2pfountain.sim.swarm.scenario_file import load_scenario, shipped_names
 
 MANUAL = (Path(__file__).parents[2] / "docs/scenarios-storage.md").read_text()
 NODES = "[storage]\nnodes = 5\n"

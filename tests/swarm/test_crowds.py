@@ -6,9 +6,9 @@ import pytest
 from virtual import MIB, Swarm, link
 
 from p2pfountain.formats.manifest import SEGMENT_SIZE
+from p2pfountain.sim.scenario_file import load_scenario, shipped_names
 from p2pfountain.sim.swarm.outcome import Verdict
 from p2pfountain.sim.swarm.scenario import Group, Partition, Role, Scenario, Weibull
-from p2pfountain.sim.swarm.scenario_file import load_scenario, shipped_names
 from p2pfountain.sim.swarm.simulate import Simulation, simulate
 from p2pfountain.swarm.peer import Peer
 

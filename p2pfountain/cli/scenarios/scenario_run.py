@@ -89,7 +89,7 @@ class Request:
 
     def build(self, demonstration: "Scenario | None" = None) -> "Scenario | StorageScenario":
         """The scenario with the flags applied. `demonstration` is for when nothing shapes the swarm."""
-        from p2pfountain.sim.processes.files import size_of
+        from p2pfountain.sim.scenario_parts import size_of
         from p2pfountain.sim.swarm.scenario import Group, Role, Scenario
 
         if self.size is not None and self.file:
@@ -98,7 +98,7 @@ class Request:
             check_writable(self.report)
         shaping = set(vars(self)) - {"random_seed", "report", "as_json"}
         if self.scenario is not None:
-            from p2pfountain.sim.swarm.scenario_file import load_scenario
+            from p2pfountain.sim.scenario_file import load_scenario
 
             base = load_scenario(self.scenario)
         elif demonstration and all(getattr(self, name) is None for name in shaping):

@@ -12,7 +12,8 @@ from p2pfountain.codes.hierarchical.elimination import Elimination
 from p2pfountain.codes.hierarchical.layout import Letter, ones
 from p2pfountain.codes.hierarchical.outer import Outer
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import Buffer, kernels
+from p2pfountain.kernels.buffers import Buffer
+from p2pfountain.kernels.coding import kernels
 
 
 class Scheme(Protocol):

@@ -6,7 +6,8 @@ from p2pfountain.codes.arguments import whole_blocks
 from p2pfountain.codes.hierarchical.elimination import Elimination
 from p2pfountain.codes.hierarchical.layout import Letter, ones, part, part_of
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import Buffer, kernels
+from p2pfountain.kernels.buffers import Buffer
+from p2pfountain.kernels.coding import kernels
 
 Name = tuple[int, int]  # stream and position
 

@@ -13,8 +13,8 @@ from p2pfountain.codes.hierarchical.outer import Outer
 from p2pfountain.codes.hierarchical.repair import Name, Repair, plan
 from p2pfountain.codes.online import MAX_BLOCK_SIZE
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import MAX_BLOCKS, Buffer
-from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.kernels.buffers import Buffer
+from p2pfountain.kernels.sizes import BLOCK_SIZE, MAX_BLOCKS
 
 MAX_BUNDLE = 1 << 15  # its rows alone take 128 MiB, and eliminating them takes minutes
 EPSILON = Fraction(1, 8)

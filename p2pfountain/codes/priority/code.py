@@ -19,7 +19,7 @@ from p2pfountain.codes.priority.levels import (
     whole,
 )
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import REFUSALS, Buffer, bytes_of
+from p2pfountain.kernels.buffers import ARGUMENT_ERRORS, Buffer, bytes_of
 from p2pfountain.kernels.field import field
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
@@ -84,7 +84,7 @@ class PriorityCode:
         """An encoder for a copy of `data`: the levels, end to end."""
         try:
             message = np.frombuffer(bytes_of(data), np.uint8)
-        except REFUSALS:
+        except ARGUMENT_ERRORS:
             raise InputError(
                 f"the message must be contiguous bytes, and this {type(data).__name__} is not"
             ) from None

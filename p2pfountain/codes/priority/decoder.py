@@ -16,7 +16,7 @@ from p2pfountain.codes.arguments import whole_blocks
 from p2pfountain.codes.priority.generator import Generator, checked_names
 from p2pfountain.codes.priority.levels import whole
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import Buffer
+from p2pfountain.kernels.buffers import Buffer
 from p2pfountain.kernels.field import INVERSES, PRODUCTS, field
 
 _TILE = 256  # the kernel is fastest on rows that are a multiple of this

@@ -15,7 +15,8 @@ from p2pfountain.codes.online import MAX_BLOCK_SIZE
 from p2pfountain.codes.small.catalogue import best
 from p2pfountain.codes.small.graph import TannerGraph
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.coding import Buffer, kernels
+from p2pfountain.kernels.buffers import Buffer
+from p2pfountain.kernels.coding import kernels
 from p2pfountain.kernels.memory import borrow
 
 if TYPE_CHECKING:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from p2pfountain.kernels.coding import Buffer, bytes_of
+from p2pfountain.kernels.buffers import Buffer, bytes_of
 
 Blocks = NDArray[np.uint8]
 

@@ -4,15 +4,9 @@ import operator
 from bisect import bisect_right
 from collections.abc import Iterator
 
-from p2pfountain.kernels.coding import (
-    MAX_AUXILIARY_DEGREE,
-    MAX_BLOCKS,
-    MAX_DEGREE,
-    MAX_REDRAWS,
-    Buffer,
-    bytes_of,
-)
+from p2pfountain.kernels.buffers import Buffer, bytes_of
 from p2pfountain.kernels.coding_twin.blocks import as_blocks, xor_of
+from p2pfountain.kernels.sizes import MAX_AUXILIARY_DEGREE, MAX_BLOCKS, MAX_DEGREE, MAX_REDRAWS
 
 GAMMA = 0x9E3779B97F4A7C15
 MASK = (1 << 64) - 1

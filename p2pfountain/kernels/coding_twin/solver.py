@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from p2pfountain.kernels.coding import Buffer
+from p2pfountain.kernels.buffers import Buffer
 from p2pfountain.kernels.coding_twin.blocks import Blocks, as_blocks, xor_of
 from p2pfountain.kernels.coding_twin.graph import Graph, seeds
 

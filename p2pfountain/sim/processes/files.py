@@ -7,29 +7,13 @@ from pathlib import Path
 
 import trio
 
-from p2pfountain.errors import InputError, StorageError
+from p2pfountain.errors import StorageError
 from p2pfountain.files.tree import Tree
 from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.units import format_size
 
 _CHUNK = 1 << 20
 _ELSEWHERE = "Use less data or fewer copies, or point TMPDIR at another disk."
-
-
-def size_of(path: Path) -> int:
-    """The bytes in a file, or in all the files of a folder."""
-    name = printable(str(path))
-    try:
-        status = path.stat()
-        if stat.S_ISDIR(status.st_mode):
-            with Tree(os.fsencode(os.path.realpath(path))) as tree:
-                return sum(found.st_size for _, found in tree.walk() if stat.S_ISREG(found.st_mode))
-    except OSError as error:
-        kind = StorageError if isinstance(error, PermissionError) else InputError
-        raise kind(f"cannot read {name}: {cause_of(error)}. Check the path.") from error
-    if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"cannot use {name}: it is a pipe, socket or device. Name a file or a folder.")
-    return status.st_size
 
 
 def require_room(folder: Path, room: int) -> None:

@@ -1,20 +1,13 @@
-"""Reads a scenario from TOML, and refuses one that makes no sense. docs/scenarios.md has the format."""
+"""Reads and checks a swarm scenario's TOML. docs/scenarios.md has the format."""
 
 import math
-import os
-import tomllib
-from importlib import resources
 from pathlib import Path
 from statistics import fmean
 
-from p2pfountain.errors import InputError
-from p2pfountain.formats.settings import Table, load_settings, suggestion
+from p2pfountain.formats.settings import Table, suggestion
 from p2pfountain.formats.text import printable, quoted
 from p2pfountain.sim.network.pipe import LinkShape
-from p2pfountain.sim.processes.files import size_of
-from p2pfountain.sim.scenario_parts import TOP, given, read_link, read_name, read_seed
-from p2pfountain.sim.storage.scenario import StorageScenario
-from p2pfountain.sim.storage.scenario_file import read_storage
+from p2pfountain.sim.scenario_parts import TOP, given, read_link, read_name, read_seed, size_of
 from p2pfountain.sim.swarm.scenario import (
     DEFAULT_LINK,
     Group,
@@ -29,41 +22,12 @@ from p2pfountain.sim.swarm.scenario import (
 )
 from p2pfountain.sim.swarm.traces import load_trace
 
-_VERSION = 1
 _MOST_PEERS = 10_000
 _SHORTEST_MEAN = 0.01  # below this a run would do nothing but start and stop peers
-_SHIPPED = resources.files("p2pfountain.sim") / "scenarios"
 
 
-def shipped_names(*, storage: bool = False) -> list[str]:
-    """Those of swarms, or else those of storage."""
-    return sorted(
-        file.name.removesuffix(".toml")
-        for file in _SHIPPED.iterdir()
-        if file.name.endswith(".toml") and ("storage" in tomllib.loads(file.read_text("utf-8"))) == storage
-    )
-
-
-def load_scenario(name_or_path: str) -> Scenario | StorageScenario:
-    """A file comes before a shipped scenario of the same name; a folder does not."""
-    names = shipped_names() + shipped_names(storage=True)
-    if os.path.exists(name_or_path) and not os.path.isdir(name_or_path):
-        return _load(Path(name_or_path))
-    if name_or_path in names:
-        with resources.as_file(_SHIPPED / f"{name_or_path}.toml") as path:
-            return _load(path)
-    cause = "it is a folder" if os.path.isdir(name_or_path) else "there is no such file"
-    raise InputError(
-        f"cannot read the scenario {quoted(name_or_path)}: {cause}. "
-        f"{suggestion(name_or_path, names)}Name a TOML file, or one of {', '.join(names)}."
-    )
-
-
-def _load(path: Path) -> Scenario | StorageScenario:
-    top = load_settings(path)
-    top.check_version(_VERSION)
-    if "storage" in top or ("level" in top and "group" not in top):
-        return read_storage(top, path)
+def read_swarm(top: Table, path: Path) -> Scenario:
+    """Build a swarm scenario from the top table of the file at `path`."""
     top.allow(*TOP, "link", "links", "group", "partition", "storage")
     default = read_link(top.table("link"), DEFAULT_LINK)
     links = {name: read_link(table, default) for name, table in top.named_tables("links").items()}
