@@ -21,7 +21,7 @@ class Path:
         self.mbit, self.rtt = mbit, rtt
         self.shape = link(mbit, rtt, **{"queue": max(rtt / 2, 0.05), **more})
         self.swarm = Swarm(0, seed)
-        self.world, self.downloads, self.bottleneck = self.swarm.world, [], None
+        self.world, self.fetches, self.bottleneck = self.swarm.world, [], None
         self.add_transfer()
 
     def add_transfer(self):
@@ -32,7 +32,7 @@ class Path:
         shape = self.shape
         far_end = LinkShape(rtt=shape.rtt, loss=shape.loss, burst=shape.burst, jitter=shape.jitter)
         fetcher = self.swarm.machine(far_end, coder=original.coder)
-        self.downloads.append(fetcher.host.fetch(original.head.id, Copy(original), [seeder.address], list)[1])
+        self.fetches.append(fetcher.host.fetch(original.head.id, Copy(original), [seeder.address], list)[1])
         fetcher.wake()
 
     def run(self, seconds):
@@ -41,14 +41,14 @@ class Path:
     def measure(self, seconds):
         """Sets `goodputs` (Mbit/s), `use` (of what the loss leaves), `dropped`, and `waits` in the queue."""
         pipe = self.bottleneck
-        useful, offered, overflowed = [d.useful_bytes for d in self.downloads], pipe.offered, pipe.overflowed
+        useful, offered, overflowed = [d.useful_bytes for d in self.fetches], pipe.offered, pipe.overflowed
         self.waits = []
         for _ in range(200):
             self.run(seconds / 200)
             self.waits.append(pipe.backlog(self.world.now))
         self.waits.sort()
         self.goodputs = [
-            (d.useful_bytes - then) / seconds / MBIT for d, then in zip(self.downloads, useful, strict=True)
+            (d.useful_bytes - then) / seconds / MBIT for d, then in zip(self.fetches, useful, strict=True)
         ]
         self.use = sum(self.goodputs) / (pipe.rate / MBIT * (1 - self.shape.loss))
         self.dropped = (pipe.overflowed - overflowed) / max(pipe.offered - offered, 1)
@@ -56,7 +56,7 @@ class Path:
 
     def settled(self, seconds=None):
         """Measure, once start-up is over."""
-        while not all(download.useful_bytes for download in self.downloads) and self.world.now < 60:
+        while not all(fetch.useful_bytes for fetch in self.fetches) and self.world.now < 60:
             self.run(0.1)
         self.run(max(1, 25 * self.rtt, 20 / self.mbit))
         return self.measure(seconds or max(1.5, 20 * self.rtt, 120 / self.mbit))

@@ -9,7 +9,7 @@ from virtual import link
 from p2pfountain.sim.storage.virtual import VirtualCluster
 from p2pfountain.storage.scatter.health import assess
 from p2pfountain.storage.scatter.repair import Repair
-from p2pfountain.storage.server.shard_file import HEADER_SIZE, Lot
+from p2pfountain.storage.server.shard_file import HEADER_SIZE, ShardFile
 
 
 @cache
@@ -23,15 +23,15 @@ class Cluster(VirtualCluster):
         self.add(nodes, **options)
 
     def health(self, share, nodes=None):
-        async def survey(circle):
-            holders = self.holders(circle, share, nodes)
+        async def survey(pool):
+            holders = self.holders(pool, share, nodes)
             await holders.survey()
             return await assess(holders)
 
         return self.run(share, survey)
 
     def repair(self, share, nodes=None):
-        return self.run(self.key, lambda circle: Repair(self.holders(circle, share, nodes)).run())
+        return self.run(self.key, lambda pool: Repair(self.holders(pool, share, nodes)).run())
 
     def disks(self):
         return [{name: bytes(data) for name, data in node.disk.files.items()} for node in self.nodes]
@@ -42,10 +42,18 @@ def kill(nodes):
         node.kill()
 
 
-def lot_of(node):
-    """The node's first lot, and its bytes, which may be changed."""
+def is_idle(node):
+    """Whether the node holds nothing for any client."""
+    tiers = node.server.key_tier, node.server.link_tier
+    return not node.server.quota.names(".*draft") and not any(
+        tier.connections or tier.shared.scheduler.active or tier.shared.uploads.used for tier in tiers
+    )
+
+
+def shard_file_of(node):
+    """The node's first shard file, and its bytes, which may be changed."""
     data = next(data for name, data in node.disk.files.items() if name.endswith(".lot"))
-    return Lot.parse(bytes(data[:HEADER_SIZE])), data
+    return ShardFile.parse(bytes(data[:HEADER_SIZE])), data
 
 
 class RealCluster:

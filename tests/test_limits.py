@@ -11,8 +11,10 @@ import pytest
 from fuzz.network import pieces
 from virtual import Swarm, link
 
-from p2pfountain.swarm import messages, neighbours
+from p2pfountain.swarm import messages
+from p2pfountain.swarm.peers import neighbours
 from p2pfountain.wire import reliable, session
+from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.fields import ProtocolError, pack
 from p2pfountain.wire.handshake import noise, table
 from p2pfountain.wire.handshake.hello import Caller
@@ -98,10 +100,10 @@ class Callers:
         """What confirms the session, if there was a welcome."""
         self._count += 1
         random, host, route = Random(self._count), self.seeder.host, session.Route(("10.7.7.7", self._count))
-        profile = self.endpoint.lobby.profile._replace(identity=noise.KeyPair.of(random.randbytes(32)))
+        profile = self.endpoint.handshakes.profile._replace(identity=noise.KeyPair.of(random.randbytes(32)))
         caller = Caller(profile, self.seeder.share.keys, 1, greeting, random)
         host.handle(now, route, memoryview(caller.hello))
-        for _, welcome in list(self.endpoint.lobby.poll(now)):
+        for _, welcome in list(self.endpoint.handshakes.poll(now)):
             terms = caller.finish(welcome)
             packet = terms.send_key.seal(session.CONTROL, terms.their_index, 0, pack({}))
             return lambda: host.handle(now, route, memoryview(packet))
@@ -120,7 +122,7 @@ def test_unconfirmed_handshakes_are_forgotten(monkeypatch):
     callers = Callers()
     for confirm in [callers.greet() for _ in range(30)]:
         confirm()
-    assert (len(callers.endpoint.sessions), len(callers.endpoint.lobby._hellos)) == (5, 9)
+    assert (len(callers.endpoint.sessions), len(callers.endpoint.handshakes._hellos)) == (5, 9)
 
 
 @pytest.mark.parametrize(
@@ -147,25 +149,26 @@ def peer():
     host = callers.seeder.host
     callers.seeder.share = host.seed(source.head, source.encoded, source.manifest, source)
     callers.greet()()
-    (peer,) = callers.seeder.share.peers.values()
-    return peer
+    (connection,) = callers.seeder.share.connections.values()
+    connection.host, connection.share = host, callers.seeder.share
+    return connection
 
 
 def test_credit_past_the_limits_is_declined(peer, monkeypatch):
-    monkeypatch.setattr(peer._share.ration, "grant", lambda now, upload, segment, count: count)
+    monkeypatch.setattr(peer.share.super_seeding, "grant", lambda now, peer, segment, count: count)
     for segment in [*range(100)] * 2:
         peer.on_message(0.0, messages.credit(segment, (1 << 64) - 1))
-    assert peer.upload.credit == messages.MAX_ORDERS * messages.MAX_CREDIT
+    assert peer.upload.outstanding() == messages.MAX_CREDITED * messages.MAX_CREDIT
 
 
 def test_offers_requests_and_audits_past_the_limits_are_ignored(peer):
     for stream in range(1, 2000):
-        peer.on_message(0.0, messages.relay(1, stream, 1))
+        peer.on_message(0.0, messages.request(1, stream, 1))
         peer.on_message(0.0, messages.audit(1, stream, stream, 1))
-        peer.supply.offer(1, stream, 1)
-    assert len(peer.upload._relays) == len(peer.supply.offers[1]) == messages.MAX_OFFERS
-    assert len(peer._auditor._questions) == messages.MAX_AUDITS
-    assert len(peer._share.host.jobs) == 1
+        peer.source.add_offer(1, stream, 1)
+    assert len(peer.upload._named) == len(peer.source.offers[1]) == messages.MAX_OFFERS
+    assert len(peer._auditor._audits) == messages.MAX_AUDITS
+    assert len(peer.host.runtime.jobs) == 1
 
 
 def test_a_peer_that_confirms_nothing_is_dropped(peer):
@@ -173,11 +176,11 @@ def test_a_peer_that_confirms_nothing_is_dropped(peer):
         peer.on_message(0.0, messages.credit(1, 1 << 40))
         if peer.session.closed:
             break
-    assert peer.session.closed == "too slow"
+    assert peer.session.closed.reason is CloseReason.TOO_SLOW
 
 
 @pytest.mark.parametrize(("number", "size"), [(reliable.WINDOW, 1), (0, reliable.MAX_MESSAGE + 1)])
 def test_a_message_too_far_ahead_or_too_long_is_refused(number, size):
-    assert reliable.Channel().receive(reliable.WINDOW - 1, bytes(reliable.MAX_MESSAGE)) == []
+    assert reliable.ReliableMessages().receive(reliable.WINDOW - 1, bytes(reliable.MAX_MESSAGE)) == []
     with pytest.raises(ProtocolError):
-        reliable.Channel().receive(number, bytes(size))
+        reliable.ReliableMessages().receive(number, bytes(size))

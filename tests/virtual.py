@@ -49,7 +49,7 @@ class Swarm:
                 self.world.stop()
 
         addresses = [source.address for source in (self.seeders if sources is None else sources)]
-        machine.share, machine.download = machine.host.fetch(
+        machine.share, machine.fetch = machine.host.fetch(
             self.source.head.id, machine.target, addresses, ended
         )
         machine.wake()
@@ -64,7 +64,7 @@ class Swarm:
         self.run(seconds)
         living = [fetcher for fetcher in self.fetchers if fetcher.alive]
         for fetcher in living:
-            assert fetcher.download.complete, (fetcher.address, fetcher.download.useful_bytes)
+            assert fetcher.fetch.complete, (fetcher.address, fetcher.fetch.useful_bytes)
             assert fetcher.target.data == self.source.data
         return max(fetcher.seconds for fetcher in living)
 

@@ -7,6 +7,8 @@ from pathlib import Path
 from p2pfountain.errors import InputError
 from p2pfountain.formats.text import WRAPPING, printable, quoted
 
+Address = tuple[str, int]  # a host and a port
+
 _LABEL = re.compile(r"[\w-]{1,63}")
 _ZONE = re.compile(r"[\w.-]{1,64}")
 _MAX_HOST_LENGTH = 253

@@ -1,5 +1,5 @@
-/* Seal and open trains of data packets. The cryptography is libsodium's: the caller hands over the
- * addresses of PyNaCl's own functions, so that a train costs one call from Python, not one a packet. */
+/* Seal and open batches of data packets. The cryptography is libsodium's: the caller hands over the
+ * addresses of PyNaCl's own functions, so that a batch costs one call from Python, not one a packet. */
 #define Py_LIMITED_API 0x030B0000
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -9,9 +9,9 @@
 enum {
     HEADER = 8, NAME = 8, BLOCK = 1184, TRAILER = 32, PACKET = HEADER + NAME + BLOCK + TRAILER,
     POSITION_BITS = 13, STREAM_BITS = 29,
-    MINTED = 4, RELAYED = 5,
-    MAX_TRAIN = 256,
-    SHORT_TRAIN = 16 /* below this, giving up the GIL costs more than the work */
+    ENCODED = 4, FORWARDED = 5,
+    MAX_BATCH = 256,
+    SHORT_BATCH = 16 /* below this, giving up the GIL costs more than the work */
 };
 
 typedef unsigned long long ull;
@@ -44,7 +44,7 @@ static PyObject *new_key(PyObject *module, PyObject *args) {
         return NULL;
     if (!encrypt || !decrypt || nonce_size < 8 || nonce_size > 16 || tag_size < 16 || tag_size > TRAILER ||
         size < 16 || size > 32)
-        return PyErr_Format(PyExc_ValueError, "not a cipher that a train can use");
+        return PyErr_Format(PyExc_ValueError, "not a cipher that a batch can use");
     Key *key = PyMem_Calloc(1, sizeof(Key));
     if (!key) return PyErr_NoMemory();
     key->encrypt = (Encrypt)(uintptr_t)encrypt;
@@ -59,23 +59,23 @@ static PyObject *new_key(PyObject *module, PyObject *args) {
 
 static PyObject *seal(PyObject *module, PyObject *args) {
     PyObject *capsule;
-    Py_buffer train;
+    Py_buffer batch;
     Py_ssize_t row, count;
     unsigned char kind;
     unsigned int session, segment, position;
     ull number, stream;
-    if (!PyArg_ParseTuple(args, "Ow*nnbIKIKI", &capsule, &train, &row, &count, &kind, &session, &number,
+    if (!PyArg_ParseTuple(args, "Ow*nnbIKIKI", &capsule, &batch, &row, &count, &kind, &session, &number,
                           &segment, &stream, &position)) return NULL;
     const Key *key = PyCapsule_GetPointer(capsule, CAPSULE);
-    if (key && (row < 0 || count < 0 || row > train.len / PACKET || count > train.len / PACKET - row)) {
-        PyErr_SetString(PyExc_ValueError, "the run does not fit the train");
+    if (key && (row < 0 || count < 0 || row > batch.len / PACKET || count > batch.len / PACKET - row)) {
+        PyErr_SetString(PyExc_ValueError, "the run does not fit the batch");
         key = NULL;
     }
     if (key) {
-        PyThreadState *state = count < SHORT_TRAIN ? NULL : PyEval_SaveThread();
+        PyThreadState *state = count < SHORT_BATCH ? NULL : PyEval_SaveThread();
         uint8_t nonce[16] = {0};
         for (Py_ssize_t i = 0; i < count; i++) {
-            uint8_t *packet = (uint8_t *)train.buf + (row + i) * PACKET, *body = packet + HEADER;
+            uint8_t *packet = (uint8_t *)batch.buf + (row + i) * PACKET, *body = packet + HEADER;
             put(packet, kind, 1), put(packet + 1, session, 3), put(packet + 4, number + i, 4);
             put(body, (((ull)segment << STREAM_BITS | stream) << POSITION_BITS) + position + i, NAME);
             memset(body + NAME + BLOCK, 0, TRAILER);
@@ -84,16 +84,16 @@ static PyObject *seal(PyObject *module, PyObject *args) {
         }
         if (state) PyEval_RestoreThread(state);
     }
-    PyBuffer_Release(&train);
+    PyBuffer_Release(&batch);
     return key ? Py_NewRef(Py_None) : NULL;
 }
 
-static int open_all(const Key *key, const uint8_t *train, int count, uint8_t *out, Run *runs) {
+static int open_all(const Key *key, const uint8_t *batch, int count, uint8_t *out, Run *runs) {
     int rows = 0, found = 0;
     uint8_t nonce[16] = {0}, tail[NAME];
     for (int i = 0; i < count; i++) {
-        const uint8_t *packet = train + i * PACKET;
-        if (packet[0] != MINTED && packet[0] != RELAYED) continue;
+        const uint8_t *packet = batch + i * PACKET;
+        if (packet[0] != ENCODED && packet[0] != FORWARDED) continue;
         /* The name lands on the tail of the block before it, which is then put back. So the blocks
          * come out side by side with no second copy. */
         uint8_t *name = out + rows * BLOCK;
@@ -117,20 +117,20 @@ static int open_all(const Key *key, const uint8_t *train, int count, uint8_t *ou
     return found;
 }
 
-static PyObject *open_train(PyObject *module, PyObject *args) {
+static PyObject *open_batch(PyObject *module, PyObject *args) {
     PyObject *capsule, *list = NULL;
-    Py_buffer train, out;
-    if (!PyArg_ParseTuple(args, "Oy*w*", &capsule, &train, &out)) return NULL;
+    Py_buffer batch, out;
+    if (!PyArg_ParseTuple(args, "Oy*w*", &capsule, &batch, &out)) return NULL;
     const Key *key = PyCapsule_GetPointer(capsule, CAPSULE);
-    Py_ssize_t count = train.len / PACKET;
-    if (key && (train.len % PACKET || count > MAX_TRAIN || out.len < train.len)) {
-        PyErr_SetString(PyExc_ValueError, "not a whole train, or no room for its blocks");
+    Py_ssize_t count = batch.len / PACKET;
+    if (key && (batch.len % PACKET || count > MAX_BATCH || out.len < batch.len)) {
+        PyErr_SetString(PyExc_ValueError, "not a whole batch, or no room for its blocks");
         key = NULL;
     }
     if (key) {
-        Run runs[MAX_TRAIN];
-        PyThreadState *state = count < SHORT_TRAIN ? NULL : PyEval_SaveThread();
-        int found = open_all(key, train.buf, (int)count, out.buf, runs);
+        Run runs[MAX_BATCH];
+        PyThreadState *state = count < SHORT_BATCH ? NULL : PyEval_SaveThread();
+        int found = open_all(key, batch.buf, (int)count, out.buf, runs);
         if (state) PyEval_RestoreThread(state);
         list = PyList_New(found);
         for (int i = 0; list && i < found; i++) {
@@ -140,7 +140,7 @@ static PyObject *open_train(PyObject *module, PyObject *args) {
             if (!item || PyList_SetItem(list, i, item)) Py_CLEAR(list);
         }
     }
-    PyBuffer_Release(&train);
+    PyBuffer_Release(&batch);
     PyBuffer_Release(&out);
     return list;
 }
@@ -204,7 +204,7 @@ static PyMethodDef methods[] = {
     {"open_one", open_one, METH_VARARGS, NULL},
     {"new_key", new_key, METH_VARARGS, NULL},
     {"seal", seal, METH_VARARGS, NULL},
-    {"open_train", open_train, METH_VARARGS, NULL},
+    {"open_batch", open_batch, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

@@ -1,7 +1,7 @@
 def new_key(encrypt: int, decrypt: int, nonce_size: int, tag_size: int, secret: bytes, /) -> object: ...
 def seal(
     key: object,
-    train: memoryview,
+    batch: memoryview,
     row: int,
     count: int,
     kind: int,
@@ -12,8 +12,8 @@ def seal(
     position: int,
     /,
 ) -> None: ...
-def open_train(
-    key: object, train: memoryview, out: memoryview, /
+def open_batch(
+    key: object, batch: memoryview, out: memoryview, /
 ) -> list[tuple[int, int, int, int, int, int, int]]: ...
 def seal_one(key: object, kind: int, session: int, number: int, body: bytes, /) -> bytes: ...
 def open_one(key: object, packet: memoryview, /) -> bytes | None: ...

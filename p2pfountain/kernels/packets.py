@@ -1,6 +1,6 @@
-"""Authenticated encryption of packets, one at a time or a train at a time.
+"""Authenticated encryption of packets, one at a time or a batch at a time.
 
-A train is data packets side by side in one buffer. A run is a stretch of a train whose packet
+A batch is data packets side by side in one buffer. A run is a stretch of a batch whose packet
 numbers and positions both count up by one. `PlainKey` is the twin of the loops in `_packets.c`.
 """
 
@@ -20,7 +20,7 @@ NAME_SIZE = 8
 TRAILER_SIZE = 32  # AEGIS's tag, or zeros and then Poly1305's shorter one
 BLOCK_OFFSET = HEADER.size + NAME_SIZE
 PACKET_SIZE = BLOCK_OFFSET + BLOCK_SIZE + TRAILER_SIZE
-MINTED, RELAYED = 4, 5
+ENCODED, FORWARDED = 4, 5
 
 CHACHA, AEGIS = "chacha20poly1305_ietf", "aegis128l"
 _SIZES = {CHACHA: (32, 12, 16), AEGIS: (16, 16, 32)}  # key, nonce, tag
@@ -68,26 +68,26 @@ class PlainKey:
             return None
         return body
 
-    def seal_run(self, train: memoryview, session: int, run: Run) -> None:
-        """Turn rows of `train` that hold a block at BLOCK_OFFSET into packets, in place."""
+    def seal_run(self, batch: memoryview, session: int, run: Run) -> None:
+        """Turn rows of `batch` that hold a block at BLOCK_OFFSET into packets, in place."""
         row, count, kind, number, segment, stream, position = run
         for i in range(count):
-            packet = train[(row + i) * PACKET_SIZE : (row + i + 1) * PACKET_SIZE]
+            packet = batch[(row + i) * PACKET_SIZE : (row + i + 1) * PACKET_SIZE]
             name = ((segment << STREAM_BITS | stream) << POSITION_BITS) + position + i
             body = name.to_bytes(NAME_SIZE, "little") + packet[BLOCK_OFFSET:-TRAILER_SIZE]
             body += bytes(TRAILER_SIZE - self._tag_size)
             packet[:] = self.seal(kind, session, number + i, body)
 
-    def open_train(self, train: memoryview, out: memoryview) -> list[Run]:
+    def open_batch(self, batch: memoryview, out: memoryview) -> list[Run]:
         """Put the blocks of the authentic data packets side by side in `out`, from NAME_SIZE on.
 
-        `out` is as long as `train`.
+        `out` is as long as `batch`.
         """
         runs: list[Run] = []
         rows = 0
-        for at in range(0, len(train), PACKET_SIZE):
-            kind, number = train[at], HEADER.unpack_from(train, at)[1]
-            body = self.open(train[at : at + PACKET_SIZE]) if kind in (MINTED, RELAYED) else None
+        for at in range(0, len(batch), PACKET_SIZE):
+            kind, number = batch[at], HEADER.unpack_from(batch, at)[1]
+            body = self.open(batch[at : at + PACKET_SIZE]) if kind in (ENCODED, FORWARDED) else None
             if body is None:
                 continue
             name, position = divmod(int.from_bytes(body[:NAME_SIZE], "little"), 1 << POSITION_BITS)
@@ -118,11 +118,11 @@ class CompiledKey(PlainKey):
         body: bytes | None = _native.open_one(self._key, packet)
         return body
 
-    def seal_run(self, train: memoryview, session: int, run: Run) -> None:
-        _native.seal(self._key, train, run[0], run[1], run[2], session, *run[3:])
+    def seal_run(self, batch: memoryview, session: int, run: Run) -> None:
+        _native.seal(self._key, batch, run[0], run[1], run[2], session, *run[3:])
 
-    def open_train(self, train: memoryview, out: memoryview) -> list[Run]:
-        runs: list[Run] = _native.open_train(self._key, train, out)
+    def open_batch(self, batch: memoryview, out: memoryview) -> list[Run]:
+        runs: list[Run] = _native.open_batch(self._key, batch, out)
         return runs
 
 

@@ -1,4 +1,4 @@
-"""A node that calls on a cluster's storage for the length of one command."""
+"""A node that is a client of a storage cluster for the length of one command."""
 
 import contextlib
 import os
@@ -12,16 +12,15 @@ from p2pfountain.errors import InputError, StorageError
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.state import default_path
-from p2pfountain.formats.address import join_address
+from p2pfountain.formats.address import Address, join_address
 from p2pfountain.formats.link import MAX_LINK_LENGTH, Link
 from p2pfountain.node.node import Node
-from p2pfountain.node.operation import Errand, errand
+from p2pfountain.node.operation import Operation, open_operation
 from p2pfountain.storage.scatter.discard import Discarded, discard
 from p2pfountain.storage.scatter.health import Health, assess
 from p2pfountain.storage.scatter.holders import Holders
 from p2pfountain.storage.scatter.repair import Repair, Repaired
-from p2pfountain.storage.scatter.scatter import Order, Scatter, Scattered
-from p2pfountain.wire.session import Address
+from p2pfountain.storage.scatter.scatter import Scatter, Scattered, ScatterOptions
 
 if TYPE_CHECKING:
     from p2pfountain.storage.deposits.collect import Collected
@@ -33,6 +32,8 @@ _MOST_HINTS = 64  # those name the other holders
 
 
 class Client(Node):
+    """The storage operations, as the commands call them."""
+
     def __init__(
         self, listen: str | None, timeout: float, state: Path | None = None, upload_limit: float | None = None
     ) -> None:
@@ -40,25 +41,28 @@ class Client(Node):
         self._timeout = timeout
 
     async def scatter(
-        self, path: Path, nodes: Iterable[str], key: bytes, order: Order, progress: Report
+        self, path: Path, nodes: Iterable[str], key: bytes, options: ScatterOptions, progress: Report
     ) -> tuple[Link, Scattered]:
         def listed() -> Source:
             return Source.listed(
                 path,
                 lambda done, total: trio.from_thread.check_cancelled(),
-                cache=self._private(),
+                cache=self._hash_cache(),
                 verb="scatter",
             )
 
-        async with errand(self._driver, key, self._timeout) as running:
+        async with open_operation(self._driver, key, self._timeout) as running:
             named = await running.resolve(nodes)
             source = await trio.to_thread.run_sync(listed)
-            job = Scatter(running.circle, source, named, order)
+            job = Scatter(running.pool, source, named, options)
             result = await running.run(job.run(), lambda: progress(job.done, job.total))
         return _link(result.id, source.name, [node.address for node in result.nodes], named), result
 
-    def _private(self) -> HashCache | None:
-        """Only so that a source leaves the state folder out: it holds a node's secret, and other links."""
+    def _hash_cache(self) -> HashCache | None:
+        """The state folder's hash cache.
+
+        A source is given it only to leave that folder out, which holds a node's secret and other links.
+        """
         if self._state is not None:
             return HashCache(self._state)
         with contextlib.suppress(StorageError):
@@ -69,16 +73,16 @@ class Client(Node):
     @contextlib.asynccontextmanager
     async def _holders(
         self, link: Link, nodes: Iterable[str], secret: bytes
-    ) -> AsyncIterator[tuple[Errand, Holders, dict[str, list[Address]]]]:
+    ) -> AsyncIterator[tuple[Operation, Holders, dict[str, list[Address]]]]:
         if not link.scattered:
             raise InputError("cannot use the link: it is of a seeded share. Give one that `scatter` printed.")
         if not (names := [*link.peers, *nodes]):
             raise InputError("cannot use the link: it names no node. Add --node HOST:PORT.")
-        async with errand(self._driver, secret, self._timeout) as running:
+        async with open_operation(self._driver, secret, self._timeout) as running:
             named = await running.resolve(names)
             yield (
                 running,
-                Holders(running.circle, link.id, [address for found in named.values() for address in found]),
+                Holders(running.pool, link.id, [address for found in named.values() for address in found]),
                 named,
             )
 
@@ -96,7 +100,7 @@ class Client(Node):
         async with self._holders(link, nodes, key) as (running, holders, named):
             job = Repair(holders)
             result = await running.run(job.run(), lambda: progress(job.done, job.total))
-        living = [node.address for node in result.health.places]
+        living = [node.address for node in result.health.shards]
         # A name that cannot be looked up today may be that of a holder.
         unknown = [text for text, found in named.items() if not found and result.health.lost]
         return _link(link.id, link.name, [*living, *result.awaited], named, unknown), result
@@ -109,21 +113,21 @@ class Client(Node):
         self, plan: "Plan", slot: int, producer: "Producer", data: bytes, key: bytes
     ) -> "Deposited":
         from p2pfountain.storage.deposits.deposit import deposit
-        from p2pfountain.storage.deposits.plan import Spread
+        from p2pfountain.storage.deposits.plan import SlotLayout
 
-        spread = Spread(plan, slot)
-        nodes = sorted(spread.nodes_of(producer))
-        async with errand(self._driver, key, self._timeout) as running:
+        layout = SlotLayout(plan, slot)
+        nodes = sorted(layout.nodes_of(producer))
+        async with open_operation(self._driver, key, self._timeout) as running:
             named = await running.resolve(plan.nodes[node] for node in nodes)
             addresses = {node: named[plan.nodes[node]] for node in nodes}
-            return await running.run(deposit(running.circle, spread, addresses, producer, data))
+            return await running.run(deposit(running.pool, layout, addresses, producer, data))
 
     async def collect(self, plan: "Plan", slot: int | None, levels: int, key: bytes) -> "Collected":
         from p2pfountain.storage.deposits.collect import Collect
 
-        async with errand(self._driver, key, self._timeout) as running:
+        async with open_operation(self._driver, key, self._timeout) as running:
             addresses = dict(enumerate((await running.resolve(plan.nodes)).values()))
-            return await running.run(Collect(running.circle, plan, addresses, levels).run(slot))
+            return await running.run(Collect(running.pool, plan, addresses, levels).run(slot))
 
 
 def _link(
@@ -133,7 +137,7 @@ def _link(
     named: Mapping[str, list[Address]],
     more: Sequence[str] = (),
 ) -> Link:
-    """A holder goes by the name that the user gave it, which may outlast its address."""
+    """A scattered share's link. Holders go by the names that the user gave, which may outlast addresses."""
     names = {address: text for text, found in named.items() for address in found}
     hints = [names.get(address) or join_address(*address) for address in holders]
     hints = list(dict.fromkeys([*hints, *more]))[:_MOST_HINTS]

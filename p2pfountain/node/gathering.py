@@ -12,7 +12,7 @@ from p2pfountain.files.target.target import Target
 from p2pfountain.formats.link import Link
 from p2pfountain.formats.text import printable
 from p2pfountain.node.driver import Driver
-from p2pfountain.node.operation import errand
+from p2pfountain.node.operation import open_operation
 from p2pfountain.node.results import Contribution, Fetched, Progress
 from p2pfountain.storage.rpc.pool import some_of
 from p2pfountain.storage.scatter.gather import Gather
@@ -45,10 +45,10 @@ async def gather(
             target.abort()
 
     try:
-        async with errand(driver, link.id, timeout, abort) as running:
+        async with open_operation(driver, link.id, timeout, abort) as running:
             addresses = [address for found in (await running.resolve(names)).values() for address in found]
             job = Gather(
-                Holders(running.circle, link.id, addresses), open_target, only, driver.host.download_limit
+                Holders(running.pool, link.id, addresses), open_target, only, driver.host.throttle.limit
             )
 
             def tick() -> bool:
@@ -57,7 +57,7 @@ async def gather(
                     progress(Progress(job.useful_bytes, job.total, sending, *targets[-1].checking))
                 return job.waiting
 
-            await running.run(job.run(), tick, job.complaint)
+            await running.run(job.run(), tick, job.stall_error)
     finally:
         for target in targets:
             target.close()
@@ -65,8 +65,8 @@ async def gather(
 
 
 def _summarize(job: Gather, path: Path, seconds: float) -> Fetched:
-    if job.reader and (false := job.reader.false_blocks):
-        count, nodes = format_count(false.total(), "damaged block"), some_of(list(map(str, false)))
+    if job.reader and (corrupt := job.reader.corrupt_blocks):
+        count, nodes = format_count(corrupt.total(), "damaged block"), some_of(list(map(str, corrupt)))
         log.warning("%s from %s had to be passed over. Run `p2pfountain repair`.", count, nodes)
     if job.lost:
         lost, kept = (
@@ -79,7 +79,7 @@ def _summarize(job: Gather, path: Path, seconds: float) -> Fetched:
             lost=[level + 1 for level in job.lost],
         )
     packets = Counter[str]()
-    for node in job.holders.circle.met:
+    for node in job.holders.pool.remotes:
         packets[str(node)] += node.packets_in
     sources = [Contribution(*pair) for pair in (+packets).most_common()]
     return Fetched(path, job.total, seconds, job.blocks_needed, packets.total(), sources)

@@ -6,27 +6,31 @@ import math
 import os
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
+from functools import partial
 from pathlib import Path
 from random import SystemRandom
 from types import TracebackType
-from typing import Self
+from typing import NoReturn, Self
 
 import trio
 
-from p2pfountain.errors import InputError, NoProgressError
+from p2pfountain.errors import FountainError, InputError, NoProgressError
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.address import join_address, split_address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link, format_id
+from p2pfountain.formats.text import printable
 from p2pfountain.kernels.packets import has_aes
 from p2pfountain.node.discovery.names import Names
-from p2pfountain.node.discovery.search import make_ways, search
-from p2pfountain.node.driver import NETWORK, Driver, Network
+from p2pfountain.node.discovery.search import make_methods, search
+from p2pfountain.node.driver import NETWORK, WORKERS, Driver, Network
+from p2pfountain.node.restarting import restarting
 from p2pfountain.node.results import Fetched, Progress, Seeded
 from p2pfountain.node.sockets.addresses import own_addresses, resolve, split_peer
 from p2pfountain.node.watch import summarize, watch
+from p2pfountain.runtime.faults import Part
 from p2pfountain.swarm.host import Host
 from p2pfountain.swarm.share import LINGER, Share
 from p2pfountain.wire.handshake.hello import Profile
@@ -56,10 +60,10 @@ class Node:
         dht: bool = False,
         dht_bootstrap: Iterable[str] = (),
     ) -> None:
-        for way, limit in ("upload", upload_limit), ("download", download_limit):
+        for direction, limit in ("upload", upload_limit), ("download", download_limit):
             if limit is not None and not 0 < limit < math.inf:
                 raise InputError(
-                    f"cannot limit the {way} to {limit}: give a positive number of bytes a second."
+                    f"cannot limit the {direction} to {limit}: give a positive number of bytes a second."
                 )
         self._download_limit = download_limit
         self._lan, self._dht, self._dht_bootstrap = lan, dht, tuple(dht_bootstrap)
@@ -71,6 +75,7 @@ class Node:
         self._started: Driver | None = None
         self._lingering: set[Share] = set()
         self._left = trio.Event()
+        self._last_error: FountainError | None = None  # that ended a share
 
     @property
     def _driver(self) -> Driver:
@@ -107,16 +112,16 @@ class Node:
         offset = time.time() - trio.current_time()
         profile = Profile(KeyPair.of(self._identity_secret()), has_aes(), udp.capacity, offset)
         driver = self._started = network.drive(
-            Host(trio.current_time(), profile, random, self._upload_limit), udp
+            Host(trio.current_time(), profile, random, self._upload_limit, workers=WORKERS), udp
         )
-        driver.host.download_limit = self._download_limit
+        driver.host.throttle.limit = self._download_limit
         try:
-            self._ways = make_ways(driver, self._lan, self._dht, self._dht_bootstrap)
+            self._methods = make_methods(driver, self._lan, self._dht, self._dht_bootstrap)
             async with trio.open_nursery() as nursery:
                 self._nursery = nursery
                 nursery.start_soon(driver.run)
-                for way in self._ways:
-                    nursery.start_soon(way.run)
+                for method in self._methods:
+                    nursery.start_soon(restarting, driver.host.runtime.faults, Part.DISCOVERY, method.run)
                 yield
                 nursery.cancel_scope.cancel()
         except BaseExceptionGroup as group:
@@ -125,7 +130,7 @@ class Node:
             raise alone from alone.__cause__
         finally:
             for share, store in self._stores.items():
-                driver.host.remove(share)
+                share.close()
                 store.close()
             driver.flush()
             udp.socket.close()
@@ -151,11 +156,12 @@ class Node:
 
         source, encoded, head = await trio.to_thread.run_sync(scan)
         while old := driver.host.shares.get(head.id):
-            if old.download:
+            if old.fetch:
                 source.close()
                 raise InputError(f"cannot seed {source.name}: this node is fetching the same share.")
             await self._drop(old)
-        self._stores[driver.host.seed(head, encoded, source.manifest, source)] = source
+        share = driver.host.seed(head, encoded, source.manifest, source)
+        self._stores[share], share.on_end = source, partial(self._on_share_error, share, source.name)
         return Seeded(format_id(head.id), str(Link(head.id, source.name, own_addresses(driver.udp))))
 
     async def fetch(
@@ -191,8 +197,8 @@ class Node:
             return await gather(driver, link, path, peers, overwrite, patterns, timeout, progress)
         target = Target(path, link.id, overwrite, patterns)
         names = Names(driver.udp, [*link.peers, *peers], driver.host.random)
-        await names.resolve(required=not self._ways)
-        if not names.addresses and not self._ways:
+        await names.resolve(required=not self._methods)
+        if not names.addresses and not self._methods:
             if target.is_taken:
                 raise target.exists_error()
             raise NoProgressError(
@@ -205,22 +211,34 @@ class Node:
                 raise target.exists_error()
             raise InputError(f"cannot fetch {format_id(link.id)}: this node already has that share.")
         ended = trio.Event()
-        share, download = driver.host.fetch(link.id, target, names.addresses, ended.set)
+        share, fetch = driver.host.fetch(link.id, target, names.addresses, ended.set)
         self._stores[share] = target
         driver.wake()
         searching = trio.CancelScope()
-        self._nursery.start_soon(search, driver, share, names, self._ways, searching)
+        self._nursery.start_soon(search, driver, share, names, self._methods, searching)
         try:
-            await watch(share, download, target, ended, names, self._ways, timeout, progress)
+            await watch(share, fetch, target, ended, names, self._methods, timeout, progress)
         finally:
             searching.cancel()
             target.abort()
-            if not download.complete or not (seed or share.is_needed(trio.current_time())):
+            share.on_end = partial(self._on_share_error, share, path.name)
+            if share.error or not fetch.complete or not (seed or share.is_needed(trio.current_time())):
                 await self._drop(share)
             elif not seed:
                 self._lingering.add(share)
                 self._nursery.start_soon(self._leave, share)
-        return summarize(download, path, trio.current_time() - began)
+        return summarize(fetch, path, trio.current_time() - began)
+
+    def _on_share_error(self, share: Share, name: str) -> None:
+        log.error("stopped serving %s: %s", printable(name), share.error)
+        self._last_error = share.error
+        self._nursery.start_soon(self._drop, share)
+
+    async def serve(self) -> NoReturn:
+        """Wait until cancelled. If errors leave the node with nothing to serve, raise the last."""
+        while self._driver.host.shares or not self._last_error:
+            await self._left.wait()
+        raise self._last_error
 
     async def linger(self) -> None:
         """Wait, for `LINGER` seconds at most, while unfinished neighbours take from a finished fetch."""
@@ -236,11 +254,14 @@ class Node:
 
     async def _drop(self, share: Share) -> None:
         driver = self._driver
-        driver.host.remove(share)
+        share.close()
         driver.wake()
         self._lingering.discard(share)
         self._left.set()
         self._left = trio.Event()
-        await driver.drain(share)
+        await driver.drain(share.scope)
         if store := self._stores.pop(share, None):
-            store.close()
+            try:
+                store.close()
+            except Exception as error:
+                driver.host.runtime.faults.contain(Part.SHARE, error)

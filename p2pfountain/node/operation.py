@@ -1,4 +1,4 @@
-"""Running one of the cache's procedures on a driver, and giving up when no node gives or takes anything."""
+"""Running one storage operation on a driver, and giving up when it makes no progress."""
 
 import contextlib
 import logging
@@ -8,25 +8,32 @@ from typing import Any, TypeVar
 import trio
 
 from p2pfountain.errors import FountainError, InputError, NoProgressError
+from p2pfountain.formats.address import Address
 from p2pfountain.node.driver import Driver
 from p2pfountain.node.sockets.addresses import resolve_source, split_peer
-from p2pfountain.runtime.tasks import Crew
-from p2pfountain.storage.rpc.pool import Circle, some_of
-from p2pfountain.wire.session import Address
+from p2pfountain.runtime.tasks import TaskRunner
+from p2pfountain.runtime.watchdog import Watchdog
+from p2pfountain.storage.rpc.pool import ConnectionPool, some_of
 
 log = logging.getLogger("p2pfountain")
 T = TypeVar("T")
 _INTERVAL = 0.1
 
 
-class Errand:
+class Operation:
+    """The task runner and the connection pool of one operation."""
+
     def __init__(self, driver: Driver, secret: bytes, timeout: float) -> None:
         self._driver, self._timeout = driver, timeout
-        self.crew = Crew(trio.current_time(), driver.host)
-        self.circle = Circle(self.crew, secret)
+        self.tasks = TaskRunner(trio.current_time(), driver.host.runtime, driver.host.random)
+        self.pool = ConnectionPool(driver.host.endpoint, self.tasks, secret)
 
     async def resolve(self, texts: Iterable[str]) -> dict[str, list[Address]]:
-        """A name that cannot be found stands for no address, like a node that is down. Not all may fail."""
+        """The addresses for each name.
+
+        A name that cannot be found has none, like a node that is down. If none can be found, that is an
+        error.
+        """
         found: dict[str, list[Address]] = {text: [] for text in texts}
         failures: dict[str, InputError] = {}
 
@@ -51,41 +58,43 @@ class Errand:
         self,
         task: Coroutine[Any, Any, T],
         tick: Callable[[], bool | None] = lambda: None,
-        complaint: Callable[[], FountainError] | None = None,
+        stall_error: Callable[[], FountainError] | None = None,
     ) -> T:
-        """`tick` is called ten times a second. While it returns True, the time does not count."""
-        ended, promise = trio.Event(), self.crew.start(task)
+        """Run `task` until it ends or stalls. A stall raises what `stall_error` returns, if given.
+
+        `tick` is called ten times a second. While it returns True, the time does not count.
+        """
+        ended, promise = trio.Event(), self.tasks.start(task)
         promise.then(ended.set)
         self._driver.wake()
-        best, moved_at = 0, trio.current_time()
+        watchdog = Watchdog(trio.current_time())
         while not ended.is_set():
-            now, advance = trio.current_time(), self.circle.advance
-            if tick() or advance > best or self.crew.working or (not complaint and self.circle.calling):
-                best, moved_at = advance, now
-            elif now - moved_at >= self._timeout:
-                raise complaint() if complaint else self._stalled()
+            busy = bool(tick() or self.tasks.working or (not stall_error and self.pool.calling))
+            stalled = watchdog.stalled_for(trio.current_time(), self.pool.progress, busy)
+            if stalled and stalled >= self._timeout:
+                raise stall_error() if stall_error else self._stalled()
             with trio.move_on_after(_INTERVAL):
                 await ended.wait()
         return promise.result()
 
     def _stalled(self) -> NoProgressError:
-        owing = some_of([str(node) for node in self.circle.met if node.load])
+        awaited = some_of([str(node) for node in self.pool.remotes if node.load])
         return NoProgressError(
-            f"no progress for {self._timeout:g} s: waiting for {owing}. Check there, or raise --timeout."
+            f"no progress for {self._timeout:g} s: waiting for {awaited}. Check there, or raise --timeout."
         )
 
 
 @contextlib.asynccontextmanager
-async def errand(
+async def open_operation(
     driver: Driver, secret: bytes, timeout: float, abort: Callable[[], None] = lambda: None
-) -> AsyncIterator[Errand]:
-    """At the end, `abort` is called, and then the errand's running jobs are waited for."""
-    started = Errand(driver, secret, timeout)
+) -> AsyncIterator[Operation]:
+    """An operation under `secret`. At the end `abort` is called, and running jobs are waited for."""
+    started = Operation(driver, secret, timeout)
     try:
         yield started
     finally:
-        started.crew.close()
-        started.circle.close()
+        started.tasks.close()
+        started.pool.close()
         driver.wake()
         abort()
-        await driver.drain(started.crew)
+        await driver.drain(started.tasks.scope)

@@ -1,69 +1,99 @@
-"""Slow work that the swarm hands out: coding, hashing and disk. Whoever drives it picks the thread."""
+"""Coding, hashing and disk work, and the order in which worker threads take it.
 
-from collections.abc import Callable, Iterable, Mapping
+No owner can keep another's jobs from running. Long jobs have workers of their own, owners take turns, and an
+owner with nothing running gets a worker even when the usual ones are all stuck on someone else's disk.
+"""
+
+from collections import Counter, deque
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar, runtime_checkable
-
-from p2pfountain.errors import FountainError
-from p2pfountain.files.target.journal import Saved
-from p2pfountain.formats.manifest import Manifest
-from p2pfountain.wire.session import Address
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
+# Threads beyond the usual workers, for short jobs and again for long ones. It takes this many stuck or
+# resuming shares to make another wait, and more at once would only make a disk seek.
+SPARE_WORKERS = 14
+_LONG_WORKERS = 2  # for one owner: a resume is bound by its disk
 
-@dataclass(slots=True)
+
+@dataclass(slots=True, eq=False)
 class Job(Generic[T]):
-    """`work` may run on any thread; then `done` or `failed` runs on the swarm's own."""
+    """`work` may run on any thread. Then `done` or `failed` runs on the event loop."""
 
     owner: object
     work: Callable[[], T]
     done: Callable[[float, T], None]
-    failed: Callable[[float, FountainError], None]
+    failed: Callable[[float, Exception], None]
+    long: bool = False  # its time grows with the size of a share, not of a segment
 
     def run(self) -> Callable[[float], None]:
-        """Do the work, and return what to call with the time on the swarm's thread."""
+        """Do the work, and return what to call on the event loop, with the time."""
         try:
             result = self.work()
-        except FountainError as error:
+        except Exception as error:
             failure = error
             return lambda now: self.failed(now, failure)
         return lambda now: self.done(now, result)
 
 
-class Readable(Protocol):
-    """Where a share's verified segments are. Only jobs call it."""
+class _Queue:
+    """The waiting and running jobs of one length, by owner."""
 
-    def read(self, index: int, out: memoryview) -> None: ...
+    def __init__(self, workers: int) -> None:
+        self._workers, self._total = workers, 0
+        self.waiting: dict[object, deque[Job[Any]]] = {}
+        self.running: Counter[object] = Counter()
+
+    def take(self) -> Job[Any] | None:
+        if not self.waiting or self._total >= self._workers + SPARE_WORKERS:
+            return None
+        owner = next((owner for owner in self.waiting if owner not in self.running), None)
+        if owner is None:
+            if self._total >= self._workers:
+                return None
+            owner = next(iter(self.waiting))
+        jobs = self.waiting.pop(owner)
+        job = jobs.popleft()
+        if jobs:
+            self.waiting[owner] = jobs
+        self.running[owner] += 1
+        self._total += 1
+        return job
+
+    def release(self, owner: object) -> None:
+        self._total -= 1
+        self.running[owner] -= 1
+        if not self.running[owner]:
+            del self.running[owner]
 
 
-class Journal(Protocol):
-    """Where a fetch keeps the blocks that it cannot decode yet. No call fails."""
+class JobPool:
+    """Says which job starts next. A driver runs each that `take` gives, and then calls `release`."""
 
-    def segments(self) -> list[int]: ...
-    def read(self, segment: int, block_size: int) -> Iterable[Saved]: ...
-    def append(self, segment: int, saved: Saved) -> None: ...
-    def discard(self, segment: int) -> None: ...
-    def keep_peers(self, addresses: list[Address]) -> None: ...
-    def peers(self) -> list[Address]: ...
+    def __init__(self, workers: int) -> None:
+        self._queues = _Queue(workers), _Queue(_LONG_WORKERS)
 
+    def __len__(self) -> int:
+        """The jobs that have not started."""
+        return sum(len(jobs) for queue in self._queues for jobs in queue.waiting.values())
 
-class Writable(Readable, Protocol):
-    """Where a fetch puts them."""
+    def submit(self, job: Job[Any]) -> None:
+        self._queues[job.long].waiting.setdefault(job.owner, deque()).append(job)
 
-    @property
-    def journal(self) -> Journal: ...
-    def prepare(self, manifest: Manifest) -> set[int]: ...
-    def write(self, index: int, data: memoryview) -> None: ...
-    def finish(self) -> None: ...
+    def take(self) -> Job[Any] | None:
+        """The next job, if one may start now."""
+        short, long = self._queues
+        return short.take() or long.take()
 
+    def release(self, job: Job[Any]) -> None:
+        """Free the worker that ran `job`."""
+        self._queues[job.long].release(job.owner)
 
-@runtime_checkable
-class Selective(Protocol):
-    """A `Writable` that may want only part of a share. It can read back only what it wants whole."""
+    def cancel(self, owner: object) -> None:
+        """Drop `owner`'s jobs that have not started."""
+        for queue in self._queues:
+            queue.waiting.pop(owner, None)
 
-    is_selective: bool
-
-    @property
-    def wanted(self) -> Mapping[int, int]:
-        """Once prepared: for each segment that it needs, how many of the bytes."""
+    def is_running(self, owner: object) -> bool:
+        return any(owner in queue.running for queue in self._queues)

@@ -1,7 +1,7 @@
-"""Coroutines on a host's own clock, so that a procedure reads from top to bottom and runs in virtual time.
+"""Coroutines on the node's own clock, so that a procedure reads from top to bottom and runs in virtual time.
 
-A coroutine here awaits only promises, and runs only inside `Crew.poll`. A FountainError goes to whoever
-awaits its promise. Any other exception is a bug, and leaves through `poll`.
+A coroutine here awaits only promises, and runs only inside `TaskRunner.poll`. A FountainError goes to
+whoever awaits its promise. Any other exception is a fault, and fails every coroutine of that runner.
 """
 
 import heapq
@@ -9,11 +9,12 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Coroutine, Generator, Iterable
+from random import Random
 from typing import Any, Generic, TypeVar
 
 from p2pfountain.errors import FountainError
-from p2pfountain.runtime.jobs import Job
-from p2pfountain.swarm.host import Host
+from p2pfountain.runtime.faults import Part
+from p2pfountain.runtime.scope import Runtime, Scope
 
 T = TypeVar("T")
 
@@ -63,11 +64,12 @@ class Promise(Generic[T]):
         return self.result()
 
 
-class Crew:
-    """The coroutines, jobs and timers of one command. It is the owner of its jobs."""
+class TaskRunner:
+    """The coroutines, jobs and timers of one operation."""
 
-    def __init__(self, now: float, host: Host) -> None:
-        self.now, self.host = now, host
+    def __init__(self, now: float, runtime: Runtime, random: Random) -> None:
+        self.now, self.random = now, random
+        self.scope = Scope(runtime, Part.REQUEST, self._on_fault)
         self.working = 0  # jobs
         self._tasks: dict[Coroutine[Any, Any, Any], Promise[Any]] = {}
         self._ready: deque[Coroutine[Any, Any, Any]] = deque()
@@ -79,8 +81,8 @@ class Crew:
         self._resume(task)
         return promise
 
-    def work(self, work: Callable[[], T]) -> Promise[T]:
-        """Run `work` as a job, on any thread."""
+    def work(self, work: Callable[[], T], *, long: bool = False) -> Promise[T]:
+        """Run `work` as a job. `long` is for one whose time grows with the size of a share."""
         promise = Promise[T]()
 
         def ended() -> None:
@@ -88,8 +90,8 @@ class Crew:
 
         self.working += 1
         promise.then(ended)
-        self.host.jobs.append(
-            Job(self, work, lambda now, value: promise.keep(value), lambda now, error: promise.fail(error))
+        self.scope.submit(
+            work, lambda now, value: promise.keep(value), lambda now, error: promise.fail(error), long=long
         )
         return promise
 
@@ -142,7 +144,7 @@ class Crew:
     def _resume(self, task: Coroutine[Any, Any, Any]) -> None:
         if task in self._tasks:
             self._ready.append(task)
-            self.host.watch(self)
+            self.scope.watch(self)
 
     def poll(self, now: float) -> None:
         self.now = now
@@ -164,8 +166,13 @@ class Crew:
     def deadline(self) -> float:
         return -math.inf if self._ready else self._timers[0][0] if self._timers else math.inf
 
+    def _on_fault(self, now: float, error: FountainError) -> None:
+        for promise in list(self._tasks.values()):
+            promise.fail(error)
+
     def close(self) -> None:
         """End every coroutine. Jobs that are running go on: the driver waits for them."""
+        self.scope.close()
         tasks, self._tasks = self._tasks, {}
         for task in tasks:
             task.close()

@@ -1,6 +1,6 @@
-"""The proof that is kept beside each coded block: a path in a hash tree, then a checksum.
+"""The proof that is stored with each coded block: a Merkle path, then a checksum.
 
-With the tree's root, from the record, anyone can judge one block alone. A node has no need of the root: the
+With the tree's root, from the record, a client can verify one block alone. A node does not need the root: the
 checksum shows it what its disk has damaged.
 """
 
@@ -15,9 +15,9 @@ HASH_SIZE, CHECKSUM_SIZE = 16, 8
 _NAME = struct.Struct("<II")
 
 
-def proof_size(most_places: int) -> int:
-    """For trees of up to that many leaves."""
-    return (most_places - 1).bit_length() * HASH_SIZE + CHECKSUM_SIZE
+def proof_size(most_shards: int) -> int:
+    """The bytes of a proof in a tree of up to `most_shards` leaves."""
+    return (most_shards - 1).bit_length() * HASH_SIZE + CHECKSUM_SIZE
 
 
 def leaf(block: Buffer) -> bytes:
@@ -40,20 +40,21 @@ def tree(leaves: Sequence[bytes], size: int) -> tuple[bytes, list[bytes]]:
     return layer[0], paths[: len(leaves)]
 
 
-def proof(stripe: int, place: int, hashed: bytes, path: bytes) -> bytes:
-    return path + blake3(_NAME.pack(stripe, place) + hashed + path).digest(CHECKSUM_SIZE)
+def proof(stripe: int, shard: int, hashed: bytes, path: bytes) -> bytes:
+    return path + blake3(_NAME.pack(stripe, shard) + hashed + path).digest(CHECKSUM_SIZE)
 
 
 def path_of(given: Buffer) -> bytes:
     return bytes(given[:-CHECKSUM_SIZE])
 
 
-def is_intact(stripe: int, place: int, block: Buffer, given: Buffer) -> bool:
-    return proof(stripe, place, leaf(block), path_of(given)) == given
+def is_intact(stripe: int, shard: int, block: Buffer, given: Buffer) -> bool:
+    """Whether the block and its path match the proof's checksum."""
+    return proof(stripe, shard, leaf(block), path_of(given)) == given
 
 
 def root_of(index: int, hashed: bytes, path: bytes) -> bytes:
-    """Where the path of leaf number `index` leads."""
+    """The root that results from leaf number `index` and its path."""
     for at in range(0, len(path), HASH_SIZE):
         other = path[at : at + HASH_SIZE]
         hashed = blake3(other + hashed if index & 1 else hashed + other).digest(HASH_SIZE)

@@ -1,4 +1,4 @@
-"""Which node keeps which coded block: points drawn from a common seed, with two choices for balance."""
+"""Assigning shards to nodes by consistent hashing, with the better of two choices for balance."""
 
 import itertools
 import struct
@@ -8,58 +8,63 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-_MARKS = 64  # for each node, so that the arcs that they own differ by about an eighth
+_VIRTUAL_NODES = 64  # for each node, so that the arcs that they own differ by about an eighth
 
 
 class Ring:
-    """A point belongs to the node with the next mark."""
+    """A consistent-hash ring. A point belongs to the node that has the next virtual node."""
 
     def __init__(self, names: Sequence[bytes]) -> None:
-        self._marks = sorted(
-            (mark, node)
+        self._virtual_nodes = sorted(
+            (point, node)
             for node, name in enumerate(names)
-            for mark in struct.unpack(
-                f"<{_MARKS}Q", blake3(name, derive_key_context="p2pfountain 1 ring").digest(8 * _MARKS)
+            for point in struct.unpack(
+                f"<{_VIRTUAL_NODES}Q",
+                blake3(name, derive_key_context="p2pfountain 1 ring").digest(8 * _VIRTUAL_NODES),
             )
         )
 
     def owner(self, point: int) -> int:
-        return self._marks[bisect_left(self._marks, (point, 0)) % len(self._marks)][1]
+        return self._virtual_nodes[bisect_left(self._virtual_nodes, (point, 0)) % len(self._virtual_nodes)][1]
 
 
-class Spot(NamedTuple):
+class Placement(NamedTuple):
+    """The node that keeps a shard, and the point on the ring that chose it."""
+
     node: int
     point: int  # of 64 bits
 
 
-def candidates(owner: Callable[[int], int], seed: bytes, place: int, draw: int = 0) -> list[Spot]:
-    """The two points of one draw for a place, with their nodes."""
-    points = struct.unpack("<2Q", blake3(seed + struct.pack("<II", place, draw)).digest(16))
-    return [Spot(owner(point), point) for point in points]
+def candidates(owner: Callable[[int], int], seed: bytes, shard: int, draw: int = 0) -> list[Placement]:
+    """The two points of one draw for a shard, with their nodes."""
+    points = struct.unpack("<2Q", blake3(seed + struct.pack("<II", shard, draw)).digest(16))
+    return [Placement(owner(point), point) for point in points]
 
 
 def assign(
-    owner: Callable[[int], int], seed: bytes, places: Sequence[int], held: Iterable[int], totals: list[int]
-) -> list[Spot]:
-    """A spot for each of one level's places. `held` counts what each node has of that level already.
+    owner: Callable[[int], int], seed: bytes, shards: Sequence[int], held: Iterable[int], totals: list[int]
+) -> list[Placement]:
+    """A placement for each of one level's shards. `held` counts what each node has of that level already.
 
-    The less loaded of two candidates wins, as in the paper. If both have their fair share, two more are
+    The less loaded of two candidates wins, as in the paper. If both have their fair number, two more are
     drawn: otherwise each repair would pile more on the oldest nodes. `totals` counts all levels, and is kept
     up to date.
     """
-    loads, spots = list(held), []
-    fair = (sum(loads) + len(places)) // len(loads)
+    loads, placements = list(held), []
+    fair = (sum(loads) + len(shards)) // len(loads)
     limit = with_room = 0
-    for place in places:
+    for shard in shards:
         if not with_room:
             limit = max(fair, min(loads) + 1)
             with_room = sum(load < limit for load in loads)
         for draw in itertools.count():
-            spot = min(candidates(owner, seed, place, draw), key=lambda at: (loads[at.node], totals[at.node]))
-            if loads[spot.node] < limit:
+            placement = min(
+                candidates(owner, seed, shard, draw), key=lambda at: (loads[at.node], totals[at.node])
+            )
+            if loads[placement.node] < limit:
                 break
-        loads[spot.node] += 1
-        totals[spot.node] += 1
-        with_room -= loads[spot.node] == limit
-        spots.append(spot)
-    return spots
+        loads[placement.node] += 1
+        totals[placement.node] += 1
+        with_room -= loads[placement.node] == limit
+        placements.append(placement)
+    return placements

@@ -1,1 +1,1 @@
-"""Who asks whom for which blocks, and who lied. Time and randomness come in as arguments."""
+"""Who asks whom for which blocks, and who lied. Nothing here has a socket, a clock or a thread."""

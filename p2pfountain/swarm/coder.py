@@ -6,12 +6,22 @@ from p2pfountain.kernels.memory import allocate
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 _FULL_SIZE = SEGMENT_SIZE + 512 * BLOCK_SIZE  # a whole segment with its auxiliary or surplus blocks
-_SMALL = 1 << 19
-_SPARES = 6
+_SMALL = 1 << 19  # bytes; a buffer below this is not worth a full-sized one
+_SPARES = 6  # one for each worker
+
+
+def enough(message_blocks: int) -> int:
+    """How many check blocks to ask for: nearly always sufficient, so that no second round is needed."""
+    return message_blocks + 8 + message_blocks // 512
+
+
+def buffer_size(size: int) -> int:
+    """The length of the buffer that `Coder.take` gives for `size` bytes."""
+    return size if size < _SMALL else _FULL_SIZE
 
 
 class Coder:
-    """Buffers are used again, because a fresh page costs more than coding it does."""
+    """Gives out codes and buffers. Buffers are used again, because a fresh page costs more than coding it."""
 
     def __init__(self) -> None:
         self._spare: list[memoryview] = []
@@ -24,6 +34,7 @@ class Coder:
         return blocks
 
     def take(self, size: int) -> memoryview:
+        """A buffer of at least `size` bytes, with any content. Jobs may call this and `give`."""
         if size < _SMALL:
             return allocate(size)
         assert size <= _FULL_SIZE

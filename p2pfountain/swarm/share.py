@@ -1,240 +1,289 @@
-"""One share on one host: its segments, which of them are here, and the peers that know it too.
-
-Segments are numbered on the wire with the manifest's own pieces first, if it has any, then the content.
-"""
+"""One share on one node. It makes the share's parts, joins them, and keeps the list of its connections."""
 
 import math
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from random import Random
+from typing import NamedTuple
 
-from p2pfountain.codes import OnlineCode
-from p2pfountain.errors import FountainError, InputError
-from p2pfountain.formats.head import Head, id_of
-from p2pfountain.formats.manifest import Manifest, Segment
-from p2pfountain.runtime.jobs import Readable, Writable
+from p2pfountain.codes.encoder import Encoder
+from p2pfountain.errors import FountainError
+from p2pfountain.formats.address import Address
+from p2pfountain.formats.head import Head
+from p2pfountain.formats.manifest import Manifest
+from p2pfountain.runtime import bits
+from p2pfountain.runtime.faults import Part
+from p2pfountain.runtime.scope import Runtime, Scope
 from p2pfountain.swarm import messages
-from p2pfountain.swarm.damage import Damage
-from p2pfountain.swarm.download import Download
-from p2pfountain.swarm.neighbours import Neighbours
-from p2pfountain.swarm.peer import Passer, Peer
-from p2pfountain.swarm.ration import Ration
-from p2pfountain.wire.fields import ProtocolError
+from p2pfountain.swarm.coder import Coder
+from p2pfountain.swarm.connection import Connection
+from p2pfountain.swarm.download.throttle import Throttle
+from p2pfountain.swarm.fetch import Fetch
+from p2pfountain.swarm.inventory import Inventory
+from p2pfountain.swarm.messages import ShareGreeting
+from p2pfountain.swarm.peers.neighbours import Neighbours
+from p2pfountain.swarm.peers.peer import Peer
+from p2pfountain.swarm.peers.reputation import Reputation
+from p2pfountain.swarm.store import Readable, Writable
+from p2pfountain.swarm.upload.damage import Damage
+from p2pfountain.swarm.upload.encoder_cache import EncoderCache, Key, Loader
+from p2pfountain.swarm.upload.super_seeding import SuperSeeding
+from p2pfountain.swarm.upload.upload import HeldBlocks, Uploader
+from p2pfountain.wire.closing import CloseReason
+from p2pfountain.wire.endpoint import Endpoint
 from p2pfountain.wire.handshake.hello import Greeting, ShareKeys
-from p2pfountain.wire.session import KEEPALIVE, Address, Session
+from p2pfountain.wire.session import KEEPALIVE, Session
 
-if TYPE_CHECKING:
-    from p2pfountain.swarm.host import Host
+LINGER = 5.0  # seconds: the longest that a finished fetch stays for its neighbours
+_NEEDED = 1.0  # seconds for which a neighbour that took blocks is expected to want more
+# Seconds between announcements to one neighbour, for each neighbour: so their total does not grow with them.
+_ANNOUNCING = 0.015
 
-LINGER = 5.0  # the longest that a finished fetch stays for its neighbours
-_NEEDED = 1.0
+
+class Resources(NamedTuple):
+    """What the shares of one node have in common."""
+
+    endpoint: Endpoint
+    runtime: Runtime
+    coder: Coder
+    cache: EncoderCache
+    throttle: Throttle
+    random: Random
 
 
 class Share:
-    def __init__(self, host: "Host", share_id: bytes, store: Readable) -> None:
-        self.host, self.id, self._store = host, share_id, store
+    """The acceptor of a share's sessions, and the listener of its fetch. `on_close` is called once."""
+
+    def __init__(
+        self, resources: Resources, share_id: bytes, store: Readable, on_close: Callable[[], None]
+    ) -> None:
+        self._resources, self.id, self._on_close = resources, share_id, on_close
+        self._endpoint, self._random = resources.endpoint, resources.random
         self.keys = ShareKeys.of(share_id)
-        self.head: Head | None = None
-        self.encoded_manifest: bytes | bytearray = b""
-        self.segments: list[Segment] = []
-        self.first_content = 0
-        self.have = 0
-        self.whole = False
-        self.peers: dict[bytes, Peer] = {}
-        self.neighbours = Neighbours(self)
-        self.ration = Ration(self)
-        self.blocks_sent = 0
-        self.download: Download | None = None
-        self._run = host.random.getrandbits(32)  # tells a peer that restarted from one that called twice
-        self.damage = Damage(self)
-        self._whole_at = -math.inf
+        self.scope = scope = Scope(resources.runtime, Part.SHARE, self._on_error)
+        self.inventory = inventory = Inventory(store, resources.coder)
+        self.reputation = Reputation()
+        self.neighbours = Neighbours(self.reputation, self._random, self._call)
+        self.peers = self.neighbours.peers
+        self.connections: dict[bytes, Connection] = {}  # by identity, like `peers`
+        self.super_seeding = SuperSeeding(inventory, scope, self._random)
+        self._loader = Loader(inventory, scope, self._on_unreadable)
+        self.uploader = Uploader(resources.cache, self._loader, self.super_seeding, self._held, self._random)
+        self.damage = Damage(inventory, scope, self._on_readable)
+        self.fetch: Fetch | None = None
+        self.error: FountainError | None = None  # that closed it
+        self.on_end: Callable[[], None] = lambda: None  # called when its fetch is complete, and on an error
+        self._run = self._random.getrandbits(32)
+        self._fetched_at = -math.inf
+        self._closed = False
+        self._endpoint.handshakes.add(self)
 
-    def seed(self, head: Head, encoded_manifest: bytes, manifest: Manifest) -> None:
-        self.head, self.encoded_manifest = head, encoded_manifest
-        self.segments, self.first_content = [*head.segments, *manifest.segments], len(head.segments)
-        self.have, self.whole = (1 << len(self.segments)) - 1, True
-        self.ration.reset()
+    def start_seeding(self, head: Head, encoded_manifest: bytes, manifest: Manifest) -> None:
+        inventory = self.inventory
+        inventory.set_head(head, encoded_manifest)
+        inventory.set_manifest(manifest)
+        inventory.have, inventory.whole = bits.span(0, inventory.count), True
+        self.super_seeding.reset()
 
-    def fetch(self, target: Writable, on_end: Callable[[], None]) -> Download:
-        self.download = Download(self, target, on_end)
-        return self.download
+    def start_fetching(self, target: Writable) -> Fetch:
+        scope, throttle, neighbours = self.scope, self._resources.throttle, self.neighbours
+        self.fetch = fetch = Fetch(self.id, self.inventory, target, scope, throttle, self._random, self)
+        fetch.on_verified.append(lambda segments: self._gain(segments & ~fetch.private))
+        neighbours.fetching = True
+        scope.submit(target.journal.peers, lambda now, addresses: neighbours.add_leads(addresses), scope.fail)
+        scope.watch(self)
+        return fetch
 
-    def learn_head(self, now: float, encoded: bytes) -> None:
-        if self.head or not self.download:
-            return
-        if id_of(encoded) != self.id:
-            raise ProtocolError("a head that is not this share's")
-        try:
-            self.head = head = Head.decode(encoded, self.id)
-        except InputError as error:
-            self.download.fail(now, error)
-            return
-        self.segments, self.first_content = list(head.segments), len(head.segments)
-        self.encoded_manifest = head.inline or bytearray(sum(piece.length for piece in head.segments))
-        for peer in self.peers.values():
-            self._tell_head(peer)
-        self.download.on_head(now, head)
-
-    def manifest_piece(self, index: int) -> memoryview:
-        start = sum(piece.length for piece in self.segments[:index])
-        return memoryview(self.encoded_manifest)[start : start + self.segments[index].length]
-
-    def code(self, segment: int) -> OnlineCode:
-        return self.host.coder.code(self.segments[segment])
-
-    def read(self, segment: int, out: memoryview) -> None:
-        if segment < self.first_content:
-            out[: self.segments[segment].length] = self.manifest_piece(segment)
-        else:
-            self._store.read(segment - self.first_content, out)
-
-    def broadcast(self, *told: bytes) -> None:
-        for peer in self.peers.values():
-            for message in told:
-                peer.session.send(message)
-
-    def gain(self, segments: int) -> None:
-        self.have |= segments
-        self.broadcast(*messages.have(segments))
-        for peer in self.peers.values():
-            peer.supply.forget(segments)
-            peer.herald.forget(segments)
-
-    def retract(self, segment: int) -> None:
-        """Take back what neighbours were told of an unfinished segment."""
-        for peer in self.peers.values():
-            if peer.herald.forget(1 << segment):
-                peer.upload.cancel(1 << segment)
-                peer.session.send(messages.drop(segment))
+    def add_sources(self, addresses: Iterable[Address]) -> None:
+        self.neighbours.name(addresses)
+        if self.fetch:
+            self.fetch.scheduler.review_soon()
 
     def is_needed(self, now: float) -> bool:
         """Whether an unfinished neighbour is taking blocks from us, or may be about to."""
         return any(
-            not peer.whole and peer.session.answering and now < max(peer.useful_at, self._whole_at) + _NEEDED
+            not peer.whole
+            and peer.session.answering
+            and now < max(peer.useful_at, self._fetched_at) + _NEEDED
             for peer in self.peers.values()
         )
 
-    def on_fetched(self, now: float) -> None:
-        self.download, self.whole = None, self.have.bit_count() == len(self.segments)
-        self._whole_at = now
-        for peer in self.peers.values():
-            if self.whole and peer.whole:
-                peer.session.close("both whole")
-            elif self.whole:
-                peer.session.send(messages.whole())
-
-    def on_unreadable(self, now: float, segment: int, error: FountainError) -> None:
-        if self.download:
-            self.download.fail(now, error)
+    def close(self) -> None:
+        """Stop serving and fetching. Its files may be closed once `scope` is no longer working."""
+        if self._closed:
             return
-        if self.host.shares.get(self.id) is self:
-            self.damage.add(now, segment, error)
-        self.have &= ~(1 << segment)
-        self.whole = False
-        self.broadcast(messages.lack(segment))
+        self._closed = True
+        self.scope.close()
+        self._on_close()
+        self._endpoint.handshakes.remove(self)
         for peer in self.peers.values():
-            peer.upload.cancel(1 << segment)
+            peer.session.close(CloseReason.LEAVING)
+        self._resources.cache.drop(self._loader)
+        if fetch := self._detach_fetch():
+            fetch.abandon()
 
-    def on_readable(self, segment: int) -> None:
-        self.gain(1 << segment)
-        self.whole = self.have.bit_count() == len(self.segments)
+    def _detach_fetch(self) -> Fetch | None:
+        fetch, self.fetch, self.neighbours.fetching = self.fetch, None, False
+        for connection in self.connections.values():
+            connection.fetch = None
+        return fetch
+
+    def _on_error(self, now: float, error: FountainError) -> None:
+        self.error = error
+        if self.fetch:
+            self.fetch.error = error
+        try:
+            self.close()
+        finally:
+            self.on_end()
+
+    # Serving
+
+    def _held(self, segment: int) -> HeldBlocks | None:
+        return self.fetch.held(segment) if self.fetch else None
+
+    def _gain(self, segments: int) -> None:
+        self.inventory.have |= segments
+        told = list(messages.have(segments))
+        for connection in self.connections.values():
+            for message in told:
+                connection.session.send(message)
+            connection.source.drop_offers(segments)
+            connection.announcer.forget(segments)
+
+    def _on_unreadable(self, now: float, segment: int, error: FountainError) -> None:
+        if self.fetch:
+            self.scope.fail(now, error)
+            return
+        self.damage.add(now, segment, error)
+        self.inventory.have &= ~(1 << segment)
+        self.inventory.whole = False
+        for connection in self.connections.values():
+            connection.session.send(messages.lack(segment))
+            connection.upload.cancel(1 << segment)
+
+    def _on_readable(self, segment: int) -> None:
+        self._gain(1 << segment)
+        self.inventory.whole = self.inventory.has_all
+
+    # As the listener and timer of its fetch
+
+    def on_head(self) -> None:
+        for peer in self.peers.values():
+            self._tell_head(peer)
+
+    def on_retract(self, segment: int) -> None:
+        for connection in self.connections.values():
+            if connection.announcer.forget(1 << segment):
+                connection.upload.cancel(1 << segment)
+                connection.session.send(messages.drop(segment))
+
+    def on_fetched(self, now: float) -> None:
+        self._detach_fetch()
+        self.inventory.whole, self._fetched_at = self.inventory.has_all, now
+        for peer in self.peers.values() if self.inventory.whole else ():
+            if peer.whole:
+                peer.session.close(CloseReason.BOTH_WHOLE)
+            else:
+                peer.session.send(messages.whole())
+        self.on_end()
+
+    def will_serve(self, segment: int) -> bool:
+        return not all(peer.have >> segment & 1 for peer in self.peers.values())
+
+    def keep_encoder(self, now: float, segment: int, buffer: memoryview, encoder: Encoder) -> None:
+        self._resources.cache.donate(now, Key(self._loader, segment), buffer, encoder)
+
+    def peers_worth_keeping(self) -> list[Address]:
+        return self.neighbours.worth_keeping()
+
+    def deadline(self) -> float:
+        return self.fetch.deadline() if self.fetch else math.inf
+
+    def poll(self, now: float) -> None:
+        if (fetch := self.fetch) is None:
+            return
+        reviewing = now >= fetch.scheduler.review_at
+        fetch.poll(now, self._endpoint.loop_lag)
+        if reviewing:
+            self.neighbours.poll(now)
+            self._announce(now, fetch)
+            if self.neighbours.all_lied and not fetch.busy:
+                self.scope.fail(now, self.reputation.complaint())
+
+    def _announce(self, now: float, fetch: Fetch) -> None:
+        due = [one for one in self.connections.values() if now >= one.announcer.due_at and not one.peer.whole]
+        partials = fetch.announceable() if due else []
+        gap = _ANNOUNCING * self._endpoint.loop_lag * len(self.connections)
+        for connection in due:
+            # At uneven times, so that the neighbours' requests do not all come at once.
+            connection.announcer.due_at = now + gap * (0.5 + self._random.random())
+            connection.announcer.announce(partials)
+
+    # As an acceptor of sessions
+
+    def _call(self, now: float, address: Address, tries: int) -> None:
+        self._endpoint.handshakes.call(now, self, address, tries)
 
     def greeting(self, theirs: Greeting | None) -> Greeting:
-        greeting: Greeting = {"run": self._run, "whole": self.whole, "headless": self.head is None}
-        if self.ration.awaits_newcomer:
-            greeting["rationed"] = True
-        if self.download and self.download.is_selective:
-            greeting["selective"] = True
-        if self.neighbours.alone:
-            greeting["alone"] = True
-        if self.head and theirs and theirs.get("headless") is True:
-            greeting["head"] = self.head.encoded
-        return greeting
+        head = self.inventory.head
+        return ShareGreeting(
+            self._run,
+            self.inventory.whole,
+            headless=head is None,
+            super_seeding=self.super_seeding.awaits_newcomer,
+            selective=self.fetch is not None and self.fetch.is_selective,
+            alone=self.neighbours.alone,
+            head=head.encoded if head and theirs and ShareGreeting.decode(theirs).headless else None,
+        ).encode()
 
     def admits(self, identity: bytes) -> bool:
-        return identity != self.host.identity and self.neighbours.admits(identity)
+        own = self._endpoint.handshakes.profile.identity.public
+        return identity != own and self.neighbours.admits(identity)
 
     def on_session(self, now: float, session: Session, called: Address | None) -> None:
-        session.listener = Passer()
-        self.neighbours.on_session(now, session, called)
-        if self.neighbours.is_banned(session):
-            session.close("banned")
+        peer = Peer(now, session, self.reputation.trust_in(session.terms.identity))
+        if not self.neighbours.accept(now, peer, called):
             return
-        if not called and not self.neighbours.has_room_for(session):
-            self.neighbours.refer(session)
-            return
-        peer = session.listener = self.host.peer_type(now, self, session)
         if old := self.peers.get(peer.identity):
-            if _outlasts(now, old.session, session):
-                session.close("duplicate")
+            loser = peer if _outlasts(now, old, peer) else old
+            loser.session.close(CloseReason.DUPLICATE)
+            if loser is peer:
                 return
-            old.session.close("duplicate")
+        connection = Connection(peer, self.uploader, self.neighbours, self.fetch, self._on_connection_closed)
+        session.listener = self.connections[peer.identity] = connection
         self.peers[peer.identity] = peer
-        greeting = session.terms.greeting
         self._tell_head(peer)
         # Our greeting may be out of date by now, so say it all again.
-        for message in [messages.whole()] if self.whole else messages.have(self.have):
+        for message in [messages.whole()] if self.inventory.whole else messages.have(self.inventory.have):
             session.send(message)
-        self.neighbours.tell(session)
-        if greeting.get("selective") is True or not self.ration.on_peer(now, peer.upload):
-            session.send(messages.ration(False))
-        try:
-            if greeting.get("rationed") is True:
-                peer.on_ration(now, True)
-            if "head" in greeting:
-                peer.on_head(now, greeting["head"])
-            if greeting.get("whole") is True:
-                peer.on_whole(now)
-        except ProtocolError as error:
-            session.close(f"protocol error: {error}")
+        self.neighbours.tell(peer)
+        if peer.greeting.selective or not self.super_seeding.add(now, peer, connection.upload.outstanding):
+            session.send(messages.super_seeding(False))
+        connection.start(now)
 
     def _tell_head(self, peer: Peer) -> None:
-        if self.head and peer.session.terms.greeting.get("headless") is True:
-            peer.session.send(messages.head(self.head.encoded))
+        if self.inventory.head and peer.greeting.headless:
+            peer.session.send(messages.head(self.inventory.head.encoded))
 
     def on_no_answer(self, now: float, address: Address) -> None:
         self.neighbours.on_no_answer(now, address)
 
-    def on_peer_gone(self, now: float, peer: Peer) -> None:
-        if self.download:
-            self.download.on_gone(now, peer.supply)
-        if self.peers.get(peer.identity) is peer:
-            del self.peers[peer.identity]
-            self.neighbours.on_peer_gone(now, peer)
-        self.ration.on_gone(peer.upload, peer.supply.have)
+    def on_fault(self, now: float, error: Exception) -> None:
+        self.scope.fail(now, error)
 
-    def add_sources(self, addresses: Iterable[Address]) -> None:
-        self.neighbours.name(addresses)
-        if self.download:
-            self.download.tick_at = 0.0
-
-    def drop_sources(self, addresses: Iterable[Address]) -> None:
-        self.neighbours.unname(addresses)
-
-    def poll(self, now: float) -> None:
-        if self.download and now >= self.download.tick_at:
-            self.neighbours.poll(now)
-            self.download.tick(now)
-            if self.neighbours.all_lied:
-                self.download.fail(now, self.neighbours.complaint())
-        self.ration.poll(now)
-        self.damage.poll(now)
-
-    def deadline(self) -> float:
-        return self.download.tick_at if self.download else min(self.ration.tick_at, self.damage.retry_at)
-
-    def close(self) -> None:
-        if self.download:
-            self.download.abandon()
-        self.download = None
-        self.ration.tick_at = self.damage.retry_at = math.inf
-        for peer in self.peers.values():
-            peer.session.close("leaving")
+    def _on_connection_closed(self, now: float, connection: Connection) -> None:
+        peer = connection.peer
+        if self.connections.get(peer.identity) is connection:
+            del self.connections[peer.identity]
+            self.neighbours.remove(now, peer)
+        self.super_seeding.remove(peer, self.peers.values())
+        if not self.peers:
+            self.super_seeding.reset()
 
 
-def _outlasts(now: float, old: Session, new: Session) -> bool:
+def _outlasts(now: float, old: Peer, new: Peer) -> bool:
     """Which of two sessions with one peer to keep. Both ends must come to the same answer."""
-    if old.closed or old.terms.greeting.get("run") != new.terms.greeting.get("run"):
+    first, second = old.session, new.session
+    if first.closed or old.greeting.run != new.greeting.run or now > first.heard_at + KEEPALIVE + 2:
         return False
-    if now > old.heard_at + KEEPALIVE + 2:
-        return False
-    return old.index ^ old.terms.their_index < new.index ^ new.terms.their_index
+    return first.index ^ first.terms.their_index < second.index ^ second.terms.their_index

@@ -45,9 +45,5 @@ def items(value: object, count: int) -> list[Any]:
     return value[:count]
 
 
-def pack_bits(bits: int) -> bytes:
-    return bits.to_bytes((bits.bit_length() + 7) // 8, "little")
-
-
 def unpack_bits(value: object) -> int:
     return int.from_bytes(typed(value, bytes), "little")

@@ -3,7 +3,7 @@
 import math
 from collections import deque
 
-from p2pfountain.wire.fields import pack_bits
+from p2pfountain.runtime.bits import pack_bits
 
 WINDOW = 4096  # how far back a packet may lie and still be told from a replay
 MAX_ACK_DELAY = 0.025
@@ -13,8 +13,11 @@ _MOST_UNACKNOWLEDGED = 96
 _LOSSY, _HASTE = 512, 4  # for this many packets after a gap, acknowledge this many times as often
 
 
-class Inbox:
-    """Only authenticated packets may be passed in, or a forger could move the window."""
+class ReceiveWindow:
+    """The packet numbers of one session that have arrived.
+
+    Only authenticated packets may be passed in, or a forger could move the window.
+    """
 
     __slots__ = ("_arrived", "_base", "_gap", "_marks", "_news", "_seen", "_waiting", "ack_at", "top")
 

@@ -14,7 +14,9 @@ _SHORT, _ECHOES = 48, 2
 Numbered = tuple[int, bytes]
 
 
-class Channel:
+class ReliableMessages:
+    """Both directions of one session's messages. Each has a number, counted from 0."""
+
     __slots__ = ("_confirmed", "_early", "_echoes", "_next", "_queue", "expected")
 
     def __init__(self) -> None:

@@ -15,7 +15,7 @@ from p2pfountain.codes import OnlineCode
 from p2pfountain.kernels.coding import kernels
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
-TRAIN = 52  # the blocks in one batch of packets
+BATCH = 52  # the blocks in one batch of packets
 STRIDE = 1232  # the size of a packet
 
 
@@ -46,7 +46,7 @@ class Contender:
 
 
 class TransferPath(Contender):
-    """The calls that a transfer makes: a train at a time, in buffers that are used again."""
+    """The calls that a transfer makes: a batch at a time, in buffers that are used again."""
 
     name = "online, transfer path"
 
@@ -54,16 +54,16 @@ class TransferPath(Contender):
         super().__init__(message)
         composite_size = OnlineCode(len(message)).composite_size
         self.composite = bytearray(message.ljust(composite_size, b"\0"))
-        self.train = bytearray(TRAIN * STRIDE)
+        self.batch = bytearray(BATCH * STRIDE)
         self.out = bytearray(composite_size)
 
     def run(self, stream):
-        runs = [(start, min(TRAIN, self.count - start)) for start in range(0, self.count, TRAIN)]
+        runs = [(start, min(BATCH, self.count - start)) for start in range(0, self.count, BATCH)]
         with self.encoding:
             code = OnlineCode(len(self.message))
             encoder = code.encoder_in(self.composite)
             for start, count in runs:
-                encoder.write(stream, start, count, self.train, STRIDE)
+                encoder.write(stream, start, count, self.batch, STRIDE)
         rows = encoder.blocks(stream, 0, self.count)
         with self.decoding:
             solver = code.solver()

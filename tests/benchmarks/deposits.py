@@ -13,7 +13,7 @@ import numpy as np
 import sensor_grid
 from deposits_wire import Wired
 
-from p2pfountain.storage.deposits.plan import Spread
+from p2pfountain.storage.deposits.plan import SlotLayout
 
 COUNTS = (150, 200, 240, 400, 500, 700, 900, 950, 1024)
 FIELDS = 10
@@ -34,24 +34,24 @@ def plans():
     with tempfile.TemporaryDirectory() as folder:
         ours = case.designed(Path(folder))
     return {
-        "paper's shares, dense": case.case_3(case.DENSE),
-        "paper's shares, sparse": case.case_3(case.SPARSE),
-        "paper's shares, half": case.case_3(case.HALF),
+        "paper's fractions, dense": case.case_3(case.DENSE),
+        "paper's fractions, sparse": case.case_3(case.SPARSE),
+        "paper's fractions, half": case.case_3(case.HALF),
         "plan file, dense": replace(ours, densities=case.DENSE),
         "plan file, sparse": ours,
     }
 
 
 def sent(_):
-    table("Blocks sent in one slot", "code", "to places", "times fewer", "to nodes", "times fewer")
+    table("Blocks sent in one slot", "code", "to shards", "times fewer", "to nodes", "times fewer")
     for name, plan in plans().items():
         slot = case.Slot(plan, 0)
         if plan.densities == case.DENSE:
             dense = slot
         row(
             name,
-            f"{slot.sent_to_places:,}",
-            f"{dense.sent_to_places / slot.sent_to_places:.1f}",
+            f"{slot.sent_to_shards:,}",
+            f"{dense.sent_to_shards / slot.sent_to_shards:.1f}",
             f"{slot.sent:,}",
             f"{dense.sent / slot.sent:.1f}",
         )
@@ -108,16 +108,16 @@ def hops(_):
     named = {
         "sparse": case.case_3(),
         "dense": case.case_3(case.DENSE),
-        "dense, case 2's shares": replace(case.case_3(case.DENSE), distribution=case.CASE_2_SHARES),
+        "dense, case 2's fractions": replace(case.case_3(case.DENSE), distribution=case.CASE_2_FRACTIONS),
     }
     for name, plan in named.items():
         if name in case.TABLE_III:
             row(name, "the paper", *(f"{figure:,}" for figure in case.TABLE_III[name]), "", "")
-        spreads = [Spread(plan, seed, field.owner) for seed, field in enumerate(fields)]
+        spreads = [SlotLayout(plan, seed, field.owner) for seed, field in enumerate(fields)]
         for where in ("row by row", "at random"):
             costs = [
-                field.cost(spread, sensor_grid.homes(512, seed if where == "at random" else None))
-                for seed, (field, spread) in enumerate(zip(fields, spreads, strict=True))
+                field.cost(layout, sensor_grid.homes(512, seed if where == "at random" else None))
+                for seed, (field, layout) in enumerate(zip(fields, spreads, strict=True))
             ]
             means, stuck, detour = (np.mean(column, axis=0) for column in zip(*costs, strict=True))
             row(name, where, *(f"{mean:,.1f}" for mean in means), f"{stuck:.1%}", f"{detour:.1%}")
@@ -125,17 +125,17 @@ def hops(_):
 
 def load(_):
     results = {}
-    for places in (1024, 16384):
-        plan = replace(case.case_3(), places=places)
+    for shards in (1024, 16384):
+        plan = replace(case.case_3(), shards=shards)
         for space in ("ring", "grid"):
-            results[space, places] = [
+            results[space, shards] = [
                 case.most_loaded(plan, n, (plan.ring if space == "ring" else sensor_grid.perturbed(n)).owner)
                 for n in range(FIELDS)
             ]
     rules = list(results["ring", 1024][0])
-    table(f"Places on the fullest of 1,024 nodes, mean of {FIELDS} slots", "space", "places", *rules)
-    for (space, places), runs in results.items():
-        row(space, f"{places:,}", *(f"{np.mean([run[rule] for run in runs]):.1f}" for rule in rules))
+    table(f"Shards on the fullest of 1,024 nodes, mean of {FIELDS} slots", "space", "shards", *rules)
+    for (space, shards), runs in results.items():
+        row(space, f"{shards:,}", *(f"{np.mean([run[rule] for run in runs]):.1f}" for rule in rules))
 
 
 def main():

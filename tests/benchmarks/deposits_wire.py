@@ -22,7 +22,7 @@ class Wired:
         """The blocks that it sent."""
         task = partial(
             deposit,
-            spread=self._slot.spread,
+            layout=self._slot.layout,
             addresses=self._addresses,
             producer=producer,
             data=self._slot.data[producer.name],
@@ -30,8 +30,8 @@ class Wired:
         return self._cluster.run(self._cluster.key, task).blocks_sent
 
     def collect(self, levels):
-        def task(circle):
-            return Collect(circle, self._slot.plan, self._addresses, levels).run(self._slot.spread.slot)
+        def task(pool):
+            return Collect(pool, self._slot.plan, self._addresses, levels).run(self._slot.layout.slot)
 
         return self._cluster.run(self._cluster.key, task)
 

@@ -23,8 +23,8 @@ class Routes(NamedTuple):
 
 class Cost(NamedTuple):
     hops: tuple[float, ...]  # for one source block: the mean of all, and then of each level
-    stuck: float  # the share of routes that meet a dead end
-    detour: float  # the share of hops that lead out of one
+    stuck: float  # the fraction of routes that meet a dead end
+    detour: float  # the fraction of hops that lead out of one
 
 
 def perturbed(seed):
@@ -79,14 +79,14 @@ class Field:
             seen |= edge
         raise ValueError(f"node {start} is cut off from part of the field. Use another seed.")
 
-    def cost(self, spread, homes):
-        """Each producer has one block, and sends it from its node in `homes` to each of its places."""
-        tables = np.array([self.routes(position(spot.point)) for spot in spread.spots])
-        levels = np.array([producer.level for producer in spread.plan.producers])
+    def cost(self, layout, homes):
+        """Each producer has one block, and sends it from its node in `homes` to each of its shards."""
+        tables = np.array([self.routes(position(placement.point)) for placement in layout.placements])
+        levels = np.array([producer.level for producer in layout.plan.producers])
         rows = []
-        for producer, home in zip(spread.plan.producers, homes, strict=True):
-            places = list(spread.factors(producer))
-            rows.append([*tables[places, :, home].sum(axis=0), len(places)])
+        for producer, home in zip(layout.plan.producers, homes, strict=True):
+            shards = list(layout.factors(producer))
+            rows.append([*tables[shards, :, home].sum(axis=0), len(shards)])
         hops, stuck, detour, packets = np.array(rows).T
         means = hops.mean(), *(hops[levels == level].mean() for level in np.unique(levels))
         return Cost(tuple(map(float, means)), stuck.sum() / packets.sum(), detour.sum() / hops.sum())

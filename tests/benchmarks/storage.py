@@ -1,4 +1,4 @@
-"""`scatter` and `fetch` beside a plain transfer of the same file; or, with --rounds, churn with `repair`."""
+"""`scatter` and `fetch` beside a direct transfer of the same file; or, with --rounds, churn with `repair`."""
 
 import random
 import statistics
@@ -10,7 +10,7 @@ from pathlib import Path
 
 from harness import COMMAND, MIB, Bench, Peer, arguments
 
-FETCH, SEND, SEND_STORED = "plain fetch", "plain seed and fetch", "plain seed and fetch of the stored bytes"
+FETCH, SEND, SEND_STORED = "direct fetch", "direct seed and fetch", "direct seed and fetch of the stored bytes"
 
 
 class Nodes:
@@ -46,7 +46,7 @@ def fetch(bench, link, original):
     return peer.run_out(original)
 
 
-def plain(bench, path):
+def direct(bench, path):
     """The seconds for `seed` to be ready, and for `fetch`."""
     path.touch()  # so that it is hashed again, as `scatter` must
     seeder = bench.seed(path)
@@ -59,8 +59,8 @@ def plain(bench, path):
 def race(bench, nodes, path, options):
     rows, stored = {}, bench.file(int(options.mib * MIB * options.redundancy), "stored.bin")
     for _ in range(options.runs):
-        ready, seconds = plain(bench, path)
-        times = {FETCH: seconds, SEND: ready + seconds, SEND_STORED: sum(plain(bench, stored))}
+        ready, seconds = direct(bench, path)
+        times = {FETCH: seconds, SEND: ready + seconds, SEND_STORED: sum(direct(bench, stored))}
         for code in options.codes:
             flags = "--code", code, "--redundancy", options.redundancy
             scattered = nodes.run("scattered", "scatter", path, *flags, nodes=nodes.living)
@@ -73,7 +73,7 @@ def race(bench, nodes, path, options):
     for name, seconds in medians.items():
         print(f"{name:<42}{seconds:6.2f} s  ({min(rows[name]):.2f} to {max(rows[name]):.2f})")
         for rival in (
-            [] if name.startswith("plain") else [SEND, SEND_STORED] if "scatter" in name else [FETCH]
+            [] if name.startswith("direct") else [SEND, SEND_STORED] if "scatter" in name else [FETCH]
         ):
             print(f"    {medians[rival] / seconds:.2f} of the speed of a {rival}")
 
@@ -109,7 +109,7 @@ def main():
         codes=(["online"], "the codes to measure"),
         runs=(3, "how many times"),
         rounds=(0, "lose a fifth of the nodes, add as many and repair, this many times"),
-        folder=("", "where the nodes keep their blocks; by default in memory, like the plain copy"),
+        folder=("", "where the nodes keep their blocks; by default in memory, like the direct copy"),
     )
     with Bench() as bench:
         folder = Path(bench.enter_context(tempfile.TemporaryDirectory(dir=options.folder or bench.folder)))

@@ -77,9 +77,9 @@ def test_blocks_may_be_bytes_or_a_strided_array():
 
 def test_write_touches_only_its_blocks():
     encoder = OnlineCode(5000, 100).encoder(message_of(5000))
-    train = bytearray(b"." * (2 * 130 + 120))
-    encoder.write(3, 10, 3, memoryview(train)[20:], 130)
-    assert train == b"." * 20 + (b"." * 30).join(row.tobytes() for row in encoder.blocks(3, 10, 3))
+    batch = bytearray(b"." * (2 * 130 + 120))
+    encoder.write(3, 10, 3, memoryview(batch)[20:], 130)
+    assert batch == b"." * 20 + (b"." * 30).join(row.tobytes() for row in encoder.blocks(3, 10, 3))
 
 
 @both_codes

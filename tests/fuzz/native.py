@@ -149,8 +149,8 @@ def solver(random):
         assert result is REFUSED if each.missing else out == composite
 
 
-def _open(key, train):
-    runs = key.open_train(train, out := exact(bytes(len(train))))
+def _open(key, batch):
+    runs = key.open_batch(batch, out := exact(bytes(len(batch))))
     return runs, bytes(out[NAME_SIZE:][: sum(run[1] for run in runs) * BLOCK_SIZE])
 
 
@@ -165,7 +165,7 @@ def packets(random):
         assert (agree(ours.open, twin.open, exact(given)) is None) == (given != packet)
 
     rows = random.choice([0, 1, 2, 3, 5, 17] * 8 + [256])
-    train, row = exact(random.randbytes(rows * PACKET_SIZE)), 0
+    batch, row = exact(random.randbytes(rows * PACKET_SIZE)), 0
     while row < rows:
         count, first = random.randint(1, rows - row), random.choice([row, (1 << 32) - rows + row])
         name = (
@@ -176,22 +176,22 @@ def packets(random):
         agree(
             ours.seal_run,
             twin.seal_run,
-            train,
+            batch,
             index,
             (row, count, random.choice([3, 4, 4, 5]), first, *name),
         )
         row += count
     for _ in range(random.randrange(3) if rows else 0):
-        train[random.randrange(len(train))] ^= 1 << random.randrange(8)
-    assert _open(ours, train) == _open(twin, train)
+        batch[random.randrange(len(batch))] ^= 1 << random.randrange(8)
+    assert _open(ours, batch) == _open(twin, batch)
 
     # The twins trust their callers with sizes, so from here on only the extension is tried.
     attempt(
-        ours.open_train, filled(random, random.choice([rows, 257]) * PACKET_SIZE), filled(random, len(train))
+        ours.open_batch, filled(random, random.choice([rows, 257]) * PACKET_SIZE), filled(random, len(batch))
     )
-    attempt(ours.open_train, train, filled(random, len(train)))
+    attempt(ours.open_batch, batch, filled(random, len(batch)))
     run = [near(random, value) for value in (0, rows, 4, 0, 0, 0, 0)]
-    attempt(ours.seal_run, filled(random, len(train)), near(random, index), run)
+    attempt(ours.seal_run, filled(random, len(batch)), near(random, index), run)
     attempt(ours.seal, near(random, 3), near(random, index), near(random, 0), b"")
     sizes = near(random, 12), near(random, 16)
     attempt(extension.new_key, *kernel._FUNCTIONS[cipher], *sizes, random.randbytes(random.randrange(40)))

@@ -1,5 +1,6 @@
 """Targets that feed live hosts on the virtual network. The honest transfer must still end right."""
 
+import itertools
 from functools import cache
 from random import Random
 
@@ -9,7 +10,8 @@ from virtual import Swarm, link
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import Manifest, Segment, digest
 from p2pfountain.kernels.packets import PACKET_SIZE
-from p2pfountain.swarm.peer import _ARGUMENTS
+from p2pfountain.swarm.messages import Kind
+from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.handshake import hello as wire_handshake
 from p2pfountain.wire.reliable import MAX_MESSAGE
 from p2pfountain.wire.session import CONTROL
@@ -56,14 +58,14 @@ def host(random):
         swarm.run(0.03)
         for _ in range(20):
             source, _ = random.choice(seen)
-            train = [random.choice(seen)[1] for _ in range(random.choice([1, 1, 3]))]
-            data = b"".join(damage(random, packet) if random.random() < 0.8 else packet for packet in train)
+            batch = [random.choice(seen)[1] for _ in range(random.choice([1, 1, 3]))]
+            data = b"".join(damage(random, packet) if random.random() < 0.8 else packet for packet in batch)
             victim = random.choice(machines)
             # A true hello that is copied ahead of itself costs its caller one call, which is then made anew.
             victim.receive(random.choice([source, STRANGER]), data)
             victim.wake()
     swarm.finish()
-    assert not any(machine.share.neighbours.liars for machine in machines)
+    assert not any(machine.share.reputation.liars for machine in machines)
 
 
 def _message(random, swarm):
@@ -81,7 +83,7 @@ def _message(random, swarm):
         "peers": [[random.randbytes(random.choice([6, 18])) for _ in range(3)]], "more": [],
         "introduce": [random.randbytes(random.choice([6, 18]))], "knock": [random.randbytes(6)],
     }  # fmt: skip
-    kind = random.choice(list(_ARGUMENTS))
+    kind = random.choice(list(Kind)).spelling
     return [kind, *arguments[kind]]
 
 
@@ -93,16 +95,16 @@ def _send_message(random, swarm, rogue, session):
 
 def _send_blocks(random, swarm, rogue, session):
     count = random.choice([1, 2, 40])
-    train = memoryview(bytearray(random.randbytes(count * PACKET_SIZE)))
+    batch = memoryview(bytearray(random.randbytes(count * PACKET_SIZE)))
     name = number(random, 4) % (1 << 22), number(random, 2) % (1 << 29), number(random, 40) % 8192
     run = 0, count, random.choice([4, 5]), session._number, name[0], name[1], min(name[2], 8192 - count)
-    session.terms.send_key.seal_run(train, session.terms.their_index, run)
+    session.terms.send_key.seal_run(batch, session.terms.their_index, run)
     session._number += count
-    swarm.world.send(rogue, session.route.address, bytes(train))
+    swarm.world.send(rogue, session.route.address, bytes(batch))
 
 
 def _send_control(random, swarm, rogue, session):
-    top, channel = session._inbox.top, session._channel
+    top, channel = session._received.top, session._messages
     fields = {
         "a": [max(0, top - random.randrange(8)), bytes([random.randrange(4)]), abs(number(random, 30000))],
         "n": random.randrange(channel.expected + 1), "e": True, "again": True,
@@ -128,16 +130,22 @@ def _with_rogue(random, acts, prepare=lambda rogue: None):
     )
     prepare(rogue)
     victims[1].share.add_sources([rogue.address])
-    for _ in range(40):
-        swarm.run(0.02)
+    # The rogue goes on until the honest fetcher is done: it must not be able to hold that up.
+    for step in itertools.count():
+        swarm.run(0.02 if step < 40 else 0.1)
+        if step >= 40 and victims[1].fetch.complete:
+            break
+        assert swarm.world.now < 120, "the rogue has stalled the fetch"
         if not rogue.host.endpoint.sessions and rogue.host.shares and random.random() < 0.5:
-            rogue.host.endpoint.lobby.call(swarm.world.now, rogue.share, random.choice(victims).address, 1)
+            rogue.host.endpoint.handshakes.call(
+                swarm.world.now, rogue.share, random.choice(victims).address, 1
+            )
         for session in list(rogue.host.endpoint.sessions.values()):
             for _ in range(random.randrange(4)):
                 random.choice(acts)(random, swarm, rogue, session)
         rogue.wake()
-    rogue.kill()
-    swarm.finish()
+    assert victims[1].target.data == swarm.source.data
+    assert victims[0].address not in victims[1].share.reputation.liars
 
 
 def messages(random):
@@ -166,10 +174,10 @@ def handshake(random):
 
     def hang_up(random, swarm, rogue, session):
         if random.random() < 0.15:
-            session.close("again")
+            session.close(CloseReason.UNKNOWN, "again")
 
     wire_handshake._offer = offer
     try:
-        _with_rogue(random, [hang_up], lambda rogue: rogues.append(rogue.host.endpoint.lobby.profile))
+        _with_rogue(random, [hang_up], lambda rogue: rogues.append(rogue.host.endpoint.handshakes.profile))
     finally:
         wire_handshake._offer = honest

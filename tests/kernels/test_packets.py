@@ -16,25 +16,25 @@ RUNS = [
 
 
 def sealed(key):
-    train = memoryview(bytearray(Random(1).randbytes(23 * PACKET_SIZE)))
-    blocks = [bytes(train[row * PACKET_SIZE + BLOCK_OFFSET :][:BLOCK_SIZE]) for row in range(23)]
+    batch = memoryview(bytearray(Random(1).randbytes(23 * PACKET_SIZE)))
+    blocks = [bytes(batch[row * PACKET_SIZE + BLOCK_OFFSET :][:BLOCK_SIZE]) for row in range(23)]
     for run in RUNS:
-        key.seal_run(train, 0xABCDEF, run)
-    return train, blocks
+        key.seal_run(batch, 0xABCDEF, run)
+    return batch, blocks
 
 
-def opened(key, train):
-    out = memoryview(bytearray(len(train)))
-    runs = key.open_train(train, out)
+def opened(key, batch):
+    out = memoryview(bytearray(len(batch)))
+    runs = key.open_batch(batch, out)
     return runs, bytes(out[NAME_SIZE:][: sum(run[1] for run in runs) * BLOCK_SIZE])
 
 
 @pytest.mark.parametrize("cipher", [AEGIS, CHACHA])
 def test_the_kernel_and_its_twin_agree(cipher):
     plain, compiled = packets.PlainKey(cipher, SECRET), packets.CompiledKey(cipher, SECRET)
-    train, blocks = sealed(compiled)
-    assert train == sealed(plain)[0]
-    assert opened(plain, train) == opened(compiled, train) == (RUNS, b"".join(blocks))
+    batch, blocks = sealed(compiled)
+    assert batch == sealed(plain)[0]
+    assert opened(plain, batch) == opened(compiled, batch) == (RUNS, b"".join(blocks))
 
 
 @pytest.mark.parametrize("cipher", [AEGIS, CHACHA])
@@ -42,9 +42,9 @@ def test_the_kernel_and_its_twin_agree(cipher):
 @pytest.mark.parametrize("byte", [0, 2, 5, 9, 600, PACKET_SIZE - 20, PACKET_SIZE - 1])
 def test_an_altered_packet_drops_out_alone(cipher, kind, byte):
     key = kind(cipher, SECRET)
-    train, blocks = sealed(key)
-    train[3 * PACKET_SIZE + byte] ^= 1
-    runs, data = opened(key, train)
+    batch, blocks = sealed(key)
+    batch[3 * PACKET_SIZE + byte] ^= 1
+    runs, data = opened(key, batch)
     assert runs[:2] == [(0, 3, 4, 100, 7, 12345, 0), (3, 16, 4, 104, 7, 12345, 4)]
     assert data == b"".join(blocks[:3] + blocks[4:])
 
@@ -61,10 +61,10 @@ def test_single_packets_agree_and_are_refused_when_cut(cipher, size):
 
 
 def test_the_kernel_checks_every_length():
-    key, train = packets.CompiledKey(AEGIS, SECRET), memoryview(bytearray(2 * PACKET_SIZE))
+    key, batch = packets.CompiledKey(AEGIS, SECRET), memoryview(bytearray(2 * PACKET_SIZE))
     for row, count in [(0, 3), (2, 1), (-1, 1), (1, -1), (2**62, 2**62)]:
         with pytest.raises(ValueError, match="does not fit"):
-            key.seal_run(train, 1, (row, count, 4, 0, 0, 0, 0))
-    for given, out in [(train[:-1], train), (train, train[:-1])]:
-        with pytest.raises(ValueError, match="whole train"):
-            key.open_train(given, out)
+            key.seal_run(batch, 1, (row, count, 4, 0, 0, 0, 0))
+    for given, out in [(batch[:-1], batch), (batch, batch[:-1])]:
+        with pytest.raises(ValueError, match="whole batch"):
+            key.open_batch(given, out)

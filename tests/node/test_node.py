@@ -46,7 +46,7 @@ async def test_ipv6(original):
 
 async def test_without_aes_instructions_on_one_side(original):
     def forget_aes(seeder):
-        lobby = seeder._driver.host.endpoint.lobby
+        lobby = seeder._driver.host.endpoint.handshakes
         lobby.profile = lobby.profile._replace(has_aes=False)
 
     await copy(original, prepare=forget_aes)
@@ -56,11 +56,11 @@ async def test_without_aes_instructions_on_one_side(original):
 @pytest.mark.parametrize("code", [errno.EIO, errno.EINVAL, errno.EMSGSIZE])
 async def test_offload_that_fails_in_mid_transfer_is_turned_off(original, code):
     class Failing(socket.socket):
-        trains = 0
+        batches = 0
 
         def sendmsg(self, buffers, ancillary, flags, address):
-            self.trains += bool(ancillary)
-            if ancillary and self.trains > 10:
+            self.batches += bool(ancillary)
+            if ancillary and self.batches > 10:
                 raise OSError(code, "no offload")
             return super().sendmsg(buffers, ancillary, flags, address)
 
@@ -75,7 +75,7 @@ async def test_offload_that_fails_in_mid_transfer_is_turned_off(original, code):
 
     await copy(original, prepare=swap)
     seen[1].close()
-    assert (seen[0].offload, seen[0].socket.trains) == (False, 11)
+    assert (seen[0].offload, seen[0].socket.batches) == (False, 11)
 
 
 async def test_a_fetcher_can_seed_on(original, tmp_path):

@@ -15,7 +15,7 @@ from p2pfountain.node import driver
 from p2pfountain.node.sockets import udp_linux
 from p2pfountain.node.sockets.udp import Udp, bind
 from p2pfountain.node.sockets.udp_linux import LinuxUdp
-from p2pfountain.wire.session import Route
+from p2pfountain.wire.carrier import Route
 
 DATA = Random(6).randbytes(3_000_000)
 linux = pytest.mark.skipif(sys.platform != "linux", reason="offload and the native drain are Linux's")
@@ -60,12 +60,12 @@ async def test_the_portable_socket(transfer):
 @pytest.mark.parametrize("code", [errno.EIO, errno.EINVAL, errno.EMSGSIZE], ids=errno.errorcode.get)
 async def test_offload_is_not_tried_again_after_it_fails(transfer, code):
     class Fickle(socket.socket):
-        trains = 0
+        batches = 0
 
         def sendmsg(self, buffers, *more):
             if len(buffers[0]) > PACKET_SIZE:
-                self.trains += 1
-                if self.trains > 5:
+                self.batches += 1
+                if self.batches > 5:
                     raise OSError(code, "offload failed")
             return super().sendmsg(buffers, *more)
 
@@ -75,7 +75,7 @@ async def test_offload_is_not_tried_again_after_it_fails(transfer, code):
         return LinuxUdp(wrapped)
 
     seeder, _ = await transfer(adopt)
-    assert (seeder.offload, seeder.socket.trains) == (False, 6)
+    assert (seeder.offload, seeder.socket.batches) == (False, 6)
 
 
 def packets(data):
@@ -83,9 +83,9 @@ def packets(data):
 
 
 def send_one(random, sender, address):
-    """Sends a datagram or a train, and returns the packets that should come of it."""
-    kind = random.choice(["single", "single", "train", "segments"])
-    if kind == "train":
+    """Sends a datagram or a batch, and returns the packets that should come of it."""
+    kind = random.choice(["single", "single", "batch", "segments"])
+    if kind == "batch":
         data = random.randbytes(random.randint(2, 6) * PACKET_SIZE + random.choice([0, 0, 77]))
         sender.send(Route(address), data)
         return packets(data)
@@ -107,7 +107,7 @@ def send_one(random, sender, address):
 @pytest.mark.parametrize("no_offload", ["", "1"], ids=["offload", "plain"])
 @pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
 def test_both_drains_give_exactly_the_packets_that_were_sent(monkeypatch, host, no_offload, receive):
-    """Where one train ends and the next begins is free; the packets, their order and their source are not."""
+    """Where one batch ends and the next begins is free; the packets, their order and their source are not."""
     try:
         with socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET, socket.SOCK_DGRAM) as probe:
             probe.bind((host, 0))

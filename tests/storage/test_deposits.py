@@ -9,7 +9,7 @@ from p2pfountain.errors import InputError, NoProgressError, StorageError
 from p2pfountain.formats.address import join_address
 from p2pfountain.storage.deposits.collect import Collect
 from p2pfountain.storage.deposits.deposit import deposit
-from p2pfountain.storage.deposits.plan import Spread
+from p2pfountain.storage.deposits.plan import SlotLayout
 from p2pfountain.storage.deposits.plan_file import read_plan
 from p2pfountain.storage.server.folding import Folded
 from p2pfountain.storage.server.quota import frame, unframe
@@ -31,14 +31,14 @@ class Field(Cluster):
 
     def deposit(self, name, slot=1, data=None):
         producer = next(producer for producer in self.plan.producers if producer.name == name)
-        spread, data = Spread(self.plan, slot), DATA[name] if data is None else data
-        return self.run(self.key, lambda circle: deposit(circle, spread, self.addresses, producer, data))
+        layout, data = SlotLayout(self.plan, slot), DATA[name] if data is None else data
+        return self.run(self.key, lambda pool: deposit(pool, layout, self.addresses, producer, data))
 
     def deposit_all(self, slot=1):
         return [self.deposit(name, slot) for name in SIZES]
 
     def collect(self, slot=1, levels=2):
-        return self.run(self.key, lambda circle: Collect(circle, self.plan, self.addresses, levels).run(slot))
+        return self.run(self.key, lambda pool: Collect(pool, self.plan, self.addresses, levels).run(slot))
 
     def only(self, nodes, action):
         """As if a producer had died after reaching just these nodes."""
@@ -130,7 +130,7 @@ def test_damaged_and_false_blocks_are_never_taken(tmp_path):
     next(iter(field.nodes[0].disk.files.values()))[200] ^= 1
     ((name, data),) = field.nodes[1].disk.files.items()
     folded = Folded.decode(unframe(bytes(data)))
-    folded.blocks = {place: block[::-1] for place, block in folded.blocks.items()}
+    folded.blocks = {shard: block[::-1] for shard, block in folded.blocks.items()}
     field.nodes[1].disk.files[name] = bytearray(frame(folded.encode()))
     for _ in range(4):
         assert field.collect().recovered == DATA
@@ -139,11 +139,11 @@ def test_damaged_and_false_blocks_are_never_taken(tmp_path):
 def test_at_the_quota_the_oldest_slot_goes(tmp_path):
     probe = Field(tmp_path)
     probe.deposit_all()
-    field = Field(tmp_path, quota=int(2.6 * max(node.depot.ledger.used for node in probe.nodes)))
+    field = Field(tmp_path, quota=int(2.6 * max(node.server.quota.used for node in probe.nodes)))
     for slot in (9, 10, 11, 12):
         field.deposit_all(slot)
-    assert all(node.depot.slots.numbers() == [11, 12] for node in field.nodes)
-    assert all(node.depot.ledger.used <= node.depot.ledger.quota for node in field.nodes)
+    assert all(node.server.slots.numbers() == [11, 12] for node in field.nodes)
+    assert all(node.server.quota.used <= node.server.quota.limit for node in field.nodes)
     newest = field.collect(None)
     assert (newest.slot, newest.recovered, field.collect(11).recovered) == (12, DATA, DATA)
     assert field.collect(9).silent == list(SIZES)

@@ -22,7 +22,7 @@ def plan(tmp_path, text, encoding="utf-8", newline="\n"):
 def test_a_plan_is_designed_from_its_wishes(tmp_path):
     found = plan(tmp_path, text := TOP + PRODUCERS + "[[wish]]\nnodes = 1\nlevels = 1\n")
     assert [tuple(producer) for producer in found.producers] == [("a", 0, 1024), ("b", 1, 9216)]
-    assert (found.block_size, found.places) == (40, 514)
+    assert (found.block_size, found.shards) == (40, 514)
     assert len(found.groups[0]) // 4 > found.blocks(found.producers[0]) == 26
     assert all(plan(tmp_path, text, *saved) == found for saved in SAVED)
 

@@ -1,16 +1,18 @@
 """Failing disks, narrow paths and commands that overlap, on the virtual network."""
 
 import pytest
-from stored import Cluster, kill, noise
+from stored import Cluster, kill, noise, shard_file_of
 from virtual import MIB, link
 
 from p2pfountain.errors import NoProgressError, StorageError
 from p2pfountain.formats.link import format_id
 from p2pfountain.storage.scatter.repair import Repair
-from p2pfountain.storage.scatter.scatter import Order
+from p2pfountain.storage.scatter.scatter import ScatterOptions
+from p2pfountain.storage.server.shard_file import HEADER_SIZE
+from p2pfountain.wire.closing import CloseReason
 
 FILES = {"bulk": noise(90_000), "index": noise(10_000)}
-RANKED = Order("plc", 2, ["index"])
+RANKED = ScatterOptions("plc", 2, ["index"])
 
 
 def refuse(*arguments):
@@ -22,20 +24,20 @@ def make_read_only(node):
 
 
 def is_counted_right(node):
-    return node.depot.ledger.used == sum(node.disk.sizes().values())
+    return node.server.quota.used == sum(node.disk.sizes().values())
 
 
 def test_dead_nodes_do_not_crowd_out_the_living_on_a_narrow_path():
     cluster = Cluster(30, link(1, 0.05))
-    share = cluster.scatter(FILES, Order()).id
+    share = cluster.scatter(FILES, ScatterOptions()).id
     kill(cluster.nodes[:13])
     assert cluster.gather(share, cluster.nodes[-1:])[0] == FILES
-    assert len(cluster.health(share, cluster.nodes).places) == 17
+    assert len(cluster.health(share, cluster.nodes).shards) == 17
 
 
 def test_repair_goes_round_a_new_node_that_cannot_write(caplog):
     cluster = Cluster(5)
-    share = cluster.scatter(FILES, Order()).id
+    share = cluster.scatter(FILES, ScatterOptions()).id
     kill(cluster.nodes[:1])
     make_read_only(broken := cluster.add(1)[0])
     repaired = cluster.repair(share)
@@ -48,26 +50,26 @@ def test_repair_goes_round_a_new_node_that_cannot_write(caplog):
 def test_repair_makes_up_for_a_node_that_dies_meanwhile(spare):
     """With a spare node, the one that dies has no new blocks to fail at."""
     cluster = Cluster(6, link(10, 0.02))
-    share = cluster.scatter({"a": noise(MIB)}, Order()).id
+    share = cluster.scatter({"a": noise(MIB)}, ScatterOptions()).id
     kill(cluster.nodes[:1])
     cluster.add(spare)
     cluster.world.at(cluster.world.now + 5, cluster.nodes[1].kill)
     repaired = cluster.repair(share)
-    assert (repaired.health.missing, repaired.failures, len(repaired.health.places)) == (0, [], 4 + spare)
+    assert (repaired.health.missing, repaired.failures, len(repaired.health.shards)) == (0, [], 4 + spare)
 
 
 def test_two_repairs_at_once_store_each_block_once():
     cluster = Cluster(5)
-    share = cluster.scatter(FILES, Order()).id
+    share = cluster.scatter(FILES, ScatterOptions()).id
     kill(cluster.nodes[:1])
 
-    async def both(circle):
-        other = type(circle)(circle.crew, cluster.key)
-        runs = [circle.crew.start(Repair(cluster.holders(each, share)).run()) for each in (circle, other)]
+    async def both(pool):
+        other = type(pool)(cluster.client.host.endpoint, pool.tasks, cluster.key)
+        runs = [pool.tasks.start(Repair(cluster.holders(each, share)).run()) for each in (pool, other)]
         return [await run for run in runs]
 
     assert [(each.health.missing, each.failures) for each in cluster.run(cluster.key, both)] == [(0, [])] * 2
-    assert [len(node.depot.ledger.names(".*lot")) for node in cluster.living] == [2] * 4
+    assert [len(node.server.quota.names(".*lot")) for node in cluster.living] == [2] * 4
     assert all(map(is_counted_right, cluster.living))
 
 
@@ -90,7 +92,7 @@ def test_a_small_top_level_is_written_when_the_rest_is_lost_midway():
 
 def test_a_node_that_only_gives_errors_is_no_progress():
     cluster = Cluster(3)
-    share = cluster.scatter(FILES, Order()).id
+    share = cluster.scatter(FILES, ScatterOptions()).id
     for node in cluster.nodes:
         node.disk.read = refuse
     cluster.world.at(cluster.world.now + 40, pytest.fail, "it never gives up")
@@ -100,14 +102,14 @@ def test_a_node_that_only_gives_errors_is_no_progress():
 
 def test_a_node_whose_disk_hangs_is_passed_over():
     cluster = Cluster(5)
-    share = cluster.scatter(FILES, Order()).id
-    cluster.nodes[0].depot.queue = lambda attendant: None
+    share = cluster.scatter(FILES, ScatterOptions()).id
+    cluster.nodes[0].machine.host.runtime.jobs.submit = lambda job: None
     assert cluster.health(share).silent == [cluster.nodes[0].address]
 
 
 @pytest.mark.parametrize("ending", [".record", ".lot"])
 @pytest.mark.parametrize("only_the_sync", [False, True])
-def test_a_seal_that_fails_leaves_nothing_of_a_new_share(ending, only_the_sync):
+def test_a_commit_that_fails_leaves_nothing_of_a_new_share(ending, only_the_sync):
     cluster = Cluster(5)
     disk = cluster.nodes[0].disk
     rename = disk.rename
@@ -119,7 +121,7 @@ def test_a_seal_that_fails_leaves_nothing_of_a_new_share(ending, only_the_sync):
             refuse()
 
     disk.rename = failing
-    assert len(cluster.scatter(FILES, Order()).nodes) == 4
+    assert len(cluster.scatter(FILES, ScatterOptions()).nodes) == 4
     assert disk.files == {} and is_counted_right(cluster.nodes[0])
 
 
@@ -127,15 +129,64 @@ def test_a_draft_that_could_not_be_removed_goes_later():
     cluster = Cluster(5)
     disk = cluster.nodes[0].disk
     disk.rename = disk.remove = refuse
-    cluster.scatter(FILES, Order())
+    cluster.scatter(FILES, ScatterOptions())
     del disk.rename, disk.remove
-    assert len(cluster.scatter(FILES, Order()).nodes) == 5
-    assert not cluster.nodes[0].depot.ledger.names(".*draft") and is_counted_right(cluster.nodes[0])
+    assert len(cluster.scatter(FILES, ScatterOptions()).nodes) == 5
+    assert not cluster.nodes[0].server.quota.names(".*draft") and is_counted_right(cluster.nodes[0])
 
 
 def test_a_scatter_says_so_if_it_cannot_make_up_for_a_node(caplog):
     cluster = Cluster(5, quota=62_000)
     make_read_only(cluster.nodes[0])
-    scattered = cluster.scatter(FILES, Order())
+    scattered = cluster.scatter(FILES, ScatterOptions())
     assert format_id(scattered.id, scattered=True) in caplog.text
     assert "less redundancy than was asked for" in caplog.text
+
+
+def leave_again_and_again(cluster, node):
+    for connection in node.server.link_tier.connections:
+        connection.session.close(CloseReason.LEAVING)
+    node.machine.wake()
+    cluster.world.at(cluster.world.now + 1, leave_again_and_again, cluster, node)
+
+
+@pytest.mark.parametrize("corrupt", [False, True])
+def test_a_node_that_keeps_leaving_does_not_keep_a_hopeless_fetch_alive(corrupt):
+    cluster = Cluster(5)
+    share = cluster.scatter(FILES, ScatterOptions()).id
+    kill(cluster.nodes[3 if corrupt else 1 :])
+    if corrupt:
+        _, data = shard_file_of(cluster.nodes[0])
+        data[HEADER_SIZE:] = noise(len(data) - HEADER_SIZE)
+    leave_again_and_again(cluster, cluster.nodes[0])
+    cluster.world.at(cluster.world.now + 200, pytest.fail, "it never gives up")
+    with pytest.raises(NoProgressError):
+        cluster.gather(share, timeout=20)
+
+
+def test_a_node_that_has_left_many_times_counts_again_once_data_is_verified():
+    cluster = Cluster(1)
+
+    async def task(pool):
+        counts = []
+        for _ in range(10):
+            remote = await pool.connect(cluster.nodes[0].address)
+            await remote.ask(bytes, "slots", bytes(16))
+            remote.session.close(CloseReason.LEAVING)
+            counts.append(pool.progress)
+        pool.confirm_progress()
+        await (await pool.connect(cluster.nodes[0].address)).ask(bytes, "slots", bytes(16))
+        return counts, pool.progress
+
+    assert cluster.run(cluster.key, task) == ([1, 2, 3] + [4] * 7, 11)
+
+
+def test_a_false_record_is_read_once_and_is_no_progress():
+    cluster = Cluster(3)
+    share, asked = cluster.scatter(FILES, ScatterOptions()).id, []
+    kill(cluster.nodes[1:])
+    cluster.nodes[0].server.store.record = lambda *arguments: asked.append(arguments) or noise(5000)
+    cluster.world.at(cluster.world.now + 100, pytest.fail, "it never gives up")
+    with pytest.raises(NoProgressError):
+        cluster.gather(share, cluster.nodes, timeout=20)
+    assert len(asked) == 1

@@ -9,7 +9,7 @@ from benchmarks import deposits_case as case
 from benchmarks import sensor_grid
 from benchmarks.deposits_wire import Wired
 
-from p2pfountain.storage.deposits.plan import Producer, Spread
+from p2pfountain.storage.deposits.plan import Producer, SlotLayout
 
 
 @cache
@@ -23,7 +23,7 @@ def field():
 
 
 def test_sparse_sends_15_times_fewer_blocks():
-    dense = Spread(case.case_3(case.DENSE), 0)
+    dense = SlotLayout(case.case_3(case.DENSE), 0)
     assert sum(len(dense.nodes_of(each)) for each in dense.plan.producers) >= 15 * slot(case.SPARSE).sent
 
 
@@ -44,20 +44,20 @@ def test_sparse_meets_the_wishes():
     assert (case.mean_levels(runs, 240), case.mean_levels(runs, 500)) == (1, 2)
 
 
-def test_each_block_has_its_share_of_places_in_its_own_level():
-    spread = slot(case.SPARSE).spread
-    for producer in spread.plan.producers:
-        places, own = spread.factors(producer), spread.plan.groups[producer.level]
-        share = len(places) * len(own) / len(spread.plan.eligible(producer.level))
-        assert abs(sum(place in own for place in places) - share) < 1
+def test_each_block_has_its_fraction_of_shards_in_its_own_level():
+    layout = slot(case.SPARSE).layout
+    for producer in layout.plan.producers:
+        shards, own = layout.factors(producer), layout.plan.groups[producer.level]
+        expected = len(shards) * len(own) / len(layout.plan.eligible(producer.level))
+        assert abs(sum(shard in own for shard in shards) - expected) < 1
 
 
 @pytest.mark.parametrize("densities", [case.DENSE, (0.6, 0.6, 0.8)])
 def test_the_wire_sends_and_stores_what_the_direct_count_says(densities):
-    plan = replace(case.case_3(), nodes=case.NODES[:16], producers=case.producers((2, 4, 8), 2), places=28)
+    plan = replace(case.case_3(), nodes=case.NODES[:16], producers=case.producers((2, 4, 8), 2), shards=28)
     direct = case.Slot(replace(plan, densities=densities), 0)
     wired = Wired(direct)
-    assert sum(map(wired.deposit, plan.producers)) == direct.sent < direct.sent_to_places
+    assert sum(map(wired.deposit, plan.producers)) == direct.sent < direct.sent_to_shards
     assert wired.stored() == direct.nodes
     assert wired.collect(3).recovered == direct.data
 
@@ -66,12 +66,12 @@ def test_the_wire_sends_and_stores_what_the_direct_count_says(densities):
     ("row", "plan"),
     [
         ("sparse", case.case_3()),
-        ("dense", replace(case.case_3(case.DENSE), distribution=case.CASE_2_SHARES)),
+        ("dense", replace(case.case_3(case.DENSE), distribution=case.CASE_2_FRACTIONS)),
     ],
 )
 def test_hop_costs_are_within_5_percent_of_table_iii(row, plan):
     assert field().neighbours == pytest.approx(9.535, rel=0.02)
-    cost = field().cost(Spread(plan, 0, field().owner), sensor_grid.homes(512))
+    cost = field().cost(SlotLayout(plan, 0, field().owner), sensor_grid.homes(512))
     assert cost.hops == pytest.approx(case.TABLE_III[row], rel=0.05)
     assert 0 < cost.stuck < 0.02
 

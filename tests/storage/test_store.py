@@ -3,36 +3,36 @@
 import os
 
 import pytest
-from stored import Cluster, noise
+from stored import Cluster, is_idle, noise
 from virtual import link
 
 from p2pfountain.errors import InputError, NoProgressError, StorageError
 from p2pfountain.files.disk import FolderDisk
 from p2pfountain.sim.network.memory import MemoryDisk
-from p2pfountain.storage.rpc.pool import nothing
-from p2pfountain.storage.scatter.scatter import Order
-from p2pfountain.storage.server import server
+from p2pfountain.storage.rpc.remote import no_body
+from p2pfountain.storage.scatter.scatter import ScatterOptions
+from p2pfountain.storage.server import scheduler
 from p2pfountain.storage.server.folding import Deposit, Fold, Folded
-from p2pfountain.storage.server.quota import Ledger
+from p2pfountain.storage.server.quota import Quota
 from p2pfountain.storage.server.requests import Requests
-from p2pfountain.storage.server.shard_file import Lot
-from p2pfountain.storage.server.shard_store import Label, Shelf, id_of
-from p2pfountain.storage.server.slots import Slots
+from p2pfountain.storage.server.shard_file import ShardFile
+from p2pfountain.storage.server.shard_store import Label, ShardStore, id_of
+from p2pfountain.storage.server.slots import SlotStore
 from p2pfountain.wire.fields import pack
 
 FILES = {"a": noise(100_000)}
 
 
 def ask(cluster, secret, *head, body=b""):
-    async def task(circle):
-        return await (await circle.reach(cluster.nodes[0].address)).ask(bytes, *head, body=body)
+    async def task(pool):
+        return await (await pool.connect(cluster.nodes[0].address)).ask(bytes, *head, body=body)
 
     return cluster.run(secret, task)
 
 
 def test_a_link_reads_its_own_share_and_changes_nothing():
     cluster = Cluster(3)
-    share, other = (cluster.scatter(FILES, Order()).id for _ in range(2))
+    share, other = (cluster.scatter(FILES, ScatterOptions()).id for _ in range(2))
     before = cluster.disks()
     assert id_of(ask(cluster, share, "record", share, 0)) == share
     for head in [
@@ -53,22 +53,22 @@ def test_a_link_reads_its_own_share_and_changes_nothing():
     assert cluster.disks() == before
 
 
-def test_a_long_parcel_crosses_streams_and_loss():
+def test_a_long_body_crosses_streams_and_loss():
     cluster, record = Cluster(1, link(1000, 0.004, loss=0.03)), noise(11 << 20)
     ask(cluster, cluster.key, "seal", id_of(record), body=pack([record, Label().encode()]))
     assert cluster.nodes[0].disk.files[f"{id_of(record).hex()}.record"] == record
 
 
 def test_more_requests_than_it_works_on_at_once_are_all_answered(monkeypatch):
-    monkeypatch.setattr(server, "AT_WORK", 2)
+    monkeypatch.setattr(scheduler, "MOST_ACTIVE", 2)
     cluster = Cluster(3)
-    share = cluster.scatter(FILES, Order()).id
+    share = cluster.scatter(FILES, ScatterOptions()).id
 
-    async def task(circle):
-        node = await circle.reach(cluster.nodes[0].address)
-        return [await promise for promise in [node.ask(nothing, "record", share, 0) for _ in range(100)]]
+    async def task(pool):
+        node = await pool.connect(cluster.nodes[0].address)
+        return [await promise for promise in [node.ask(no_body, "record", share, 0) for _ in range(100)]]
 
-    assert len(cluster.run(share, task)) == 100 and cluster.nodes[0].depot._at_work == 0
+    assert len(cluster.run(share, task)) == 100 and is_idle(cluster.nodes[0])
 
 
 class Crash(BaseException):
@@ -99,35 +99,35 @@ class FailingDisk(MemoryDisk):
         super().remove(name)
 
 
-def life(ledger, acknowledged):
-    shelf, slots, lot = Shelf(ledger), Slots(ledger), Lot(2, 10, 8, 0b101)
+def life(quota, acknowledged):
+    store, slots, shard_file = ShardStore(quota), SlotStore(quota), ShardFile(2, 10, 8, 0b101)
     for record in (b"first", b"second"):
-        draft = shelf.open(lot, 500)
+        draft = store.open(shard_file, 500)
         for stripe in range(2):
-            shelf.put(draft, stripe, noise(36, stripe))
-        shelf.seal(id_of(record), draft, record, Label(b"name"))
+            store.put(draft, stripe, noise(36, stripe))
+        store.commit(id_of(record), draft, record, Label(b"name"))
         acknowledged.append(record)
     for producer in "ab":
         slots.fold(bytes(16), 1, 4, Fold(Deposit(producer, b"x", 4, 1), {0: b"\1"}), noise(4, producer))
         acknowledged.append(producer)
     acknowledged.remove(b"first")
-    shelf.discard(id_of(b"first"))
+    store.discard(id_of(b"first"))
 
 
 @pytest.mark.parametrize("kind", [Crash, StorageError])
 def test_a_failure_at_any_step_keeps_what_was_acknowledged_and_nothing_torn(kind):
     steps = FailingDisk()
-    life(Ledger(steps, 1 << 20), [])
+    life(Quota(steps, 1 << 20), [])
     for at in range(-1 - steps.at):
         disk, acknowledged = FailingDisk(), []
         disk.at, disk.kind = at, kind
         with pytest.raises(kind):
-            life(Ledger(disk, 1 << 20), acknowledged)
-        shelf, slots = Shelf(ledger := Ledger(disk, 1 << 20)), Slots(ledger)
-        assert ledger.used == sum(disk.sizes().values()) and not ledger.names(".*draft")
+            life(Quota(disk, 1 << 20), acknowledged)
+        store, slots = ShardStore(quota := Quota(disk, 1 << 20)), SlotStore(quota)
+        assert quota.used == sum(disk.sizes().values()) and not quota.names(".*draft")
         for record in (b"first", b"second"):
-            if shelf.places(share := id_of(record)) or record in acknowledged:
-                assert shelf.has_record(share) and [shelf.read(share, n, 0b101) for n in (0, 1)] == [
+            if store.shards(share := id_of(record)) or record in acknowledged:
+                assert store.has_record(share) and [store.read(share, n, 0b101) for n in (0, 1)] == [
                     noise(36, 0),
                     noise(36, 1),
                 ]
@@ -154,11 +154,11 @@ def test_each_change_to_the_real_disk_is_synced_before_it_returns(tmp_path, monk
 
 
 def test_a_piece_that_waited_behind_an_open_does_not_bring_the_old_draft_back():
-    ledger = Ledger(disk := MemoryDisk(), 1 << 20)
-    requests, body = Requests(Shelf(ledger), Slots(ledger), None), memoryview(bytes(18))
-    requests.prepare(["open", 1, 10, 8, b"\1", 0], body)()
-    drop, put = (requests.prepare(head, body) for head in (["open", 0, 0, 0, b"", 0], ["put", 0]))
+    quota = Quota(disk := MemoryDisk(), 1 << 20)
+    requests, body = Requests(ShardStore(quota), SlotStore(quota), None), memoryview(bytes(18))
+    requests.prepare(["open", 1, 10, 8, b"\1", 0], body).work()
+    drop, put = (requests.prepare(head, body).work for head in (["open", 0, 0, 0, b"", 0], ["put", 0]))
     drop()
-    with pytest.raises(InputError, match="no lot is open"):
+    with pytest.raises(InputError, match="no shard file is open"):
         put()
-    assert (disk.files, ledger.used) == ({}, 0)
+    assert (disk.files, quota.used) == ({}, 0)

@@ -14,7 +14,7 @@ from p2pfountain.storage.scatter.shape import Shape
 from p2pfountain.storage.scatter.shard_writer import code_stripe
 from p2pfountain.storage.server.folding import Deposit, Fold, Folded
 from p2pfountain.storage.server.quota import frame
-from p2pfountain.storage.server.shard_file import Lot, join_piece
+from p2pfountain.storage.server.shard_file import ShardFile, join_piece
 from p2pfountain.storage.server.shard_store import id_of
 
 MESSAGE = bytes(at % 251 for at in range(512))
@@ -40,13 +40,15 @@ def vectors():
     shape = SHAPES["online"]
     blocks, roots = coded(shape)
     record = Record(bytes(16), shape, ("",), b"\0", Manifest.of_bytes(MESSAGE), roots[0])
-    assert Record.decode(record.encode()) == record and record.vouches_for(0, 5, blocks[5])
-    lot = Lot(1, 2, proofs.proof_size(512), 0b100001).header() + join_piece([blocks[0], blocks[5]])
+    assert Record.decode(record.encode()) == record and record.verifies(0, 5, blocks[5])
+    shard_file = ShardFile(1, 2, proofs.proof_size(512), 0b100001).header() + join_piece(
+        [blocks[0], blocks[5]]
+    )
     plan, folded = Plan("weather", (), (), 2, 0, "plc", (), ()), Folded(2)
     folded.add(Fold(Deposit("north", plan.digest(7, "north", b"abc"), 3, 2), {4: b"\2\3"}), b"abc\0")
     return found | {
         "id": format_id(id_of(record.encode()), scattered=True),
-        "lot": digest(lot).hex(),
+        "lot": digest(shard_file).hex(),
         "plan id": plan.id.hex(),
         "slot file": digest(frame(folded.encode())).hex(),
         "key": format_key(bytes(range(32))),

@@ -7,10 +7,11 @@ from virtual import MIB, Swarm, link
 
 from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.sim.scenario_file import load_scenario, shipped_names
+from p2pfountain.sim.swarm.liars import Impostor, misbehave
 from p2pfountain.sim.swarm.outcome import Verdict
 from p2pfountain.sim.swarm.scenario import Group, Partition, Role, Scenario, Weibull
 from p2pfountain.sim.swarm.simulate import Simulation, simulate
-from p2pfountain.swarm.peer import Peer
+from p2pfountain.swarm import messages
 
 
 def crowd(size, fetchers, loss=0.0, lifetime=None, **more):
@@ -39,21 +40,24 @@ def test_ten_slices_of_one_segment_add_up(loss):
     swarm, each = Swarm(SEGMENT_SIZE), round(0.105 * 4096)
     seeder = swarm.seeder(link())
 
-    class Stingy(Peer):
+    class Stingy(Impostor):
         given = 0
 
-        def on_credit(self, now, segment, count):
-            count = min(count, each - self.given)
-            self.given += count
-            super().on_credit(now, segment, count)
+        def on_message(self, now, message):
+            kind, arguments = messages.read(message)
+            if kind is messages.Kind.CREDIT:
+                count = min(arguments[1], each - self.given)
+                self.given += count
+                message = messages.credit(arguments[0], count)
+            super().on_message(now, message)
 
     # Apart at first, so that each holds its own slice and nothing else when the seeder goes.
-    seeder.host.peer_type = Stingy
-    seeder.share.ration.on_peer = lambda now, upload: False
+    misbehave(seeder.host, Stingy)
+    seeder.share.super_seeding.add = lambda *arguments: False
     swarm.world.blocked = lambda source, destination: seeder.address not in (source, destination)
     fetchers = [swarm.fetcher(link()) for _ in range(10)]
     swarm.run(1)
-    assert [fetcher.download.blocks_received for fetcher in fetchers] == [each] * 10
+    assert [fetcher.fetch.blocks_received for fetcher in fetchers] == [each] * 10
     seeder.kill()
     swarm.world.blocked = None
     for fetcher in fetchers:

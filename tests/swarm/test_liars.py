@@ -7,14 +7,13 @@ import pytest
 from virtual import MIB, Swarm, link
 
 from p2pfountain.files.target.journal import Saved
-from p2pfountain.kernels.packets import RELAYED
+from p2pfountain.kernels.packets import FORWARDED
 from p2pfountain.sim.network.memory import MemoryTarget
-from p2pfountain.sim.swarm.liars import make_liar
+from p2pfountain.sim.swarm.liars import Impostor, make_liar, misbehave
 from p2pfountain.sim.swarm.outcome import Verdict
 from p2pfountain.sim.swarm.scenario import Group, Lie, Role, Scenario
 from p2pfountain.sim.swarm.simulate import Simulation
-from p2pfountain.swarm.peer import Peer
-from p2pfountain.wire.session import Cargo
+from p2pfountain.wire.listener import BlockRun
 
 SEEDERS = Group("seeder", Role.SEEDER, 10, link(20)), Group("fetcher", Role.FETCHER, 2, link())
 FETCHERS = Group("fetcher", Role.FETCHER, 10, link()), Group("seeder", Role.SEEDER, link=link(50))
@@ -29,7 +28,7 @@ def play(groups, lie=None):
     outcome = simulation.run()
     assert outcome.count(Verdict.DECODED) == len(outcome.fetchers), outcome.failure
     shares = [share for actor in simulation.actors for share in actor.machine.host.shares.values()]
-    banned = {simulation.at_address[at].group.name for share in shares for at in share.neighbours.liars}
+    banned = {simulation.at_address[at].group.name for share in shares for at in share.reputation.liars}
     return outcome.seconds, banned
 
 
@@ -49,7 +48,7 @@ def test_one_liar_against_one_honest_seeder_is_banned(lie, seed):
     make_liar(liar.host, lie)
     fetcher = swarm.fetcher(link(200))
     swarm.finish()
-    assert list(fetcher.share.neighbours.liars) == [liar.address]
+    assert list(fetcher.share.reputation.liars) == [liar.address]
 
 
 @pytest.mark.parametrize("lie", [Lie.ALWAYS, Lie.RARELY])
@@ -60,19 +59,21 @@ def test_with_liars_alone_the_fetch_ends_and_says_so(lie, count):
         make_liar(swarm.seeder(link()).host, lie)
     fetcher = swarm.fetcher(link())
     swarm.run(60)
-    assert "every source sent false blocks" in str(fetcher.download.error)
+    assert "every source sent false blocks" in str(fetcher.fetch.error)
     assert not fetcher.target.finished
     assert all(data == swarm.source.segment(index) for index, data in fetcher.target.segments.items())
 
 
 def test_a_neighbour_that_pushes_junk_holds_nobody_up():
-    class Pusher(Peer):
-        def __init__(self, now, share, session):
-            super().__init__(now, share, session)
+    class Pusher(Impostor):
+        def __init__(self, session, random):
+            super().__init__(session, random)
             session.offer_blocks()
 
-        def fill(self, now, train, room):
-            return [Cargo(RELAYED, 0, swarm.world.random.getrandbits(29), 0, 1, self) for _ in range(room)]
+        def fill(self, now, batch, room):
+            return [
+                BlockRun(FORWARDED, 0, swarm.world.random.getrandbits(29), 0, 1, self) for _ in range(room)
+            ]
 
         def settle(self, position, delivered, lost):
             pass
@@ -81,14 +82,14 @@ def test_a_neighbour_that_pushes_junk_holds_nobody_up():
     swarm.seeder(link(), upload_limit=1e6)
     for _ in range(3):
         swarm.fetcher(link())
-    swarm.fetcher(link(), upload_limit=1e6).host.peer_type = Pusher
+    misbehave(swarm.fetcher(link(), upload_limit=1e6).host, Pusher)
     swarm.fetchers.pop()
     assert swarm.finish() < 6
 
 
 def test_saved_blocks_that_suffice_once_the_false_ones_are_gone():
     swarm, target = Swarm(MIB), MemoryTarget()
-    code = swarm.seeder(link()).share.code(0)
+    code = swarm.seeder(link()).share.inventory.code(0)
     count = code.message_blocks + 20
     target.journal.append(0, Saved([(9, 0, 3)], b"x" * 3 * code.block_size))
     target.journal.append(
@@ -96,4 +97,4 @@ def test_saved_blocks_that_suffice_once_the_false_ones_are_gone():
     )
     fetcher = swarm.fetcher(link(), target=target)
     swarm.finish()
-    assert fetcher.download.blocks_received == 0
+    assert fetcher.fetch.blocks_received == 0

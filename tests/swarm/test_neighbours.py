@@ -3,7 +3,9 @@
 import pytest
 from virtual import MIB, Swarm, link
 
-from p2pfountain.swarm import hearsay, messages, neighbours
+from p2pfountain.swarm import messages
+from p2pfountain.swarm.peers import exchange, neighbours
+from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.fields import pack
 
 
@@ -29,7 +31,7 @@ def test_a_link_that_names_one_seeder_finds_the_swarm():
     swarm = crowd(6, limit=1e6)
     swarm.finish()
     others = {fetcher.address for fetcher in swarm.fetchers}
-    received = [fetcher.download.sources for fetcher in swarm.fetchers]
+    received = [fetcher.fetch.sources for fetcher in swarm.fetchers]
     assert all(others & set(sources) for sources in received)
     from_others = sum(sources[address] for sources in received for address in others)
     assert from_others > 2 / 3 * sum(sources.total() for sources in received)
@@ -41,7 +43,7 @@ def test_neighbour_sets_stay_bounded(monkeypatch):
     swarm, most = crowd(0, MIB // 8, limit=4e4), 0
     for _ in range(30):
         swarm.fetcher(link())
-    while not all(fetcher.download.complete for fetcher in swarm.fetchers):
+    while not all(fetcher.fetch.complete for fetcher in swarm.fetchers):
         assert swarm.world.now < 60
         swarm.run(0.1)
         most = max(most, *(len(machine.share.peers) for machine in swarm.seeders + swarm.fetchers))
@@ -61,8 +63,8 @@ def test_a_silent_address_gets_three_small_packets_however_often_it_is_named():
     swarm.world.send = record
     for _ in range(200):
         swarm.run(0.3)
-        say(swarm.seeders[0], messages.peers([hearsay.pack_for(silent, silent)] * 12))
-    assert not swarm.fetchers[0].download.complete
+        say(swarm.seeders[0], messages.peers([exchange.pack_for(silent, silent)] * 12))
+    assert not swarm.fetchers[0].fetch.complete
     assert len(sizes) == 3
     assert max(sizes) < 500
 
@@ -79,19 +81,19 @@ def test_a_peer_that_returns_on_another_address_is_taken_back(secret):
         assert new.address in addresses(machine)
         assert not secret or old.address not in addresses(machine)
     swarm.finish()
-    assert new.download.blocks_received < 0.8 * new.download.blocks_needed
+    assert new.fetch.blocks_received < 0.8 * new.fetch.blocks_needed
 
 
 def test_a_resumed_fetch_finds_its_old_neighbours_when_the_seeder_is_gone():
     swarm = crowd(1, 2 * MIB, limit=1e6)
     old = swarm.fetcher(link(4))
     swarm.run(3.5)
-    assert swarm.fetchers[0].download.complete and not old.download.complete
+    assert swarm.fetchers[0].fetch.complete and not old.fetch.complete
     old.kill()
     swarm.seeders[0].kill()
     new = swarm.fetcher(link(), target=old.target)
     swarm.finish()
-    assert list(new.download.sources) == [swarm.fetchers[0].address]
+    assert list(new.fetch.sources) == [swarm.fetchers[0].address]
 
 
 @pytest.mark.parametrize("options", [{"shape": link(16)}, {"shape": link(), "upload_limit": 2e6}])
@@ -102,7 +104,7 @@ def test_upload_is_shared_fairly(monkeypatch, options):
     for rtt in (0.01, 0.04, 0.04, 0.12):
         swarm.fetcher(link(rtt=rtt))
     swarm.run(5)
-    received = [fetcher.download.blocks_received for fetcher in swarm.fetchers]
+    received = [fetcher.fetch.blocks_received for fetcher in swarm.fetchers]
     assert min(received) > 0.6 * max(received) > 0
 
 
@@ -126,16 +128,16 @@ def test_a_message_out_of_range_ends_only_its_session(message):
     (peer,) = swarm.fetchers[0].share.peers.values()
     say(swarm.seeders[0], pack(message))
     swarm.finish()
-    assert peer.session.closed.startswith("protocol error")
+    assert peer.session.closed.reason is CloseReason.PROTOCOL_ERROR
 
 
 def test_a_fetch_cancelled_during_its_last_save_does_not_go_on_to_finish():
     swarm = crowd(1, MIB // 4, limit=2e5)
     fetcher, held = swarm.fetchers[0], []
-    saver = fetcher.download._saver
+    saver = fetcher.fetch._saver
     on_saved, saver._on_saved = saver._on_saved, lambda *arguments: held.append(arguments)
     swarm.run(5)
     assert fetcher.target.data == swarm.source.data and not fetcher.target.finished
-    fetcher.host.remove(fetcher.share)
+    fetcher.share.close()
     on_saved(*held.pop())
-    assert not fetcher.host.jobs
+    assert not fetcher.host.runtime.jobs

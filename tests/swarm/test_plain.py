@@ -6,16 +6,16 @@ import pytest
 from virtual import MIB, Swarm, link
 
 from p2pfountain.kernels import packets
-from p2pfountain.sim.swarm.liars import make_liar
-from p2pfountain.sim.swarm.scenario import Lie
+from p2pfountain.sim.swarm.liars import Forger, RareForger
+from p2pfountain.swarm.download.partial import Mode
 
 SIZE = 40 * MIB + 17
 
 
-def until_plain(swarm):
-    """Run until a plain segment is partly in."""
-    schedule = swarm.fetchers[0].download.schedule
-    while not any(partial.plain and partial.rows.count for partial in schedule.open.values()):
+def until_uncoded(swarm):
+    """Run until an uncoded segment is partly in."""
+    table = swarm.fetchers[0].fetch.table
+    while not any(partial.mode is Mode.UNCODED and partial.rows.count for partial in table.partials):
         assert swarm.world.now < 2
         swarm.run(0.002)
 
@@ -25,16 +25,16 @@ def fast(seeders=1, **more):
     for _ in range(seeders):
         swarm.seeder(link(1000, 0.002, **more))
     swarm.fetcher(link(4000, 0.002, **more))
-    until_plain(swarm)
+    until_uncoded(swarm)
     return swarm
 
 
 @pytest.mark.parametrize("more", [{}, {"loss": 0.02, "reorder": 0.01}])
-def test_plain_segments_arrive_whole_from_several_sources(more):
+def test_uncoded_segments_arrive_whole_from_several_sources(more):
     swarm = fast(2, **more)
     swarm.finish()
-    download = swarm.fetchers[0].download
-    assert download.blocks_received < 1.02 * download.blocks_needed
+    fetch = swarm.fetchers[0].fetch
+    assert fetch.blocks_received < 1.02 * fetch.blocks_needed
 
 
 def test_a_slower_source_finishes_what_a_dead_one_began():
@@ -44,23 +44,23 @@ def test_a_slower_source_finishes_what_a_dead_one_began():
     assert swarm.finish() < 5
 
 
-def test_a_source_that_turns_liar_spoils_nothing():
+@pytest.mark.parametrize("impostor", [RareForger, Forger])
+def test_a_source_that_turns_liar_is_banned_and_the_other_is_not(impostor):
     swarm = fast(2)
     liar = swarm.seeders[0]
-    make_liar(liar.host, Lie.RARELY)
-    for peer in liar.share.peers.values():
-        peer.__class__ = liar.host.peer_type
+    (session,) = liar.host.endpoint.sessions.values()
+    session.listener = impostor(session, liar.host.random)
     swarm.finish()
-    assert list(swarm.fetchers[0].share.neighbours.liars) in ([liar.address], [])
+    assert list(swarm.fetchers[0].share.reputation.liars) == [liar.address]
 
 
 def test_a_slower_path_stays_coded():
     swarm = Swarm(15 * MIB)
     swarm.seeder(link(200, 0.002))
-    schedule = swarm.fetcher(link(200, 0.002)).download.schedule
+    table = swarm.fetcher(link(200, 0.002)).fetch.table
     for _ in range(50):
         swarm.run(0.01)
-        assert not any(partial.plain for partial in schedule.open.values())
+        assert not any(partial.mode is Mode.UNCODED for partial in table.partials)
 
 
 def test_spread_agrees_with_its_twin():

@@ -20,9 +20,9 @@ def test_a_small_file_takes_two_round_trips():
 
 def test_a_clean_path_wastes_under_one_percent_and_carries_a_coded_manifest():
     swarm = transfer(128 * MIB, link(2000, rtt=0.01))
-    download = swarm.fetchers[0].download
+    fetch = swarm.fetchers[0].fetch
     assert swarm.source.head.inline is None
-    assert download.blocks_needed <= download.blocks_received < 1.01 * download.blocks_needed
+    assert fetch.blocks_needed <= fetch.blocks_received < 1.01 * fetch.blocks_needed
 
 
 def limited(limits, size=12 * MIB):
@@ -36,7 +36,7 @@ def limited(limits, size=12 * MIB):
 def test_three_limited_seeders_are_nearly_three_times_as_fast():
     one, three = limited([4e6]), limited([4e6] * 3)
     assert one.finish() / three.finish() > 2.8
-    shares = three.fetchers[0].download.sources.values()
+    shares = three.fetchers[0].fetch.sources.values()
     assert len(shares) == 3
     assert min(shares) > 0.3 * sum(shares)
 
@@ -53,7 +53,7 @@ def test_a_very_slow_source_holds_nothing_up(limits):
 def test_two_of_three_seeders_crash():
     swarm = limited([4e6] * 3)
     swarm.run(0.5)
-    left = 12 * MIB - swarm.fetchers[0].download.useful_bytes
+    left = 12 * MIB - swarm.fetchers[0].fetch.useful_bytes
     swarm.seeders[0].kill()
     swarm.seeders[1].kill()
     assert swarm.finish() < 0.5 + 1.15 * left / 4e6
@@ -82,7 +82,7 @@ def test_a_seeder_that_starts_late_is_found():
 def test_heavy_loss_reordering_and_duplicates(seed):
     shape = link(50, loss=0.3, reorder=0.1, duplicate=0.1, jitter=0.005, mtu=1280)
     fetcher = transfer(6 * MIB, shape, seed).fetchers[0]
-    assert fetcher.download.blocks_received < 1.1 * fetcher.download.blocks_needed
+    assert fetcher.fetch.blocks_received < 1.1 * fetcher.fetch.blocks_needed
     assert fetcher.seconds < 3 * 6 * MIB / (50 * MBIT * 0.7)
 
 
@@ -95,7 +95,7 @@ def test_a_segment_that_one_seeder_cannot_read_comes_from_another(caplog):
                 raise StorageError("data.bin has changed")
             swarm.source.read(index, out)
 
-    swarm.seeders[0].share._store = Damaged()
+    swarm.seeders[0].share.inventory.store = Damaged()
     swarm.finish()
     assert caplog.messages == ["data.bin has changed"]
 
@@ -108,12 +108,12 @@ def test_a_segment_that_is_restored_is_served_again():
         def read(self, index, out):
             raise StorageError("data.bin is gone")
 
-    share._store = Gone()
+    share.inventory.store = Gone()
     swarm.run(25)
-    assert not share.whole
-    share._store = swarm.source
+    assert not share.inventory.whole
+    share.inventory.store = swarm.source
     assert swarm.finish() < 35
-    assert share.whole
+    assert share.inventory.whole
 
 
 def test_a_failed_write_ends_the_fetch_with_its_cause():
@@ -125,7 +125,7 @@ def test_a_failed_write_ends_the_fetch_with_its_cause():
 
     fetcher.target.write = write
     swarm.run(10)
-    assert fetcher.download.error is error
+    assert fetcher.fetch.error is error
     assert not fetcher.host.shares
 
 
@@ -135,14 +135,14 @@ def test_a_stream_that_needs_many_extra_blocks(stream, most, caplog):
     random = swarm.seeder(link(rtt=0.1, queue=1)).host.random
     streams, getrandbits = [stream], random.getrandbits
     random.getrandbits = lambda bits: streams.pop() if bits == STREAM_BITS and streams else getrandbits(bits)
-    download = swarm.fetcher(link(rtt=0.1, queue=1)).download
+    fetch = swarm.fetcher(link(rtt=0.1, queue=1)).fetch
     assert swarm.finish() < 3
-    assert 1.02 < download.blocks_received / download.blocks_needed < most
+    assert 1.02 < fetch.blocks_received / fetch.blocks_needed < most
     assert not caplog.messages
 
 
 @pytest.mark.parametrize("seeders", [1, 3])
 def test_the_download_limit_holds(seeders):
     swarm = limited([8e6] * seeders, 6 * MIB)
-    swarm.fetchers[0].host.download_limit = 2e6
+    swarm.fetchers[0].host.throttle.limit = 2e6
     assert 6 * MIB / 2e6 < swarm.finish() < 1.12 * 6 * MIB / 2e6

@@ -55,11 +55,11 @@ def test_the_rate_follows_a_tenfold_fall_and_its_end():
 def test_many_sessions_take_turns_on_one_link():
     swarm = Swarm(4 * MIB)
     seeder = swarm.seeder(link(50))
-    seeder.share.ration.on_peer = lambda now, upload: False
+    seeder.share.super_seeding.add = lambda *arguments: False
     swarm.world.blocked = lambda source, destination: seeder.address not in (source, destination)
     fetchers = [swarm.fetcher(link()) for _ in range(40)]
     swarm.run(6)
-    got = [fetcher.download.useful_bytes for fetcher in fetchers]
+    got = [fetcher.fetch.useful_bytes for fetcher in fetchers]
     assert min(got) > 0.7 * max(got)
     assert sum(got) > 0.8 * 6 * 50 * MBIT
     assert seeder.up.overflowed < 0.05 * seeder.up.offered

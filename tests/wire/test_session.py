@@ -7,9 +7,11 @@ from virtual import MIB, Swarm, link
 
 from p2pfountain.formats.head import MAX_INLINE_SIZE, Head
 from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.wire.carrier import Route
+from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.fields import pack
 from p2pfountain.wire.handshake.hello import Caller, ShareKeys
-from p2pfountain.wire.session import SILENCE_LIMIT, Route
+from p2pfountain.wire.session import SILENCE_LIMIT
 
 STRANGER = ("10.6.6.6", 666)
 
@@ -21,7 +23,7 @@ def replies(machine, packet, source=STRANGER):
 
 
 def hello(swarm, keys):
-    profile = swarm.machine(link()).host.endpoint.lobby.profile
+    profile = swarm.machine(link()).host.endpoint.handshakes.profile
     return Caller(profile, keys, 1, {"headless": True}, Random(1)).hello
 
 
@@ -62,7 +64,7 @@ def test_without_the_link_there_is_no_reply():
 def test_an_unproved_address_gets_at_most_three_times_what_it_sent():
     swarm = Swarm(1000)
     seeder = swarm.seeder(link())
-    seeder.share.head = Head.of(bytes(MAX_INLINE_SIZE))
+    seeder.share.inventory.head = Head.of(bytes(MAX_INLINE_SIZE))
     packet = hello(swarm, seeder.share.keys)
     (welcome,) = replies(seeder, packet)
     assert 1000 < len(welcome) <= min(3 * len(packet), PACKET_SIZE)
@@ -73,12 +75,12 @@ def test_an_unproved_address_gets_at_most_three_times_what_it_sent():
 def test_replayed_cut_and_altered_packets_change_nothing():
     swarm, seeder, fetcher, sent = running()
     old = sent[: len(sent) // 2]
-    received = fetcher.download.blocks_received
+    received = fetcher.fetch.blocks_received
     for source, data in old:
         victim, packet = (fetcher if source is seeder else seeder), data[:PACKET_SIZE]
         for changed in (packet, packet[:-1], packet[:-1] + bytes([packet[-1] ^ 1])):
             assert replies(victim, changed) == []
-    assert fetcher.download.blocks_received == received
+    assert fetcher.fetch.blocks_received == received
     assert session_of(seeder).route.address == fetcher.address
     seeder.wake()
     fetcher.wake()
@@ -88,7 +90,7 @@ def test_replayed_cut_and_altered_packets_change_nothing():
 def test_nothing_is_sent_in_the_clear():
     swarm, _, _, sent = running(100)
     everything = b"".join(data for _, data in sent)
-    assert swarm.fetchers[0].download.complete
+    assert swarm.fetchers[0].fetch.complete
     for secret in (swarm.source.data[:16], swarm.source.head.id, swarm.source.head.encoded[-16:]):
         assert secret not in everything
 
@@ -100,7 +102,7 @@ def test_acknowledging_in_advance_ends_the_session():
     replies(
         seeder, session_of(fetcher)._seal({"a": [0, everything.to_bytes(500, "little"), 0]}), fetcher.address
     )
-    assert session.closed == "protocol error: acknowledged a packet that was never sent"
+    assert str(session.closed) == "protocol error: acknowledged a packet that was never sent"
 
 
 def test_unknown_keys_kinds_and_arguments_are_ignored():
@@ -121,7 +123,7 @@ def test_a_malformed_message_ends_only_that_session(message):
     theirs = session_of(seeder)
     session_of(fetcher).send(pack(message))
     swarm.finish()
-    assert theirs.closed.startswith("protocol error")
+    assert theirs.closed.reason is CloseReason.PROTOCOL_ERROR
 
 
 @pytest.mark.parametrize("mover", [0, 1])
@@ -154,7 +156,7 @@ def test_two_addresses_of_one_seeder_make_one_session():
     swarm = Swarm(MIB)
     seeder = swarm.seeder(link(10))
     fetcher = swarm.fetcher(link(10))
-    fetcher.host.endpoint.lobby.call(0.0, fetcher.share, seeder.address, 1)
+    fetcher.host.endpoint.handshakes.call(0.0, fetcher.share, seeder.address, 1)
     swarm.run(0.5)
     assert session_of(seeder).index == session_of(fetcher).terms.their_index
     swarm.finish()

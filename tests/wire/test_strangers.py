@@ -8,10 +8,11 @@ import pytest
 from flood import junk
 from virtual import MIB, Swarm, link
 
-from p2pfountain.kernels.packets import MINTED, PACKET_SIZE, RELAYED
+from p2pfountain.kernels.packets import ENCODED, FORWARDED, PACKET_SIZE
+from p2pfountain.wire.carrier import Route
 from p2pfountain.wire.handshake import noise, table
 from p2pfountain.wire.handshake.hello import HELLO, WELCOME, Caller
-from p2pfountain.wire.session import CONTROL, Route
+from p2pfountain.wire.session import CONTROL
 
 STRANGER = ("10.6.6.6", 666)
 
@@ -55,7 +56,7 @@ def transcript(kind):
     return sent
 
 
-@pytest.mark.parametrize("kind", [HELLO, WELCOME, CONTROL, MINTED, RELAYED])
+@pytest.mark.parametrize("kind", [HELLO, WELCOME, CONTROL, ENCODED, FORWARDED])
 def test_replayed_cut_and_altered_packets_leave_every_later_byte_the_same(kind):
     assert transcript(kind) == transcript(None)
 
@@ -67,7 +68,7 @@ def seeder():
 
 def hello(seeder, number, identity=None):
     identity = identity or noise.KeyPair.of(Random(-1).randbytes(32))
-    profile = seeder.host.endpoint.lobby.profile._replace(identity=identity)
+    profile = seeder.host.endpoint.handshakes.profile._replace(identity=identity)
     return Caller(profile, seeder.share.keys, 1, {}, Random(number)).hello
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from blake3 import blake3
 
-from p2pfountain.kernels.packets import AEGIS, CHACHA, MINTED, PACKET_SIZE, Key
+from p2pfountain.kernels.packets import AEGIS, CHACHA, ENCODED, PACKET_SIZE, Key
 from p2pfountain.wire.fields import pack
 from p2pfountain.wire.handshake import noise
 from p2pfountain.wire.handshake.hello import HELLO, HELLO_HEADER, ShareKeys
@@ -31,8 +31,8 @@ def test_the_documented_vectors():
         "other key": agreement.receive_key,
     }
     for name, cipher in [("ChaCha20", CHACHA), ("AEGIS", AEGIS)]:
-        key, train = Key(cipher, agreement.send_key), memoryview(bytearray(PACKET_SIZE))
-        key.seal_run(train, 9, (0, 1, MINTED, 1, 2, 3, 4))
+        key, batch = Key(cipher, agreement.send_key), memoryview(bytearray(PACKET_SIZE))
+        key.seal_run(batch, 9, (0, 1, ENCODED, 1, 2, 3, 4))
         made[f"{name} control packet"] = key.seal(CONTROL, 9, 0, pack({"e": True}))
-        made[f"{name} data packet's BLAKE3"] = blake3(train).digest()
+        made[f"{name} data packet's BLAKE3"] = blake3(batch).digest()
     assert made == documented

@@ -45,8 +45,6 @@ def seed(
     """
     options.check_bootstrap(dht, dht_bootstrap)
 
-    import trio
-
     from p2pfountain.cli.running import run
     from p2pfountain.node import Node
 
@@ -63,7 +61,7 @@ def seed(
                 await _offer(node, path, as_json)
             if not as_json:
                 note("Press Ctrl-C to stop.")
-            await trio.sleep_forever()
+            await node.serve()
 
     for path in paths:
         _require(path)

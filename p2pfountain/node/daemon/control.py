@@ -14,6 +14,7 @@ from typing import Any
 from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
 from p2pfountain.files.state import default_path
 from p2pfountain.formats.text import cause_of, printable
+from p2pfountain.runtime.faults import Faults, Part
 
 CONTROL_VERSION = 1
 Message = dict[str, Any]
@@ -97,10 +98,11 @@ def _parse(line: bytes) -> Message:
     return message
 
 
-async def answer(obey: Callable[[Message], Awaitable[Message]], line: bytes) -> bytes:
+async def answer(obey: Callable[[Message], Awaitable[Message]], faults: Faults, line: bytes) -> bytes:
     try:
         return _line(await obey(_parse(line)))
-    except FountainError as error:
+    except Exception as fault:
+        error = faults.contain(Part.REQUEST, fault)
         return _line({"error": str(error), "code": error.exit_code})
 
 

@@ -12,19 +12,20 @@ from typing import Any
 
 import trio
 
-from p2pfountain.errors import FountainError, InputError
+from p2pfountain.errors import InputError
 from p2pfountain.files.state import StateFolder
 from p2pfountain.formats.address import join_address
 from p2pfountain.formats.link import Link
 from p2pfountain.node.daemon import control, metrics, storing, systemd
 from p2pfountain.node.daemon.config import NEED_RESTART, Config, Origin, Wish, absolute, mirror
 from p2pfountain.node.daemon.control import Message
-from p2pfountain.node.daemon.lasting import LastingNode, SamePort
 from p2pfountain.node.daemon.logs import log
+from p2pfountain.node.daemon.node import DaemonNode, SamePort
 from p2pfountain.node.daemon.records import Records
 from p2pfountain.node.daemon.serving import serve
-from p2pfountain.node.daemon.share_list import Roster
+from p2pfountain.node.daemon.share_list import ShareList
 from p2pfountain.node.driver import NETWORK
+from p2pfountain.runtime.faults import Part
 
 # Hashing a new share may take hours, and systemd gives a start 90 s.
 _LONGEST_START = 20.0
@@ -33,8 +34,8 @@ _LONGEST_START = 20.0
 class Daemon:
     """`emit` takes an event's name and its keys."""
 
-    _node: LastingNode
-    _roster: Roster
+    _node: DaemonNode
+    _shares: ShareList
 
     def __init__(self, origin: Origin, config: Config, emit: Callable[..., None]) -> None:
         self._origin, self._config, self._emit = origin, config, emit
@@ -52,31 +53,33 @@ class Daemon:
             web = held.enter_context(metrics.listen(config.metrics)) if config.metrics else None
             records = Records(state)
             held.callback(NETWORK.reset, NETWORK.set(SamePort(records.port())))
-            async with LastingNode(config, records.identity()) as self._node, trio.open_nursery() as nursery:
+            async with DaemonNode(config, records.identity()) as self._node, trio.open_nursery() as nursery:
                 records.keep_port(self._node.port)
-                self._node.depot = storing.open_depot(self._node.host, config)
-                self._roster = Roster(self._node, records, nursery)
-                self._roster.start(config.shares)
-                obey = partial(control.answer, self._obey)
-                nursery.start_soon(serve, commands, b"\n", obey, control.is_trusted)
+                self._node.storage = storing.open_server(self._node.host, config)
+                self._shares = ShareList(self._node, records, nursery)
+                self._shares.start(config.shares)
+                faults = self._node.faults
+                obey = partial(control.answer, self._obey, faults)
+                nursery.start_soon(serve, commands, b"\n", obey, faults, control.is_trusted)
                 if web:
-                    nursery.start_soon(serve, web, b"\r\n\r\n", partial(metrics.answer, self._metrics))
+                    report = partial(metrics.answer, self._metrics, faults)
+                    nursery.start_soon(serve, web, b"\r\n\r\n", report, faults)
                 nursery.start_soon(systemd.feed_watchdog)
                 try:
                     await self._become_ready(join_address(*web.getsockname()[:2]) if web else None)
                     async for _ in hangups:
                         await self._reload()
                 finally:
-                    if self._node.depot:
-                        self._node.depot.close()
+                    if self._node.storage:
+                        self._node.storage.close()
                     systemd.notify("STOPPING=1")
                     log.info("stopping")
 
     async def _become_ready(self, web: str | None) -> None:
         with trio.move_on_after(_LONGEST_START):
-            for entry in list(self._roster.entries.values()):
+            for entry in list(self._shares.entries.values()):
                 await entry.tried.wait()
-        states = Counter(entry.state for entry in self._roster.entries.values())
+        states = Counter(entry.state for entry in self._shares.entries.values())
         shares = ", ".join(f"{count:,} {state}" for state, count in states.items()) or "none yet"
         log.info("listening on %s; shares: %s", ", ".join(self._node.addresses), shares)
         if web:
@@ -86,32 +89,36 @@ class Daemon:
 
     async def _reload(self) -> None:
         systemd.notify_reloading()
-        old = self._config
+        advice = " The old settings stay."
         try:
-            new = await trio.to_thread.run_sync(self._origin.load, old.state, abandon_on_cancel=True)
-        except FountainError as error:
-            self._reload_ok = False
-            log.error("%s The old settings stay.", error)
+            new = await trio.to_thread.run_sync(self._origin.load, self._config.state, abandon_on_cancel=True)
+            advice = ""
+            await self._apply(new)
+        except Exception as fault:
+            error, self._reload_ok = self._node.faults.contain(Part.REQUEST, fault), False
+            log.error("%s%s", error, advice)
             self._emit("reload_failed", message=str(error))
-        else:
-            stuck = [key for key in NEED_RESTART if getattr(old, key) != getattr(new, key)]
-            self._config, self._reload_ok = replace(new, **{key: getattr(old, key) for key in stuck}), True
-            log.setLevel(new.log_level.upper())
-            self._node.limit(new.upload_limit, new.download_limit)
-            if self._node.depot and new.quota is not None:
-                self._node.depot.ledger.quota = new.quota
-            await self._roster.configure(new.shares)
-            if stuck:
-                log.warning("restart the node to change %s", ", ".join(stuck))
-            log.info("reloaded")
-            self._emit("reloaded", needs_restart=stuck)
         systemd.notify("READY=1")
 
+    async def _apply(self, new: Config) -> None:
+        old = self._config
+        stuck = [key for key in NEED_RESTART if getattr(old, key) != getattr(new, key)]
+        self._config, self._reload_ok = replace(new, **{key: getattr(old, key) for key in stuck}), True
+        log.setLevel(new.log_level.upper())
+        self._node.limit(new.upload_limit, new.download_limit)
+        if self._node.storage and new.quota is not None:
+            self._node.storage.quota.limit = new.quota
+        await self._shares.configure(new.shares)
+        if stuck:
+            log.warning("restart the node to change %s", ", ".join(stuck))
+        log.info("reloaded")
+        self._emit("reloaded", needs_restart=stuck)
+
     def _metrics(self) -> str:
-        return metrics.render(self._node, self._roster.entries.values(), self._started, self._reload_ok)
+        return metrics.render(self._node, self._shares.entries.values(), self._started, self._reload_ok)
 
     async def _obey(self, request: Message) -> Message:
-        node, roster = self._node, self._roster
+        node, shares = self._node, self._shares
         match request:
             case {"command": "status"}:
                 hints = node.hints()
@@ -123,19 +130,19 @@ class Daemon:
                     "download_limit": self._config.download_limit,
                     "blocks_sent": node.blocks_sent,
                     "blocks_received": node.blocks_received,
-                    "storage": self._node.depot and await storing.describe(self._node.depot),
-                    "shares": [entry.describe(hints) for _, entry in sorted(roster.entries.items())],
+                    "storage": self._node.storage and await storing.describe(self._node.storage),
+                    "shares": [entry.describe(hints) for _, entry in sorted(shares.entries.items())],
                 }
             case {"command": "add", "path": path}:
-                return {"share": (await roster.add(Wish(_path(path)))).describe(node.hints())}
+                return {"share": (await shares.add(Wish(_path(path)))).describe(node.hints())}
             case {"command": "mirror", "link": str(link), "output": output, "peers": list(peers)} if all(
                 isinstance(peer, str) for peer in peers
             ):
                 place = None if output is None else _path(output)
                 wish = mirror(Link.parse(link), place, peers, self._config.directory)
-                return {"share": (await roster.add(wish)).describe(node.hints())}
+                return {"share": (await shares.add(wish)).describe(node.hints())}
             case {"command": "remove", "id": str(prefix)}:
-                return {"shares": [entry.describe(node.hints()) for entry in await roster.remove(prefix)]}
+                return {"shares": [entry.describe(node.hints()) for entry in await shares.remove(prefix)]}
         raise InputError("cannot obey a control message: its command or an argument is wrong. Check it.")
 
 

@@ -1,6 +1,5 @@
 """One share of a daemon, and the task that keeps it served whatever happens to its files or sources."""
 
-import contextlib
 import enum
 import os
 from collections.abc import Callable
@@ -12,10 +11,11 @@ from p2pfountain.errors import FountainError, InputError, NoProgressError, Stora
 from p2pfountain.formats.link import Link, format_id
 from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.node.daemon.config import Wish
-from p2pfountain.node.daemon.lasting import LastingNode
 from p2pfountain.node.daemon.logs import SHORT_ID, log
+from p2pfountain.node.daemon.node import DaemonNode
 from p2pfountain.node.results import Progress
-from p2pfountain.swarm.download import Download
+from p2pfountain.runtime.faults import Part
+from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.share import Share
 
 _FIRST_RETRY, _LAST_RETRY = 1.0, 60.0
@@ -35,7 +35,7 @@ class Entry:
     """Once `id` is known, no other content is served from the path: it may be half restored."""
 
     def __init__(
-        self, node: LastingNode, disk: trio.CapacityLimiter, wish: Wish, share_id: bytes | None
+        self, node: DaemonNode, disk: trio.CapacityLimiter, wish: Wish, share_id: bytes | None
     ) -> None:
         self._node, self._disk, self.wish = node, disk, wish
         self.id = wish.link.id if wish.link else share_id
@@ -74,11 +74,11 @@ class Entry:
             "bytes": self._done,
             "total": self._total,
             "peers": len(share.peers) if share else 0,
-            "blocks_sent": share.blocks_sent if share else 0,
+            "blocks_sent": share.uploader.blocks_sent if share else 0,
             "error": str(self.error or (share.damage.complaint if share else "")) or None,
         }
 
-    def on_patrol(self, present: bool) -> None:
+    def on_checked(self, present: bool) -> None:
         lost = self._state is State.SEEDING and not (present and self.share)
         if lost or (self._state is State.MISSING and present):
             self._pause.cancel()
@@ -102,8 +102,8 @@ class Entry:
         while True:
             try:
                 await (self._mirror(self.wish.link) if self.wish.link else self._seed())
-            except FountainError as error:
-                await self._on_failure(error)
+            except Exception as error:
+                await self._on_failure(self._node.faults.contain(Part.SHARE, error))
                 self.tried.set()
                 with trio.move_on_after(retry) as self._pause:
                     await trio.sleep_forever()
@@ -174,20 +174,20 @@ class Entry:
             raise StorageError(
                 f"cannot make {printable(str(path.parent))}: {cause_of(error)}. Choose another output."
             ) from None
-        download: Download | None = None
+        fetch: Fetch | None = None
         counted = 0
 
         def count() -> None:
             nonlocal counted
-            if download:
-                node.blocks_mirrored += download.blocks_received - counted
-                counted = download.blocks_received
+            if fetch:
+                node.blocks_mirrored += fetch.blocks_received - counted
+                counted = fetch.blocks_received
 
         def on_progress(progress: Progress) -> None:
-            nonlocal download
+            nonlocal fetch
             self._state, self._done, self._total = State.FETCHING, progress.bytes, progress.total
             if share := self.share:
-                download = download or share.download
+                fetch = fetch or share.fetch
             if progress.sources or not isinstance(self.error, NoProgressError):
                 self.error = None
             count()
@@ -200,13 +200,15 @@ class Entry:
         finally:
             count()
             # Also when cancelled just as the fetch completes, which leaves the share served.
-            if download and download.complete:
+            if fetch and fetch.complete:
                 self._own = node.host.shares.get(link.id)
         self._own, self._done, self._total = node.host.shares.get(link.id), fetched.bytes, fetched.bytes
 
     async def _keep_hashes(self) -> None:
         """So that the next start need not read the mirror."""
         await trio.sleep(_SETTLING)
-        with contextlib.suppress(FountainError):
+        try:
             async with self._disk:
                 await self._node.identify(self.wish.path)
+        except Exception as error:
+            self._node.faults.contain(Part.JOB, error)

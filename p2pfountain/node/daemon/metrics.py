@@ -11,7 +11,8 @@ from p2pfountain.errors import InputError
 from p2pfountain.formats.address import split_address
 from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.node.daemon.entry import Entry, State
-from p2pfountain.node.daemon.lasting import LastingNode
+from p2pfountain.node.daemon.node import DaemonNode
+from p2pfountain.runtime.faults import Faults, Part
 
 _Metric = tuple[str, str, float | dict[str, int]]
 
@@ -28,8 +29,9 @@ def listen(address: str) -> socket.socket:
         ) from None
 
 
-def render(node: LastingNode, entries: Iterable[Entry], started: float, reload_ok: bool) -> str:
-    states, host, depot = Counter(entry.state for entry in entries), node.host, node.depot
+def render(node: DaemonNode, entries: Iterable[Entry], started: float, reload_ok: bool) -> str:
+    states, host, storage = Counter(entry.state for entry in entries), node.host, node.storage
+    faults = {f'{{part="{part}"}}': node.faults.counts[part] for part in Part}
     ours: list[_Metric] = [
         ("shares", "Shares in each state.", {f'{{state="{state}"}}': states[state] for state in State}),
         ("sessions", "Open sessions, one for each peer and share.", len(host.endpoint.sessions)),
@@ -37,9 +39,10 @@ def render(node: LastingNode, entries: Iterable[Entry], started: float, reload_o
         ("received_blocks_total", "Blocks received for mirrors and for the cluster.", node.blocks_received),
         ("hashed_bytes_total", "Bytes that the hash cache did not know.", node.bytes_hashed),
         ("upload_limit_bytes_per_second", "0 if there is none.", host.endpoint.upload_limit or 0),
-        ("download_limit_bytes_per_second", "0 if there is none.", host.download_limit or 0),
-        ("stored_bytes", "Kept or reserved for the cluster.", depot.ledger.used if depot else 0),
-        ("quota_bytes", "The most that it keeps for the cluster.", depot.ledger.quota if depot else 0),
+        ("download_limit_bytes_per_second", "0 if there is none.", host.throttle.limit or 0),
+        ("stored_bytes", "Kept or reserved for the cluster.", storage.quota.used if storage else 0),
+        ("quota_bytes", "The most that it keeps for the cluster.", storage.quota.limit if storage else 0),
+        ("faults_total", "Unexpected exceptions, by what each one ended.", faults),
         ("config_last_reload_successful", "0 if the last reload was refused.", int(reload_ok)),
     ]
     lines = []
@@ -61,14 +64,18 @@ def _process(started: float) -> Iterator[_Metric]:
         yield "process_resident_memory_bytes", "Resident memory.", pages * os.sysconf("SC_PAGE_SIZE")
 
 
-async def answer(metrics: Callable[[], str], request: bytes) -> bytes:
+async def answer(metrics: Callable[[], str], faults: Faults, request: bytes) -> bytes:
     method, _, rest = request.partition(b" ")
     path = rest.partition(b" ")[0].partition(b"?")[0]
     status, kind = "200 OK", "text/plain"
     if method not in (b"GET", b"HEAD"):
         status, body = "405 Method Not Allowed", "Use GET.\n"
     elif path == b"/metrics":
-        kind, body = "text/plain; version=0.0.4", metrics()
+        try:
+            kind, body = "text/plain; version=0.0.4", metrics()
+        except Exception as error:
+            faults.contain(Part.REQUEST, error)
+            status, body = "500 Internal Server Error", "See the node's log.\n"
     elif path == b"/healthz":
         body = "ok\n"
     else:

@@ -6,6 +6,8 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
+from p2pfountain.runtime.faults import Faults, Part
+
 _MOST_CONNECTIONS = 64
 _MOST_BYTES = 1 << 16
 _PATIENCE = 10.0  # for the request to arrive, and again for the answer to be taken
@@ -15,18 +17,25 @@ async def serve(
     sock: socket.socket,
     end: bytes,
     answer: Callable[[bytes], Awaitable[bytes]],
+    faults: Faults,
     admits: Callable[[socket.socket], bool] = lambda _: True,
 ) -> None:
     """Answer what comes before `end`. The caller closes `sock`."""
     room = trio.Semaphore(_MOST_CONNECTIONS)
 
-    async def attend(stream: trio.SocketStream) -> None:
+    async def attend(connection: socket.socket) -> None:
         try:
-            with stream.socket, contextlib.suppress(trio.BrokenResourceError, trio.TooSlowError):
-                if (request := await _read(stream, end)) is not None:
-                    reply = await answer(request)
-                    with trio.fail_after(_PATIENCE):
-                        await stream.send_all(reply)
+            with connection, contextlib.suppress(trio.BrokenResourceError, trio.TooSlowError):
+                if not admits(connection):
+                    return
+                stream = trio.SocketStream(trio.socket.from_stdlib_socket(connection))
+                with stream.socket:
+                    if (request := await _read(stream, end)) is not None:
+                        reply = await answer(request)
+                        with trio.fail_after(_PATIENCE):
+                            await stream.send_all(reply)
+        except Exception as error:
+            faults.contain(Part.REQUEST, error)
         finally:
             room.release()
 
@@ -41,11 +50,7 @@ async def serve(
                 room.release()
                 await trio.sleep(0.1)  # Out of descriptors, most likely.
                 continue
-            if admits(connection):
-                nursery.start_soon(attend, trio.SocketStream(trio.socket.from_stdlib_socket(connection)))
-            else:
-                connection.close()
-                room.release()
+            nursery.start_soon(attend, connection)
 
 
 async def _read(stream: trio.SocketStream, end: bytes) -> bytes | None:

@@ -1,27 +1,30 @@
 """All the shares of a daemon, one for each path: those of the configuration, and those that were added."""
 
-import contextlib
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import trio
 
-from p2pfountain.errors import FountainError, InputError
+from p2pfountain.errors import InputError, StorageError
 from p2pfountain.formats.link import format_id
-from p2pfountain.formats.text import printable, quoted
+from p2pfountain.formats.text import cause_of, printable, quoted
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.entry import Entry
-from p2pfountain.node.daemon.lasting import LastingNode
 from p2pfountain.node.daemon.logs import log
+from p2pfountain.node.daemon.node import DaemonNode
 from p2pfountain.node.daemon.records import Records
+from p2pfountain.node.restarting import restarting
+from p2pfountain.runtime.faults import Part
 
-_PATROL = 2.0
+_CHECK_INTERVAL = 2.0
 _SCANS_AT_ONCE = 4  # so that one huge share does not hold up the rest
 
 
-class Roster:
-    def __init__(self, node: LastingNode, records: Records, nursery: trio.Nursery) -> None:
+class ShareList:
+    """Starts and stops the task of each share."""
+
+    def __init__(self, node: DaemonNode, records: Records, nursery: trio.Nursery) -> None:
         self._node, self._records, self._nursery = node, records, nursery
         self.entries: dict[Path, Entry] = {}
         self._disk = trio.CapacityLimiter(_SCANS_AT_ONCE)
@@ -33,7 +36,7 @@ class Roster:
         for wish, share_id in self._records.shares():
             if wish.path not in self.entries:
                 self._start(wish, share_id, log.debug)
-        self._nursery.start_soon(self._patrol)
+        self._nursery.start_soon(restarting, self._node.faults, Part.JOB, self._check_paths)
 
     def _start(
         self, wish: Wish, share_id: bytes | None = None, announce: Callable[..., None] = log.info
@@ -46,15 +49,15 @@ class Roster:
         del self.entries[entry.wish.path]
         await entry.stop()
 
-    async def _patrol(self) -> None:
+    async def _check_paths(self) -> None:
         def look(entries: list[Entry]) -> list[tuple[Entry, bool]]:
             return [(entry, os.path.exists(entry.wish.path)) for entry in entries]
 
         while True:
-            await trio.sleep(_PATROL)
+            await trio.sleep(_CHECK_INTERVAL)
             entries = list(self.entries.values())
             for entry, present in await trio.to_thread.run_sync(look, entries, abandon_on_cancel=True):
-                entry.on_patrol(present)
+                entry.on_checked(present)
 
     async def configure(self, wishes: Iterable[Wish]) -> None:
         """Follow a new configuration. A share that it leaves as it was keeps its peers."""
@@ -78,12 +81,14 @@ class Roster:
 
     async def _refresh(self, entry: Entry) -> None:
         """Give a configured path whose files have changed its new link."""
-        with contextlib.suppress(FountainError):  # The entry reports it.
+        try:
             if entry.id and await self._identify(entry.wish.path) != entry.id:
                 async with self._changing:
                     if self.entries.get(entry.wish.path) is entry:
                         await self._stop(entry)
                         self._start(entry.wish).configured = True
+        except Exception as error:  # The entry reports an expected one.
+            self._node.faults.contain(Part.JOB, error)
 
     async def _identify(self, path: Path) -> bytes:
         async with self._disk:
@@ -119,7 +124,13 @@ class Roster:
         for other in self.entries.values():
             if other.id == wish.link.id and other is not old:
                 raise InputError(f"cannot mirror to {where}: the node has it as {other}. Remove that first.")
-        if await trio.Path(wish.path).exists() and await self._identify(wish.path) != wish.link.id:
+        try:
+            exists = await trio.Path(wish.path).exists()
+        except OSError as error:
+            raise StorageError(
+                f"cannot mirror to {where}: {cause_of(error)}. Choose a path that the node may use with -o."
+            ) from None
+        if exists and await self._identify(wish.path) != wish.link.id:
             raise InputError(f"cannot mirror to {where}: something else is there. Choose a path with -o.")
 
     async def remove(self, prefix: str) -> list[Entry]:

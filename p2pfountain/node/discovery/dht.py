@@ -10,12 +10,11 @@ import libtorrent
 import trio
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.address import join_address
+from p2pfountain.formats.address import Address, join_address
 from p2pfountain.node.discovery.method import Found, dht_token
 from p2pfountain.node.sockets.addresses import resolve_source
 from p2pfountain.node.sockets.udp import Udp
-from p2pfountain.swarm.hearsay import believe
-from p2pfountain.wire.session import Address
+from p2pfountain.swarm.peers.exchange import believe
 
 log = logging.getLogger("p2pfountain")
 _PUBLIC_NODES = ("dht.libtorrent.org:25401",)  # libtorrent's own default
@@ -33,7 +32,7 @@ class Dht:
     def __init__(self, udp: Udp, shares: Collection[bytes], bootstrap: Sequence[str]) -> None:
         self._udp, self._shares, self._bootstrap = udp, shares, bootstrap or _PUBLIC_NODES
         self._session: Any = None
-        self._entrances: list[Address] = []
+        self._routers: list[Address] = []
         self._knew_nodes_at = -math.inf
         self._due: dict[bytes, float] = {}  # when to announce each share again
         self._asked: dict[bytes, None] = {}
@@ -80,24 +79,24 @@ class Dht:
             if self._joined:
                 pause = _FIRST_JOIN
             else:
-                entrances = []
+                routers = []
                 for text in self._bootstrap:
                     try:
-                        entrances += await resolve_source(self._udp, text)
+                        routers += await resolve_source(self._udp, text)
                     except InputError as error:
                         if text not in warned:
                             log.warning("for the DHT, %s", error)
                         warned.add(text)
-                self._enter(entrances)
+                self._add_routers(routers)
                 pause = min(2 * pause, _LONGEST_JOIN)
             await trio.sleep(pause)
 
-    def _enter(self, entrances: list[Address]) -> None:
-        self._entrances = entrances or self._entrances
+    def _add_routers(self, routers: list[Address]) -> None:
+        self._routers = routers or self._routers
         # The nodes of a private DHT share a subnet, which in the public one is a sign of an attack.
-        public = any(ip_address(host).is_global for host, _ in self._entrances)
+        public = any(ip_address(host).is_global for host, _ in self._routers)
         self._session.apply_settings({"dht_restrict_routing_ips": public, "dht_restrict_search_ips": public})
-        for address in entrances:
+        for address in routers:
             self._session.add_dht_node(address)
 
     async def _announce(self) -> None:
@@ -140,4 +139,4 @@ class Dht:
     def _is_credible(self, address: Address) -> bool:
         """A DHT is as far away as its bootstrap nodes, so the public one cannot name a private address."""
         packed = ip_address(address[0]).packed + address[1].to_bytes(2, "little")
-        return all(believe(entrance, packed) for entrance in self._entrances)
+        return all(believe(router, packed) for router in self._routers)

@@ -24,11 +24,10 @@ from zeroconf import (  # type: ignore[attr-defined]  # its __all__ leaves out t
     Zeroconf,
 )
 
-from p2pfountain.formats.address import split_address
+from p2pfountain.formats.address import Address, split_address
 from p2pfountain.node.discovery.method import Found, lan_token
 from p2pfountain.node.sockets.addresses import own_addresses
 from p2pfountain.node.sockets.udp import Udp, lacks_zone
-from p2pfountain.wire.session import Address
 
 log = logging.getLogger("p2pfountain")
 T = TypeVar("T")

@@ -6,13 +6,15 @@ from typing import Protocol
 
 from blake3 import blake3
 
-from p2pfountain.swarm.hearsay import is_peer_address
-from p2pfountain.wire.session import Address
+from p2pfountain.formats.address import Address
+from p2pfountain.swarm.peers.exchange import is_peer_address
 
 Found = Callable[[list[Address]], None]
 
 
-class Way(Protocol):
+class Method(Protocol):
+    """A discovery method."""
+
     @property
     def tried(self) -> str:
         """Where it looked, to follow "no peer found"."""

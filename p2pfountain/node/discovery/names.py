@@ -7,11 +7,10 @@ from ipaddress import ip_address
 from random import Random
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.address import split_address
+from p2pfountain.formats.address import Address, split_address
 from p2pfountain.node.sockets.addresses import resolve_source, split_peer
 from p2pfountain.node.sockets.udp import Udp
 from p2pfountain.swarm.share import Share
-from p2pfountain.wire.session import Address
 
 log = logging.getLogger("p2pfountain")
 MOST_A_NAME = 8  # the rest of a swarm is learned from these
@@ -52,7 +51,7 @@ class Names:
             found = await resolve_source(self._udp, text)
             before = set(self._chosen[text])
             self._choose(text, found, afresh)
-            share.drop_sources(before.difference(self.addresses))
+            share.neighbours.unname(before.difference(self.addresses))
             share.add_sources(self._chosen[text])
 
     def _choose(self, text: str, found: list[Address], afresh: bool) -> None:

@@ -1,33 +1,36 @@
-"""Which ways a node has of finding peers, and how often a fetch uses them."""
+"""Which discovery methods a node has, and how often a fetch uses them."""
 
 from collections.abc import Awaitable, Callable, Sequence
+from functools import partial
 from ipaddress import ip_address
 
 import trio
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.address import join_address
-from p2pfountain.node.discovery.method import Way, is_elsewhere
+from p2pfountain.formats.address import Address, join_address
+from p2pfountain.node.discovery.method import Method, is_elsewhere
 from p2pfountain.node.discovery.names import Names
 from p2pfountain.node.driver import Driver
+from p2pfountain.node.restarting import restarting
+from p2pfountain.runtime.faults import Part
+from p2pfountain.runtime.watchdog import Watchdog
 from p2pfountain.swarm.share import Share
-from p2pfountain.wire.session import Address
 
 # Seconds between look-ups. The gap doubles from the first to the second while a fetch is stalled.
 _FIRST_GAP, _STALLED_GAP, _USUAL_GAP = 1.0, 8.0, 30.0
 
 
-def make_ways(driver: Driver, lan: bool, dht: bool, bootstrap: Sequence[str]) -> list[Way]:
+def make_methods(driver: Driver, lan: bool, dht: bool, bootstrap: Sequence[str]) -> list[Method]:
     if (lan or dht) and ip_address(driver.udp.address[0]).is_loopback:
         raise InputError(
             f"cannot use {'--lan' if lan else '--dht'} on {join_address(*driver.udp.address)}: no other "
             "machine can reach a loopback address. Change --listen, or leave it out."
         )
-    ways: list[Way] = []
+    methods: list[Method] = []
     if lan:
         from p2pfountain.node.discovery.lan import Lan
 
-        ways.append(Lan(driver.udp, driver.host.shares))
+        methods.append(Lan(driver.udp, driver.host.shares))
     if dht:
         try:
             from p2pfountain.node.discovery.dht import Dht
@@ -36,12 +39,12 @@ def make_ways(driver: Driver, lan: bool, dht: bool, bootstrap: Sequence[str]) ->
                 f"cannot use --dht: libtorrent does not load ({error}). "
                 "Install p2pfountain with its extra `dht`, or run `pip install libtorrent`."
             ) from None
-        ways.append(Dht(driver.udp, driver.host.shares, bootstrap))
-    return ways
+        methods.append(Dht(driver.udp, driver.host.shares, bootstrap))
+    return methods
 
 
 async def search(
-    driver: Driver, share: Share, names: Names, ways: Sequence[Way], scope: trio.CancelScope
+    driver: Driver, share: Share, names: Names, methods: Sequence[Method], scope: trio.CancelScope
 ) -> None:
     """Give `share` sources until `scope` is cancelled."""
 
@@ -49,7 +52,7 @@ async def search(
         usable = [address for address in addresses if is_elsewhere(address) and driver.udp.reaches(address)]
         # Or every fetcher would call the same few first.
         driver.host.random.shuffle(usable)
-        share.neighbours.recall(usable)
+        share.neighbours.add_leads(usable)
         driver.wake()
 
     async def follow_name(text: str) -> None:
@@ -59,24 +62,26 @@ async def search(
 
         await _repeat(share, refresh)
 
-    async def follow_way(way: Way) -> None:
-        await way.look_up(share.id, found)
-        await _repeat(share, lambda stalled: way.look_up(share.id, found))
+    async def follow_method(method: Method) -> None:
+        await method.look_up(share.id, found)
+        await _repeat(share, lambda stalled: method.look_up(share.id, found))
 
+    contained = partial(restarting, driver.host.runtime.faults, Part.DISCOVERY)
     with scope:
         async with trio.open_nursery() as nursery:
             for text in names.changeable:
-                nursery.start_soon(follow_name, text)
-            for way in ways:
-                nursery.start_soon(follow_way, way)
+                nursery.start_soon(contained, partial(follow_name, text))
+            for method in methods:
+                nursery.start_soon(contained, partial(follow_method, method))
 
 
 async def _repeat(share: Share, look_up: Callable[[bool], Awaitable[None]]) -> None:
     gap, last = _FIRST_GAP, trio.current_time()
-    while download := share.download:
-        before = download.advance
+    watchdog = Watchdog(last)
+    while fetch := share.fetch:
+        watchdog.stalled_for(trio.current_time(), fetch.advance)
         await trio.sleep(_FIRST_GAP)
-        stalled = download.advance <= before and not download.busy
+        stalled = watchdog.stalled_for(trio.current_time(), fetch.advance, fetch.busy) > 0
         if trio.current_time() >= last + (gap if stalled else _USUAL_GAP):
             await look_up(stalled)
             gap, last = min(2 * gap, _STALLED_GAP) if stalled else _FIRST_GAP, trio.current_time()

@@ -6,10 +6,9 @@ import socket
 import trio
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.address import join_address, split_address
+from p2pfountain.formats.address import Address, join_address, split_address
 from p2pfountain.formats.text import printable
 from p2pfountain.node.sockets.udp import Udp, from_socket, lacks_zone
-from p2pfountain.wire.session import Address
 
 _MOST_HINTS = 6
 

@@ -9,15 +9,15 @@ from functools import lru_cache
 from typing import Any
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.address import join_address
+from p2pfountain.formats.address import Address, join_address
 from p2pfountain.kernels.packets import PACKET_SIZE
-from p2pfountain.wire.session import Address, Route
+from p2pfountain.wire.carrier import UDP, Route
 
 _WANTED_BUFFER = 4 << 20
 _KERNEL_COST = 2304  # what Linux charges the buffer for one full packet
-_TRAIN = 192 * PACKET_SIZE
+_BATCH = 192 * PACKET_SIZE
 _LARGEST_READ = 1 << 16
-_MOST_A_DRAIN = 4 * _TRAIN  # then acknowledgements and timers get their turn
+_MOST_A_DRAIN = 4 * _BATCH  # then acknowledgements and timers get their turn
 _JUNK_COST = PACKET_SIZE  # so that a flood of tiny datagrams also ends a drain
 _MAPPED = "::ffff:"
 
@@ -82,13 +82,17 @@ def to_socket(address: Address, family: int) -> tuple[Any, ...]:
 
 
 class Udp:
+    """The carrier that every node has."""
+
+    name = UDP
+
     def __init__(self, sock: socket.socket) -> None:
         self.socket = sock
         self.family = int(sock.family)
         self.address = from_socket(sock.getsockname())
         self.wildcard = self.address[0] in ("::", "0.0.0.0")
         self.capacity = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _KERNEL_COST
-        self._buffer = memoryview(bytearray(_TRAIN + _LARGEST_READ))
+        self._buffer = memoryview(bytearray(_BATCH + _LARGEST_READ))
 
     def reaches(self, address: Address) -> bool:
         return self.address[0] == "::" or (":" in address[0]) == (":" in self.address[0])
@@ -99,7 +103,7 @@ class Udp:
         return size, size, source, b""
 
     def receive(self) -> Iterator[tuple[Route, memoryview]]:
-        """What has arrived, with full packets from one source joined into trains."""
+        """What has arrived, with full packets from one source joined into batches."""
         buffer, start, end = self._buffer, 0, 0
         route, origin = Route(("", 0)), None
         budget = _MOST_A_DRAIN
@@ -123,7 +127,7 @@ class Udp:
                 for at in range(start, end, each):
                     yield route, buffer[at : min(at + each, end)]
                 start = end = 0
-            elif size % PACKET_SIZE or end >= _TRAIN:
+            elif size % PACKET_SIZE or end >= _BATCH:
                 yield route, buffer[start:end]
                 start = end = 0
         if end > start:

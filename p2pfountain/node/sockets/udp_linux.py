@@ -12,7 +12,7 @@ from typing import Any
 from p2pfountain import kernels
 from p2pfountain.kernels.packets import PACKET_SIZE
 from p2pfountain.node.sockets.udp import Udp, from_socket, to_socket
-from p2pfountain.wire.session import Route
+from p2pfountain.wire.carrier import Route
 
 _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO = 103, 104, 8
 _SEGMENTS = (socket.IPPROTO_UDP, _UDP_SEGMENT, PACKET_SIZE.to_bytes(2, sys.byteorder))
@@ -88,9 +88,9 @@ class LinuxUdp(Udp):
     def _send(self, route: Route, data: bytes | memoryview) -> None:
         address = to_socket(route.address, self.family)
         origin = [(*self._pktinfo, route.local)] if route.local else []
-        train = len(data) > PACKET_SIZE
+        batch = len(data) > PACKET_SIZE
         try:
-            if train and self.offload:
+            if batch and self.offload:
                 try:
                     self.socket.sendmsg((data,), [_SEGMENTS, *origin], 0, address)
                     return
@@ -104,6 +104,6 @@ class LinuxUdp(Udp):
                 # The address that was contacted is no longer ours. The peer will follow us to another.
                 self._send(Route(route.address), data)
             return
-        if train:
+        if batch:
             # The same packets went out one by one, so it was the offload that failed, not the route.
             self.offload = False

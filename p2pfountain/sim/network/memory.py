@@ -1,9 +1,9 @@
 """Shares held in memory, for hosts that have no disk."""
 
 from p2pfountain.files.target.journal import Saved
+from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import SEGMENT_SIZE, Buffer, Manifest
-from p2pfountain.wire.session import Address
 
 
 class MemorySource:
@@ -73,7 +73,7 @@ class MemoryTarget:
 
 
 class MemoryDisk:
-    """A node's stored files. Given to a later depot, it is what that one finds after a restart."""
+    """A node's stored files. Given to a later server, it is what that one finds after a restart."""
 
     def __init__(self) -> None:
         self.files: dict[str, bytearray] = {}

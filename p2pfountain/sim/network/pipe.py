@@ -62,7 +62,7 @@ class Pipe:
         return self._geometric(loss / (loss + burst * (1 - loss)))
 
     def carry(self, now: float, data: bytes) -> list[tuple[float, bytes]]:
-        """What comes out, and when, of one datagram or of a train of full packets."""
+        """What comes out, and when, of one datagram or of a batch of full packets."""
         shape, size = self.shape, min(len(data), PACKET_SIZE)
         if not size or size + IP_OVERHEAD > shape.mtu:
             return []

@@ -7,13 +7,16 @@ from collections.abc import Callable
 from random import Random
 from typing import Any
 
+from p2pfountain.formats.address import Address
 from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.runtime.faults import Faults
+from p2pfountain.runtime.jobs import Job
 from p2pfountain.sim.network.pipe import LinkShape, Pipe
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.host import Host
+from p2pfountain.wire.carrier import Route
 from p2pfountain.wire.handshake.hello import Profile
 from p2pfountain.wire.handshake.noise import KeyPair
-from p2pfountain.wire.session import Address, Route
 
 _SOCKET_BUFFER = 3600  # packets, as a node gets with the recommended settings
 _STEP = 1e-5  # a host that wants to run again at once still lets the clock move
@@ -50,16 +53,20 @@ class World:
     def _cross(self, source: Address, destination: Address, data: bytes) -> None:
         machine = self.machines.get(destination)
         if machine and not (self.blocked and self.blocked(source, destination)):
-            for time, lump in machine.down.carry(self.now, data):
-                machine.expect(time, source, lump)
+            for time, part in machine.down.carry(self.now, data):
+                machine.expect(time, source, part)
 
     def send(self, source: "Machine", destination: Address, data: bytes) -> None:
-        for time, lump in source.up.carry(self.now, data):
-            self.at(time, self._cross, source.address, destination, lump)
+        for time, part in source.up.carry(self.now, data):
+            self.at(time, self._cross, source.address, destination, part)
 
 
 class Machine:
-    """One host on one link. Its jobs take no time. Call `wake` after changing its host."""
+    """One host on one link. Call `wake` after changing its host.
+
+    `job_time` gives the seconds for which each job keeps one of the `workers`; without it jobs take none. An
+    unexpected exception is raised out of the world's run, unless `faults` is given.
+    """
 
     def __init__(
         self,
@@ -69,15 +76,20 @@ class Machine:
         upload_limit: float | None = None,
         coder: Coder | None = None,
         secret: bytes | None = None,
+        *,
+        job_time: Callable[[Job[Any]], float] | None = None,
+        workers: int = 2,
+        faults: Faults | None = None,
     ) -> None:
         self.world, self.address = world, address
         random, weather = Random(world.random.getrandbits(64)), Random(world.random.getrandbits(64))
         self.up, self.down = Pipe(shape, shape.up, weather), Pipe(shape, shape.down, weather)
         # Which cipher runs changes no size and no timing, so the run is the same on every processor.
         profile = Profile(KeyPair.of(secret or random.randbytes(32)), True, _SOCKET_BUFFER)
-        self.host = Host(world.now, profile, random, upload_limit, coder)
-        self.alive = True
-        self._poll_at, self._nap_until = math.inf, 0.0
+        faults = faults or Faults(strict=True)
+        self.host = Host(world.now, profile, random, upload_limit, coder, workers=workers, faults=faults)
+        self.alive, self.job_time = True, job_time
+        self._poll_at, self._coalesce_until = math.inf, 0.0
         self._arriving: list[tuple[float, int, Address, bytes]] = []
         self._order = itertools.count()
         world.machines[address] = self
@@ -86,7 +98,7 @@ class Machine:
         """Stop without a word, as a crash does."""
         self.alive = False
         for share in list(self.host.shares.values()):
-            self.host.remove(share)  # frees its memory; the farewells are never sent
+            share.close()  # frees its memory; the farewells are never sent
         if self.world.machines.get(self.address) is self:
             del self.world.machines[self.address]
 
@@ -103,31 +115,54 @@ class Machine:
         self.host.handle(self.world.now, Route(source), memoryview(data))
 
     def wake(self) -> None:
-        self._nap_until = 0.0
+        self._coalesce_until = 0.0
         self._wake_at(self.world.now)
 
     def _wake_at(self, time: float) -> None:
-        if time < self._nap_until:
-            time = self._nap_until
+        if time < self._coalesce_until:
+            time = self._coalesce_until
         if time < self._poll_at:
             self._poll_at = time
             self.world.at(time, self._poll, time)
 
     def _drain(self, now: float) -> bool:
-        """Join full packets from one source into trains, as the real socket does."""
+        """Join full packets from one source into batches, as the real socket does."""
         arriving, any_came = self._arriving, False
         while arriving and arriving[0][0] <= now:
             _, _, source, data = heapq.heappop(arriving)
-            lumps, any_came = [data], True
+            parts, any_came = [data], True
             while (
                 arriving
                 and arriving[0][0] <= now
                 and arriving[0][2] == source
-                and not len(lumps[-1]) % PACKET_SIZE
+                and not len(parts[-1]) % PACKET_SIZE
             ):
-                lumps.append(heapq.heappop(arriving)[3])
-            self.receive(source, b"".join(lumps))
+                parts.append(heapq.heappop(arriving)[3])
+            self.receive(source, b"".join(parts))
         return any_came
+
+    def _start_jobs(self, now: float) -> None:
+        while self.alive and (job := self.host.runtime.jobs.take()):
+            if self.job_time is None:
+                self._conclude(job, job.run())
+            else:
+                # The work is done at some moment in between, as on a thread, while the host moves on.
+                seconds = self.job_time(job)
+                self.world.at(now + seconds * self.host.random.random(), self._work, job, now + seconds)
+
+    def _work(self, job: Job[Any], ends_at: float) -> None:
+        if self.alive:
+            self.world.at(ends_at, self._end_job, job, job.run())
+
+    def _end_job(self, job: Job[Any], conclude: Callable[[float], None]) -> None:
+        if self.alive:
+            self._conclude(job, conclude)
+            self._start_jobs(self.world.now)
+            self._wake_at(self.world.now)
+
+    def _conclude(self, job: Job[Any], conclude: Callable[[float], None]) -> None:
+        self.host.runtime.jobs.release(job)
+        conclude(self.world.now)
 
     def _poll(self, time: float) -> None:
         if time != self._poll_at or not self.alive:
@@ -137,8 +172,7 @@ class Machine:
         any_came = self._drain(now)
         for route, data in host.poll(now):
             self.world.send(self, route.address, bytes(data))
-        while host.jobs:
-            host.jobs.popleft().run()(now)
+        self._start_jobs(now)
         deadline = host.deadline()
-        self._nap_until = now + (host.endpoint.nap if any_came and deadline > now else 0.0)
+        self._coalesce_until = now + (host.endpoint.coalescing_delay if any_came and deadline > now else 0.0)
         self._wake_at(min(max(deadline, now + _STEP), self._arriving[0][0] if self._arriving else math.inf))

@@ -14,15 +14,16 @@ from random import Random
 
 import trio
 
+from p2pfountain.formats.address import Address
 from p2pfountain.node.driver import Driver, Network, adopt
 from p2pfountain.node.sockets.udp import Udp
 from p2pfountain.sim.network.pipe import LinkShape, Pipe
 from p2pfountain.sim.swarm.liars import make_liar
 from p2pfountain.sim.swarm.scenario import Group, Scenario
 from p2pfountain.sim.swarm.timetable import separated
-from p2pfountain.swarm.download import Download
+from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.host import Host
-from p2pfountain.wire.session import Address, Route
+from p2pfountain.wire.carrier import Route
 
 GO = struct.Struct("d")  # plugs the link in, and gives the `time.monotonic()` at which the run began
 _TALLY_INTERVAL = 0.05  # what a kill can take off the records
@@ -84,7 +85,7 @@ class _LinkDriver(Driver):
         self._carried = self._tallied = 0
         self._tally_at = -math.inf
         self._last_tally = ""
-        self._download: Download | None = None
+        self._fetch: Fetch | None = None
 
     async def run(self) -> None:
         self._began = await self._next_word()
@@ -107,7 +108,7 @@ class _LinkDriver(Driver):
     def receive(self) -> int:
         received = 0
         for share in self.host.shares.values():
-            self._download = share.download or self._download
+            self._fetch = share.fetch or self._fetch
         for route, datagrams in self.udp.receive():
             self._enter(self._down, self._arriving, route, datagrams)
         now = trio.current_time()
@@ -145,19 +146,19 @@ class _LinkDriver(Driver):
         for waiting in (self._leaving, self._arriving):
             if waiting:
                 deadline = min(deadline, waiting[0][0] + _SLACK)
-        # A download wakes itself often enough, and an idle peer has nothing to tell.
+        # A fetch wakes itself often enough, and an idle peer has nothing to tell.
         return min(deadline, self._tally_at) if self._up.carried > self._tallied else deadline
 
     def _tally(self, now: float) -> None:
         self._tally_at, self._tallied = now + _TALLY_INTERVAL, self._carried
         event: dict[str, object] = {"event": "tally", "carried": self._carried}
-        if (download := self._download) and not download.complete:
+        if (fetch := self._fetch) and not fetch.complete:
             event["sources"] = [
                 {"address": f"{host}:{port}", "blocks": blocks}
-                for (host, port), blocks in download.sources.items()
+                for (host, port), blocks in fetch.sources.items()
             ]
-            if download.manifest:
-                event["bytes"] = download.useful_bytes
+            if fetch.manifest:
+                event["bytes"] = fetch.useful_bytes
         if (line := json.dumps(event)) != self._last_tally:
             self._last_tally = line
             print(line, flush=True)

@@ -45,7 +45,7 @@ async def run_storage(scenario: StorageScenario, watch: Watch = lambda trial: No
         began = time.monotonic()
         for number in range(scenario.trials):
             async with trio.open_nursery() as nursery:
-                site = _Site(scenario, keeper, nursery)
+                site = _TrialRun(scenario, keeper, nursery)
                 outcome.trials.append(await site.play(number, watch))
         outcome.seconds = time.monotonic() - began
     return outcome
@@ -82,7 +82,7 @@ class _Node:
         await self._gone.wait()
 
 
-class _Site:
+class _TrialRun:
     """The nodes of one trial, and the commands that are run against them."""
 
     def __init__(self, scenario: StorageScenario, keeper: Keeper, nursery: trio.Nursery) -> None:

@@ -8,10 +8,12 @@ from p2pfountain.formats.manifest import Manifest
 
 
 class MemoryOrigin:
+    """Files to scatter, by name."""
+
     name, is_folder = "share", True
 
     def __init__(self, files: Mapping[str, bytes]) -> None:
-        """The names are plain, with no folders."""
+        """The names have no folders in them."""
         self._files = {name.encode(): data for name, data in files.items()}
         self.entries = [Entry(name, Kind.FILE, len(data)) for name, data in sorted(self._files.items())]
 
@@ -24,14 +26,14 @@ class MemoryOrigin:
         return out
 
     def check_manifest(self, manifest: Manifest) -> None:
-        """What fits in memory is within the limits."""
+        """Nothing to check: what fits in memory is within the limits."""
 
     def check_settled(self, longest: int) -> None:
-        """Bytes do not change."""
+        """Nothing to check: bytes do not change."""
 
 
 class MemoryDestination:
-    """`files` stays empty until it is finished."""
+    """Receives a fetch. `files` stays empty until the fetch has finished."""
 
     def __init__(self) -> None:
         self.wanted: dict[int, int] = {}

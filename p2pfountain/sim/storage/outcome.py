@@ -26,12 +26,12 @@ class Trial:
         self.number, self.stored_bytes, self.sent = number, stored_bytes, sent
         self.steps = scenario.steps(number)
         self.fetches: list[Fetch] = []  # one after each step that was played
-        places = choose_shape(scenario.code, scenario.sizes, scenario.redundancy, scenario.nodes).places
-        self.cuts = cut_levels(scenario.sizes, places, stored_bytes, scenario.nodes)
+        shards = choose_shape(scenario.code, scenario.sizes, scenario.redundancy, scenario.nodes).shards
+        self.cuts = cut_levels(scenario.sizes, shards, stored_bytes, scenario.nodes)
         self.replicated = list(map(Replicas(self.cuts, scenario.nodes).after, self.steps))
 
     def play(self) -> Iterator[Step]:
-        """The runner adds a fetch after each. Lost nodes never return, so an empty fetch is the last."""
+        """The steps to run. The runner adds a fetch after each, and an empty fetch ends the trial."""
         for step in self.steps[:-1]:  # the last leaves no node to ask
             yield step
             if not self.fetches[-1].levels:
@@ -45,7 +45,7 @@ class Trial:
 
 
 class Point(NamedTuple):
-    """After one step, for each level, the share of the trials in which it was whole."""
+    """After one step, for each level, the fraction of the trials in which it was whole."""
 
     coded: list[float]
     replicated: list[float]
@@ -97,34 +97,34 @@ class StorageOutcome:
 
     @property
     def failure(self) -> str | None:
-        """Losing levels with the nodes is what a run is there to show. Losing them sooner spoils it."""
+        """Why the run is void, if it is: data was missed before any node had been lost."""
         if all(len(trial.coded[0]) == len(self.scenario.levels) for trial in self.trials):
             return None
         return "a fetch missed some data before any node was lost. Use a better link, or more patience."
 
     @property
     def by_round(self) -> list[Point]:
-        """From 0 rounds on; empty if there are none."""
+        """A point for each number of rounds, from 0. Empty if there are no rounds."""
         return self._points()[: self.scenario.rounds + 1] if self.scenario.rounds else []
 
     @property
     def by_loss(self) -> list[Point]:
-        """From 0 nodes lost to all, after the rounds."""
+        """A point for each number of nodes lost after the rounds, from 0 to all."""
         return self._points()[self.scenario.rounds :]
 
     def _points(self) -> list[Point]:
-        def shares(histories: list[list[frozenset[int]]]) -> Iterator[list[float]]:
+        def fractions(histories: list[list[frozenset[int]]]) -> Iterator[list[float]]:
             for found in zip(*histories, strict=True):
                 yield [fmean(level in own for own in found) for level in range(len(self.scenario.levels))]
 
-        coded = shares([trial.coded for trial in self.trials])
-        return list(map(Point, coded, shares([trial.replicated for trial in self.trials])))
+        coded = fractions([trial.coded for trial in self.trials])
+        return list(map(Point, coded, fractions([trial.replicated for trial in self.trials])))
 
 
 Watch = Callable[[Trial], None]  # is shown the trial after each fetch
 
 
-def always_survived(shares: Sequence[float]) -> int | None:
-    """How many losses a level outlived in every trial, from its shares by loss. None: it was gone before."""
-    first_miss = next(lost for lost, share in enumerate(shares) if share < 1)
+def always_survived(fractions: Sequence[float]) -> int | None:
+    """How many losses a level outlived in every trial, or None if it was lost before any."""
+    first_miss = next(lost for lost, fraction in enumerate(fractions) if fraction < 1)
     return first_miss - 1 if first_miss else None

@@ -1,7 +1,7 @@
-"""Plain replication at the cost of a code: the rival in a storage report. It is computed, not run.
+"""Uncoded replication in the same space as a code: the baseline in a storage report. It is computed, not run.
 
 A level is lost with any one of its pieces, so the fewer pieces the better. Each is therefore about as large
-as one node's share of the stored bytes. For one level at redundancy 2, that makes mirrored pairs.
+as one node's fraction of the stored bytes. For one level at redundancy 2, that makes mirrored pairs.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,10 @@ class Cut(NamedTuple):
 
 
 def cut_levels(sizes: Sequence[int], weights: Sequence[int], stored: int, nodes: int) -> list[Cut]:
-    """`weights` share the `stored` bytes among the levels. What rounding gains or loses goes to the next."""
+    """Cut each level into pieces, dividing the `stored` bytes among the levels by `weights`.
+
+    What rounding gains or loses goes to the next level.
+    """
     cuts, budget = [], Fraction()
     for size, weight in zip(sizes, weights, strict=True):
         budget += Fraction(stored * weight, sum(weights))
@@ -42,6 +45,8 @@ class _Piece:
 
 
 class Replicas:
+    """Which nodes hold the copies of each piece."""
+
     def __init__(self, cuts: Sequence[Cut], nodes: int) -> None:
         self._levels, self._count = frozenset(range(len(cuts))), nodes
         self.loads = dict.fromkeys(range(nodes), Fraction())  # bytes on each living node

@@ -1,4 +1,4 @@
-"""What scattered data is asked to go through. `simulate` and `cluster` run the same description.
+"""A storage scenario: the data, the cluster, and its losses. `simulate` and `cluster` both run it.
 
 These classes trust their arguments; `scenario_file` checks what people write.
 """
@@ -35,7 +35,7 @@ class StorageScenario:
     link: LinkShape = DEFAULT_LINK
     trials: int = 10
     rounds: int = 0
-    turnover: float = 0.2  # the share of the nodes that each round replaces
+    turnover: float = 0.2  # the fraction of the nodes that each round replaces
     repair: bool = True
     patience: float = 5.0  # a real command's --timeout; just above the time that a silent node is called for
     random_seed: int = 0
@@ -51,23 +51,23 @@ class StorageScenario:
 
     @property
     def files(self) -> list[str]:
-        """Each level is one file. These are not the levels' own names, which could be anything."""
+        """A file name for each level. The levels' own names are not used, as they could be anything."""
         return [f"level-{number + 1}" for number in range(len(self.levels))]
 
     @property
     def replaced(self) -> int:
-        """Nodes, in each round."""
+        """How many nodes each round replaces."""
         return round(self.turnover * self.nodes)
 
     def resized(self, size: int) -> Self:
-        """The levels keep their proportions. The last takes what rounding leaves."""
+        """The same with another size. Levels keep their proportions, and the last takes the remainder."""
         sizes = [own * size // self.size for own in self.sizes[:-1]]
         sizes.append(size - sum(sizes))
         levels = (Level(level.name, own) for level, own in zip(self.levels, sizes, strict=True))
         return replace(self, levels=tuple(levels))
 
     def steps(self, trial: int) -> list[Step]:
-        """Nothing, then each round, then the loss of one node after another until none is left."""
+        """A trial's steps: no change, then each round, then the loss of one node after another."""
         random = Random(f"losses {self.random_seed} {trial}")
         living, steps = list(range(self.nodes)), [Step()]
         for done in range(self.rounds):
@@ -77,6 +77,6 @@ class StorageScenario:
         return steps + [Step((node,)) for node in random.sample(living, self.nodes)]
 
     def refusal(self, error: InputError) -> InputError:
-        """What `scatter` would not do, in the words of the file."""
+        """An error from `scatter`, reworded to name the scenario file's keys."""
         cause = str(error).removeprefix("scatter: ").replace("--redundancy", "storage.redundancy")
         return InputError(f"{self.origin}: storage.nodes is {self.nodes}, which is {cause}")

@@ -52,7 +52,7 @@ def read_storage(top: Table, path: Path) -> StorageScenario:
         raise table.mistake(
             "turnover",
             f"would replace {scenario.replaced} of the {nodes} nodes. "
-            f'Write a share from "{100 / nodes:.3g}%" to "{100 - 100 / nodes:.3g}%".',
+            f'Write a fraction from "{100 / nodes:.3g}%" to "{100 - 100 / nodes:.3g}%".',
         )
     return scenario
 

@@ -8,7 +8,7 @@ from p2pfountain.sim.storage.outcome import Fetch, StorageOutcome, Trial, Watch
 from p2pfountain.sim.storage.scenario import StorageScenario
 from p2pfountain.sim.storage.virtual import VirtualCluster
 from p2pfountain.storage.scatter.repair import Repair
-from p2pfountain.storage.scatter.scatter import Order
+from p2pfountain.storage.scatter.scatter import ScatterOptions
 from p2pfountain.units import format_size
 
 _MOST_MEMORY = 4 << 30
@@ -43,7 +43,9 @@ def _play(
     scenario = outcome.scenario
     cluster.add(scenario.nodes)
     try:
-        scattered = cluster.scatter(source, Order(scenario.code, scenario.redundancy, scenario.files[:-1]))
+        scattered = cluster.scatter(
+            source, ScatterOptions(scenario.code, scenario.redundancy, scenario.files[:-1])
+        )
     except InputError as error:
         raise scenario.refusal(error) from None
     except NoProgressError:
@@ -56,7 +58,7 @@ def _play(
         cluster.add(step.added)
         if step.repair:
             with contextlib.suppress(NoProgressError):  # the fetch shows what that cost
-                cluster.run(cluster.key, lambda circle: Repair(cluster.holders(circle, scattered.id)).run())
+                cluster.run(cluster.key, lambda pool: Repair(cluster.holders(pool, scattered.id)).run())
             outcome.seconds += cluster.seconds
         trial.fetches.append(_fetch(cluster, scattered.id, source))
         outcome.seconds += cluster.seconds

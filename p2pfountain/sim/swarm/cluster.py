@@ -15,7 +15,7 @@ import trio
 from p2pfountain.errors import InputError, NoProgressError
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.target import staging
-from p2pfountain.formats.address import join_address
+from p2pfountain.formats.address import Address, join_address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import format_id
 from p2pfountain.node.sockets.udp import bind
@@ -25,7 +25,6 @@ from p2pfountain.sim.processes.rig import Order
 from p2pfountain.sim.swarm.outcome import Outcome, Record, Verdict
 from p2pfountain.sim.swarm.referee import Referee
 from p2pfountain.sim.swarm.scenario import Rejoin, Role, Scenario
-from p2pfountain.wire.session import Address
 
 Watch = Callable[[float, Outcome], None]
 

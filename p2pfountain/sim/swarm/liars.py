@@ -1,44 +1,94 @@
 """Peers that hold the link and misbehave, to see what the others make of them."""
 
+from collections.abc import Callable
+from random import Random
+
 from p2pfountain.kernels.packets import BLOCK_OFFSET, PACKET_SIZE
 from p2pfountain.sim.swarm.scenario import Lie
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.host import Host
-from p2pfountain.swarm.peer import Peer
-from p2pfountain.swarm.share import Share
-from p2pfountain.wire.fields import pack
-from p2pfountain.wire.session import Cargo, Session
+from p2pfountain.swarm.messages import Kind
+from p2pfountain.wire.listener import BlockRun, Listener
+from p2pfountain.wire.session import Session
+
+_RARELY = 0.001  # the chance that each block is false
+
+
+class Impostor(Listener):
+    """Stands between a session and its honest listener. Subclasses change what passes."""
+
+    def __init__(self, session: Session, random: Random) -> None:
+        self.session, self.random, self.honest = session, random, session.listener
+
+    def on_message(self, now: float, message: bytes) -> None:
+        self.honest.on_message(now, message)
+
+    def on_blocks(
+        self, now: float, forwarded: bool, segment: int, stream: int, position: int, blocks: memoryview
+    ) -> None:
+        self.honest.on_blocks(now, forwarded, segment, stream, position, blocks)
+
+    def on_closed(self, now: float) -> None:
+        self.honest.on_closed(now)
+
+    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
+        return self.honest.fill(now, batch, room)
+
+
+class RareForger(Impostor):
+    """Spoils a few of its blocks, and answers audits truly."""
+
+    chance = _RARELY
+
+    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
+        runs = super().fill(now, batch, room)
+        for row in range(sum(run.blocks for run in runs)):
+            if self.random.random() < self.chance:
+                at = row * PACKET_SIZE + BLOCK_OFFSET
+                batch[at : at + 8] = self.random.randbytes(8)
+        return runs
+
+
+class Forger(RareForger):
+    """Spoils every block. All such peers give the same false audit reply, to outvote the honest."""
+
+    chance = 1.0
+
+    def on_message(self, now: float, message: bytes) -> None:
+        kind, arguments = messages.read(message)
+        if kind is Kind.AUDIT:
+            segment, tag = arguments[:2]
+            self.session.send(messages.audit_reply(segment, tag, bytes(messages.FINGERPRINT_SIZE)))
+        else:
+            super().on_message(now, message)
+
+
+class Boaster(Impostor):
+    """Claims to have everything, and sends nothing."""
+
+    def __init__(self, session: Session, random: Random) -> None:
+        super().__init__(session, random)
+        session.send(messages.whole())
+
+    def on_message(self, now: float, message: bytes) -> None:
+        if messages.read(message)[0] is not Kind.AUDIT:
+            super().on_message(now, message)
+
+    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
+        return []
+
+
+_IMPOSTORS: dict[Lie, type[Impostor]] = {Lie.ALWAYS: Forger, Lie.RARELY: RareForger, Lie.HOLDINGS: Boaster}
+
+
+def misbehave(host: Host, impostor: Callable[[Session, Random], Listener]) -> None:
+    """Put an impostor into each session that `host` opens from now on."""
+
+    def on_open(session: Session) -> None:
+        session.listener = impostor(session, host.random)
+
+    host.endpoint.on_open = on_open
 
 
 def make_liar(host: Host, lie: Lie) -> None:
-    """Have `host` lie in every session from now on."""
-    chance = 1.0 if lie is Lie.ALWAYS else 0.001
-
-    class Forger(Peer):
-        def fill(self, now: float, train: memoryview, room: int) -> list[Cargo]:
-            cargo = super().fill(now, train, room)
-            for row in range(sum(part.blocks for part in cargo)):
-                if host.random.random() < chance:
-                    at = row * PACKET_SIZE + BLOCK_OFFSET
-                    train[at : at + 8] = host.random.randbytes(8)
-            return cargo
-
-        def on_audit(self, now: float, segment: object, tag: object, *names: object) -> None:
-            """Those that always lie also tell the same lie, to outvote the honest."""
-            if lie is Lie.ALWAYS:
-                self.session.send(pack(["finding", segment, tag, bytes(messages.FINGERPRINT_SIZE)]))
-            else:
-                super().on_audit(now, segment, tag, *names)
-
-    class Boaster(Peer):
-        def __init__(self, now: float, share: Share, session: Session) -> None:
-            super().__init__(now, share, session)
-            session.send(messages.whole())
-
-        def fill(self, now: float, train: memoryview, room: int) -> list[Cargo]:
-            return []
-
-        def on_audit(self, now: float, segment: object, tag: object, *names: object) -> None:
-            """It has nothing to answer from."""
-
-    host.peer_type = Boaster if lie is Lie.HOLDINGS else Forger
+    misbehave(host, _IMPOSTORS[lie])

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from p2pfountain.errors import InputError, NoProgressError
+from p2pfountain.formats.address import Address
 from p2pfountain.sim.network.world import Machine, World
 from p2pfountain.sim.swarm.liars import make_liar
 from p2pfountain.sim.swarm.outcome import Outcome, Record, Verdict
@@ -11,10 +12,9 @@ from p2pfountain.sim.swarm.payloads import Copy, Original
 from p2pfountain.sim.swarm.referee import Referee
 from p2pfountain.sim.swarm.scenario import Rejoin, Role, Scenario
 from p2pfountain.sim.swarm.timetable import separated
-from p2pfountain.swarm.download import Download
+from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.share import LINGER
 from p2pfountain.units import format_size
-from p2pfountain.wire.session import Address
 
 _SAMPLING = 0.1  # as often as a real fetch reports
 _PEER_MEMORY = 300 << 20  # the most that one peer needs, however large the share
@@ -105,7 +105,7 @@ class Actor:
         self._sessions = record.member.sessions()
         self._copy = Copy(simulation.original)
         self.machine: Machine | None = None
-        self._download: Download | None = None
+        self._fetch: Fetch | None = None
         self._carried = 0
         self._retired = False
 
@@ -141,7 +141,7 @@ class Actor:
         if self.group.rejoin is Rejoin.WITHOUT_WORK:
             self._copy = Copy(original)
         sources = [seeder.address for seeder in self.record.member.told_of(simulation.seeders)]
-        _, self._download = machine.host.fetch(original.head.id, self._copy, sources, self._on_end)
+        _, self._fetch = machine.host.fetch(original.head.id, self._copy, sources, self._on_end)
         machine.wake()
 
     def _leave(self) -> None:
@@ -159,8 +159,9 @@ class Actor:
         self.machine = None
 
     def _on_end(self) -> None:
-        assert self._download
-        if isinstance(error := self._download.error, NoProgressError):
+        if self._fetch is None:  # It has finished, and the error is one of seeding.
+            return
+        if isinstance(error := self._fetch.error, NoProgressError):
             self._retired = True
             self._stop()
             self._referee.give_up(self._world.now, self.record, str(error))
@@ -182,12 +183,12 @@ class Actor:
             self._leave()
 
     def sample(self) -> None:
-        if self._download and self._download.manifest:
-            self._referee.progress(self._world.now, self.record, self._download.useful_bytes)
+        if self._fetch and self._fetch.manifest:
+            self._referee.progress(self._world.now, self.record, self._fetch.useful_bytes)
 
     def tally(self) -> None:
-        """Close the account of this session's download."""
-        if self._download:
-            for address, blocks in self._download.sources.items():
+        """Close the account of this session's fetch."""
+        if self._fetch:
+            for address, blocks in self._fetch.sources.items():
                 self.record.sources[self._simulation.at_address[address].record.member.name] += blocks
-        self._download = None
+        self._fetch = None

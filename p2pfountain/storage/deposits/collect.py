@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from p2pfountain.errors import FountainError, NoProgressError
+from p2pfountain.formats.address import Address
 from p2pfountain.runtime.tasks import Promise
-from p2pfountain.storage.deposits.plan import Plan, Producer, Spread
+from p2pfountain.storage.deposits.plan import Plan, Producer, SlotLayout
 from p2pfountain.storage.deposits.solution import Solutions
-from p2pfountain.storage.rpc.pool import Circle, no_answer
+from p2pfountain.storage.rpc.kinds import RequestKind
+from p2pfountain.storage.rpc.pool import ConnectionPool, no_answer
 from p2pfountain.storage.server.folding import Folded
 from p2pfountain.wire.fields import natural, unpack
-from p2pfountain.wire.session import Address
 
 log = logging.getLogger("p2pfountain")
 _MOST_AT_ONCE = 16
@@ -34,45 +35,45 @@ def _read_slot(body: memoryview) -> Folded | None:
 
 
 class Collect:
-    """`addresses` are those of each of the plan's nodes."""
+    """One run of `collect`. `addresses` are those of each of the plan's nodes."""
 
     def __init__(
-        self, circle: Circle, plan: Plan, addresses: Mapping[int, list[Address]], levels: int
+        self, pool: ConnectionPool, plan: Plan, addresses: Mapping[int, list[Address]], levels: int
     ) -> None:
-        self._circle, self._crew, self._plan, self._addresses = circle, circle.crew, plan, addresses
+        self._pool, self._tasks, self._plan, self._addresses = pool, pool.tasks, plan, addresses
         self._levels = levels
         self._wanted = [producer for producer in plan.producers if producer.level < levels]
         self._order = list(addresses)
-        self._crew.host.random.shuffle(self._order)
+        self._tasks.random.shuffle(self._order)
         self._unanswered: set[int] = set()
 
     async def run(self, slot: int | None) -> Collected:
-        """Without a `slot`, the newest."""
+        """Collect `slot`, or the newest if it is None."""
         slot = await self._newest() if slot is None else slot
         solution = Solutions(self._plan, slot)
         answered, blocks = await self._visit(slot, solution)
         if not answered:
             raise NoProgressError(f"cannot collect: {no_answer(list(self._plan.nodes))}")
-        for spoiled in solution.spoiled:
+        for corrupt in solution.corrupt:
             log.warning(
                 "some node gave false blocks, so the slot is solved again without one node after another"
             )
-            await self._crew.work(spoiled.retry)
-        return await self._crew.work(lambda: self._conclude(slot, solution, answered, blocks))
+            await self._tasks.work(corrupt.retry, long=True)
+        return await self._tasks.work(lambda: self._conclude(slot, solution, answered, blocks))
 
     async def _newest(self) -> int:
         async def ask(node: int) -> list[int] | None:
-            if not (remote := await self._circle.reach_any(self._addresses[node])):
+            if not (remote := await self._pool.connect_any(self._addresses[node])):
                 self._unanswered.add(node)
                 return None
             return await remote.ask(
-                lambda body: list(map(natural, unpack(bytes(body), list))), "slots", self._plan.id
+                lambda body: list(map(natural, unpack(bytes(body), list))), RequestKind.SLOTS, self._plan.id
             )
 
         answers: list[list[int]] = []
         for first in range(0, len(self._order), _ASKED_FOR_SLOTS):
-            asked = [self._crew.start(ask(node)) for node in self._order[first : first + _ASKED_FOR_SLOTS]]
-            await self._crew.all_of(asked)
+            asked = [self._tasks.start(ask(node)) for node in self._order[first : first + _ASKED_FOR_SLOTS]]
+            await self._tasks.all_of(asked)
             answers += [
                 slots for promise in asked if not promise.error and (slots := promise.result()) is not None
             ]
@@ -85,10 +86,10 @@ class Collect:
         )
 
     async def _read(self, node: int, slot: int) -> Folded | None:
-        if not (remote := await self._circle.reach_any(self._addresses[node])):
+        if not (remote := await self._pool.connect_any(self._addresses[node])):
             raise NoProgressError("no answer")
         try:
-            return await remote.ask(_read_slot, "slot", self._plan.id, slot)
+            return await remote.ask(_read_slot, RequestKind.SLOT, self._plan.id, slot)
         except FountainError as error:
             log.warning("%s", error)
             raise
@@ -100,9 +101,9 @@ class Collect:
         answered, blocks, more = set(), 0, width
         while waiting or visits:
             for _ in range(min(more, len(waiting))):
-                visits[self._crew.start(self._read(waiting[-1], slot))] = waiting[-1]
+                visits[self._tasks.start(self._read(waiting[-1], slot))] = waiting[-1]
                 waiting.pop()
-            await self._crew.any_of(visits, _PATIENCE)
+            await self._tasks.any_of(visits, _PATIENCE)
             ended = [visit for visit in visits if visit.done]
             more = len(ended) or width
             for visit in ended:
@@ -111,7 +112,7 @@ class Collect:
                     answered.add(node)
                     if folded := visit.result():
                         blocks += len(folded.blocks)
-                        await self._crew.work(lambda: solution.add(folded))
+                        await self._tasks.work(lambda: solution.add(folded), long=True)
             recovered = solution.recovered
             if all(producer.name in recovered for producer in self._wanted):
                 break
@@ -120,14 +121,14 @@ class Collect:
     def _conclude(self, slot: int, solution: Solutions, answered: set[int], blocks: int) -> Collected:
         found, seen = solution.recovered, solution.seen
         absent = [producer for producer in self._wanted if producer.name not in found]
-        spread = Spread(self._plan, slot) if absent else None
+        layout = SlotLayout(self._plan, slot) if absent else None
 
         def is_silent(producer: Producer) -> bool:
-            """It left no trace on a node that it would have sent to."""
+            """Whether the producer is unknown to a node that it would have sent to."""
             return (
                 producer.name not in seen
-                and spread is not None
-                and bool(spread.nodes_of(producer) & answered)
+                and layout is not None
+                and bool(layout.nodes_of(producer) & answered)
             )
 
         silent = list(filter(is_silent, absent))

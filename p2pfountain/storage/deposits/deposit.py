@@ -1,4 +1,4 @@
-"""A producer's part: sending its blocks for one slot to its sparse set of places."""
+"""A producer's side: sending its blocks for one slot to its sparse set of shards."""
 
 import logging
 from collections.abc import Mapping
@@ -8,12 +8,14 @@ import numpy as np
 
 from p2pfountain.codes.priority.decoder import Elimination
 from p2pfountain.errors import FountainError, InputError, NoProgressError
+from p2pfountain.formats.address import Address
 from p2pfountain.runtime.tasks import Promise
-from p2pfountain.storage.deposits.plan import Producer, Spread
-from p2pfountain.storage.rpc.pool import Circle, Remote, no_answer, nothing
+from p2pfountain.storage.deposits.plan import Producer, SlotLayout
+from p2pfountain.storage.rpc.kinds import RequestKind
+from p2pfountain.storage.rpc.pool import ConnectionPool, no_answer
+from p2pfountain.storage.rpc.remote import Remote, no_body
 from p2pfountain.storage.server.folding import Fold
 from p2pfountain.wire.fields import pack
-from p2pfountain.wire.session import Address
 
 log = logging.getLogger("p2pfountain")
 _LANES = 32  # nodes that are sent to at once
@@ -22,28 +24,34 @@ _IN_FLIGHT = 256 << 20  # each of them may get a copy of the whole deposit
 
 class Deposited(NamedTuple):
     nodes: int  # that have it now
-    places: int
+    shards: int
     blocks_sent: int
     repeated: bool  # every node had it already
     silent: list[str]
 
 
 async def deposit(
-    circle: Circle, spread: Spread, addresses: Mapping[int, list[Address]], producer: Producer, data: bytes
+    pool: ConnectionPool,
+    layout: SlotLayout,
+    addresses: Mapping[int, list[Address]],
+    producer: Producer,
+    data: bytes,
 ) -> Deposited:
-    """`addresses` are those of the nodes in `spread.nodes_of(producer)`."""
-    crew, plan, slot = circle.crew, spread.plan, spread.slot
-    folds = await crew.work(lambda: spread.folds(producer, data))
+    """Deposit `data`. `addresses` are those of the nodes in `layout.nodes_of(producer)`."""
+    tasks, plan, slot = pool.tasks, layout.plan, layout.slot
+    folds = await tasks.work(lambda: layout.folds(producer, data), long=True)
     digest = next(iter(folds.values())).deposit.digest
 
     async def look(node: int) -> tuple[Remote, bytes] | None:
-        if not (remote := await circle.reach_any(addresses[node])):
+        if not (remote := await pool.connect_any(addresses[node])):
             return None
-        return remote, await remote.ask(bytes, "peek", plan.id, slot, producer.name, longest=len(digest))
+        return remote, await remote.ask(
+            bytes, RequestKind.DIGEST, plan.id, slot, producer.name, longest=len(digest)
+        )
 
     # All are asked first, so that a second, different deposit reaches none of them.
-    looks: dict[int, Promise[tuple[Remote, bytes] | None]] = {node: crew.start(look(node)) for node in folds}
-    await crew.all_of(looks.values())
+    looks: dict[int, Promise[tuple[Remote, bytes] | None]] = {node: tasks.start(look(node)) for node in folds}
+    await tasks.all_of(looks.values())
     failures = {node: promise.error for node, promise in looks.items() if promise.error}
     found = {
         node: seen for node, promise in looks.items() if not promise.error and (seen := promise.result())
@@ -65,13 +73,13 @@ async def deposit(
         columns = folds[node].columns()
         body = pack([folds[node].encode(), b"".join(padded[at * size : (at + 1) * size] for at in columns)])
         try:
-            await found[node][0].ask(nothing, "fold", plan.id, slot, size, body=body)
+            await found[node][0].ask(no_body, RequestKind.FOLD, plan.id, slot, size, body=body)
             sent += len(columns)
         except FountainError as error:
             failures[node] = error
 
     new = [node for node, (_, theirs) in found.items() if not theirs]
-    await crew.each(new, send, min(_LANES, len(new), max(_IN_FLIGHT // len(padded), 1)))
+    await tasks.each(new, send, min(_LANES, len(new), max(_IN_FLIGHT // len(padded), 1)))
     kept = [folds[node] for node in found if node not in failures]
     refusals = {node: error for node, error in failures.items() if not isinstance(error, NoProgressError)}
     silent = [
@@ -81,7 +89,7 @@ async def deposit(
     if refusals:
         error = next(iter(refusals.values()))
         raise type(error)(f"{outcome}: {error} Then run the same command.")
-    if silent and not await crew.work(lambda: _determines(kept, plan.blocks(producer))):
+    if silent and not await tasks.work(lambda: _determines(kept, plan.blocks(producer)), long=True):
         raise NoProgressError(f"{outcome}, which are too few to decode it: {no_answer(silent)}")
     if silent:
         log.warning("%s: %s", outcome, no_answer(silent))
@@ -89,7 +97,7 @@ async def deposit(
 
 
 def _check_distinct(names: tuple[str, ...], remotes: Mapping[int, Remote]) -> None:
-    """A node takes a producer's deposit once, so it could not stand for two."""
+    """Refuse a plan that names one node twice, since a node takes each deposit only once."""
     seen: dict[Remote, int] = {}
     for node, remote in remotes.items():
         if seen.setdefault(remote, node) != node:
@@ -100,5 +108,6 @@ def _check_distinct(names: tuple[str, ...], remotes: Mapping[int, Remote]) -> No
 
 
 def _determines(folds: list[Fold], blocks: int) -> bool:
+    """Whether these folds alone are enough to decode the deposit."""
     rows = (np.frombuffer(row, np.uint8) for fold in folds for row in fold.factors.values())
     return Elimination([0, blocks], [blocks], 1).take((row, row[:1]) for row in rows)

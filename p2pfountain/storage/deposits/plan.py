@@ -1,6 +1,6 @@
-"""A plan: who produces how much at which level, and so which places each source block goes to.
+"""A plan: who produces how much at which level, and so which shards each source block goes to.
 
-Every producer works this out alone, and comes to the same places.
+Every producer works this out alone, and comes to the same shards.
 """
 
 import math
@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from p2pfountain.storage.ring import Ring, Spot, assign
+from p2pfountain.storage.ring import Placement, Ring, assign
 from p2pfountain.storage.server.folding import Deposit, Fold
 from p2pfountain.storage.server.slots import PLAN_ID_SIZE
 from p2pfountain.wire.fields import pack
@@ -32,7 +32,7 @@ class Plan:
     nodes: tuple[str, ...]
     producers: tuple[Producer, ...]  # the highest level first
     block_size: int
-    places: int  # the paper's M
+    shards: int  # the paper's M
     code: str  # "plc", "slc" or "rlc"
     distribution: tuple[float, ...]
     densities: tuple[float, ...]
@@ -41,7 +41,7 @@ class Plan:
 
     @cached_property
     def id(self) -> bytes:
-        """From the name alone, so that slots can still be read after the plan has been edited."""
+        """The plan's id. It is of the name alone, so that slots can be read after the plan is edited."""
         return blake3(self.name.encode(), derive_key_context="p2pfountain 1 plan").digest(PLAN_ID_SIZE)
 
     def blocks(self, producer: Producer) -> int:
@@ -49,17 +49,17 @@ class Plan:
 
     @cached_property
     def groups(self) -> list[range]:
-        """Each level's places."""
+        """Each level's shards."""
         ends = [
-            round(self.places * end / sum(self.distribution))
+            round(self.shards * end / sum(self.distribution))
             for end in accumulate(self.distribution, initial=0.0)
         ]
         return list(map(range, ends, ends[1:]))
 
     def eligible(self, level: int) -> range:
-        """The places that may hold a block of this level."""
+        """The shards that may hold a block of this level."""
         group = self.groups[level]
-        return group if self.code == "slc" else range(group.start if self.code == "plc" else 0, self.places)
+        return group if self.code == "slc" else range(group.start if self.code == "plc" else 0, self.shards)
 
     @cached_property
     def ring(self) -> Ring:
@@ -71,48 +71,51 @@ class Plan:
 
 
 def _sample_evenly(random: Random, groups: list[range], count: int) -> Iterator[int]:
-    """`count` places, all equally likely, of which each group has its share to within one.
+    """`count` shards, all equally likely, of which each group has its fraction to within one.
 
-    A plain sample now and then leaves a block with few places of its own level. Those of lower levels cannot
-    stand in until they decode too, so that one block would hold up its level.
+    A uniform sample now and then leaves a block with few shards of its own level. Those of lower levels
+    cannot stand in until they decode too, so that one block would hold up its level.
     """
     total = sum(map(len, groups))
     owed = int(random.random() * total)
     for group in groups:
-        share, owed = divmod(owed + count * len(group), total)
-        yield from random.sample(group, share)
+        taken, owed = divmod(owed + count * len(group), total)
+        yield from random.sample(group, taken)
 
 
-class Spread:
-    """The places of one slot. `owner` says whose a point is; by default the plan's ring does."""
+class SlotLayout:
+    """Which node keeps each shard of one slot, and which shards each producer's blocks go to.
+
+    `owner` gives the node for a point; by default the plan's ring does.
+    """
 
     def __init__(self, plan: Plan, slot: int, owner: Callable[[int], int] | None = None) -> None:
         self.plan, self.slot, self.seed = plan, slot, pack([plan.id, slot])
-        self.spots: list[Spot] = []
+        self.placements: list[Placement] = []
         totals = [0] * len(plan.nodes)
         for group in plan.groups:
-            self.spots += assign(owner or plan.ring.owner, self.seed, group, [0] * len(totals), totals)
+            self.placements += assign(owner or plan.ring.owner, self.seed, group, [0] * len(totals), totals)
 
     def factors(self, producer: Producer) -> dict[int, bytes]:
-        """For each place that gets any of the producer's blocks, a factor for each of them."""
+        """For each shard that gets any of the producer's blocks, a factor for each of them."""
         plan, random = self.plan, Random(self.seed + producer.name.encode())
         eligible, blocks = plan.eligible(producer.level), plan.blocks(producer)
         count = min(len(eligible), math.ceil(plan.densities[producer.level] * len(eligible)))
         groups = [group for group in plan.groups if group and group.start in eligible]
         rows: dict[int, bytearray] = {}
         for block in range(blocks):
-            for place in _sample_evenly(random, groups, count):
-                rows.setdefault(place, bytearray(blocks))[block] = random.randrange(1, 256)
-        return {place: bytes(rows[place]) for place in sorted(rows)}
+            for shard in _sample_evenly(random, groups, count):
+                rows.setdefault(shard, bytearray(blocks))[block] = random.randrange(1, 256)
+        return {shard: bytes(rows[shard]) for shard in sorted(rows)}
 
     def folds(self, producer: Producer, data: bytes) -> dict[int, Fold]:
-        """What the producer asks of each node that it sends anything to."""
+        """The fold for each node that the producer sends anything to."""
         digest = self.plan.digest(self.slot, producer.name, data)
         deposit = Deposit(producer.name, digest, len(data), self.plan.blocks(producer))
         folds: dict[int, Fold] = {}
-        for place, row in self.factors(producer).items():
-            folds.setdefault(self.spots[place].node, Fold(deposit, {})).factors[place] = row
+        for shard, row in self.factors(producer).items():
+            folds.setdefault(self.placements[shard].node, Fold(deposit, {})).factors[shard] = row
         return folds
 
     def nodes_of(self, producer: Producer) -> set[int]:
-        return {self.spots[place].node for place in self.factors(producer)}
+        return {self.placements[shard].node for shard in self.factors(producer)}

@@ -19,7 +19,7 @@ from p2pfountain.units import format_size
 PLAN_VERSION = 1
 MOST_NODES = 4096
 MOST_BYTES = 256 << 20  # of all producers together, which a collector holds several times over
-_USUAL_BLOCKS = 256  # enough for the shares of the levels to be met closely
+_USUAL_BLOCKS = 256  # enough for the fractions of the levels to be met closely
 _KEYS = (
     "version", "name", "nodes", "cluster_key", "code", "redundancy", "block_size", "sparse", "slot",
     "producer", "wish",
@@ -57,25 +57,25 @@ def read_plan(path: Path) -> Plan:
             "block_size",
             f"of {block_size:,} makes {sum(blocks):,} blocks, and the limit is {MAX_BLOCKS:,}. Raise it.",
         )
-    places = round(sum(blocks) * (table.number("redundancy", 2, 16) or 2))
-    if (-(-places // len(nodes)) + len(blocks)) * block_size > MAX_SLOT_SIZE:
+    shards = round(sum(blocks) * (table.number("redundancy", 2, 16) or 2))
+    if (-(-shards // len(nodes)) + len(blocks)) * block_size > MAX_SLOT_SIZE:
         raise table.mistake(
             "nodes",
             f"would each keep over {format_size(MAX_SLOT_SIZE)} of a slot. Add nodes, or lower the sizes.",
         )
     code = table.choice("code", ("plc", "slc", "rlc")) or "plc"
-    wishes = [_wish(wish, places, len(nodes), len(blocks)) for wish in table.tables("wish")]
+    wishes = [_wish(wish, shards, len(nodes), len(blocks)) for wish in table.tables("wish")]
     try:
-        designed = design(blocks, wishes, cast(Kind, code), places)
+        designed = design(blocks, wishes, cast(Kind, code), shards)
     except InputError as error:
         raise InputError(
             f"{printable(str(path))}: "
             f"{'the wishes cannot be met with' if wishes else 'no code suits'} "
-            f"{sum(blocks):,} blocks in {places:,} places: {error}."
+            f"{sum(blocks):,} blocks in {shards:,} shards: {error}."
         ) from None
     densities = (1.0,) * len(blocks) if table.flag("sparse") is False else designed.densities
     return Plan(
-        name, nodes, producers, block_size, places, code, designed.distribution, densities,
+        name, nodes, producers, block_size, shards, code, designed.distribution, densities,
         table.seconds("slot", 1) or Plan.slot_seconds, table.path("cluster_key"),
     )  # fmt: skip
 
@@ -139,14 +139,14 @@ def _producers(table: Table) -> tuple[Producer, ...]:
     return tuple(sorted(producers.values(), key=lambda producer: producer.level))
 
 
-def _wish(wish: Table, places: int, nodes: int, levels: int) -> tuple[int, int]:
+def _wish(wish: Table, shards: int, nodes: int, levels: int) -> tuple[int, int]:
     wish.allow("nodes", "blocks", "levels", above=_KEYS)
     wish.at_most_one("nodes", "blocks")
     count = wish.whole("nodes", 1, nodes)
     blocks = (
-        max(1, math.floor(places * count / nodes))
+        max(1, math.floor(shards * count / nodes))
         if count
-        else wish.whole("blocks", 1, min(places, MAX_RECEIVED))
+        else wish.whole("blocks", 1, min(shards, MAX_RECEIVED))
     )
     wanted = wish.whole("levels", 1, levels)
     if not blocks or not wanted:

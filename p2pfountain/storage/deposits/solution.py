@@ -19,7 +19,7 @@ _MOST_RETRIES = 32
 
 
 class _System:
-    """`runs` has a number of blocks for each run of unknowns."""
+    """A linear system. `runs` has a number of blocks for each run of unknowns."""
 
     def __init__(self, runs: Sequence[int], block_size: int) -> None:
         self.firsts = list(accumulate(runs, initial=0))
@@ -27,6 +27,8 @@ class _System:
 
 
 class Solution:
+    """Solves one slot from the nodes that share a block size."""
+
     def __init__(self, plan: Plan, slot: int) -> None:
         self._plan, self._slot = plan, slot
         self._nodes: list[Folded] = []
@@ -43,7 +45,7 @@ class Solution:
 
     @property
     def recovered(self) -> dict[str, bytes]:
-        """By producer. Of two deposits under one name, the one on more nodes."""
+        """The verified data by producer. Of two deposits under one name, the one on more nodes."""
         ranked = sorted(self._verified, key=lambda deposit: (self.seen[deposit], deposit))
         return {deposit.producer: self._verified[deposit] for deposit in ranked}
 
@@ -76,13 +78,13 @@ class Solution:
 
     def _solve(self, system: _System, nodes: Iterable[Folded], failed: set[Deposit]) -> None:
         for folded in nodes:
-            rows = {place: np.zeros(system.firsts[-1], np.uint8) for place in folded.blocks}
+            rows = {shard: np.zeros(system.firsts[-1], np.uint8) for shard in folded.blocks}
             for deposit, factors in folded.folds.values():
                 first = system.firsts[self._run_of[deposit]]
-                for place, row in factors.items():
-                    rows[place][first : first + len(row)] = np.frombuffer(row, np.uint8)
+                for shard, row in factors.items():
+                    rows[shard][first : first + len(row)] = np.frombuffer(row, np.uint8)
             system.elimination.take(
-                (row, np.frombuffer(folded.blocks[place], np.uint8)) for place, row in rows.items()
+                (row, np.frombuffer(folded.blocks[shard], np.uint8)) for shard, row in rows.items()
             )
         known = set(system.elimination.known)
         for deposit, run in self._run_of.items():
@@ -94,7 +96,7 @@ class Solution:
                     failed.add(deposit)
 
     @property
-    def is_spoiled(self) -> bool:
+    def has_corrupt_deposit(self) -> bool:
         """Whether some deposit decoded to the wrong bytes, and has not been put right."""
         return not self._failed.issubset(self._verified)
 
@@ -102,13 +104,13 @@ class Solution:
         """Some node gave false blocks, so solve without each node, or each group of nodes, in turn."""
         groups = min(len(self._nodes), _MOST_RETRIES)
         for left_out in range(groups):
-            if self.is_spoiled:
+            if self.has_corrupt_deposit:
                 others = (folded for at, folded in enumerate(self._nodes) if at % groups != left_out)
                 self._solve(_System(self._runs, self._block_size), others, set())
 
 
 class Solutions:
-    """One for each block size.
+    """A `Solution` for each block size in a slot.
 
     A slot has several if the plan was edited while it filled, and each node kept the size that it saw first.
     """
@@ -132,5 +134,5 @@ class Solutions:
         return {deposit.producer for solution in self._by_size.values() for deposit in solution.seen}
 
     @property
-    def spoiled(self) -> list[Solution]:
-        return [solution for solution in self._by_size.values() if solution.is_spoiled]
+    def corrupt(self) -> list[Solution]:
+        return [solution for solution in self._by_size.values() if solution.has_corrupt_deposit]

@@ -1,71 +1,81 @@
-"""Parcels over a session: a short head, and a body of any size that arrives whole.
+"""Requests and answers over one session. Each has a number, a short head, and a body that arrives whole.
 
-docs/storage-formats.md has the messages. A short body rides in the message. A long one is offered, and
-travels in data packets once the other end has made room for it. Stored blocks are fixed, so here a lost
-packet is sent again.
+A short body is sent in the same control message as its head. A long one is offered, and is sent in data
+packets once the other end has room for it and takes it. docs/storage-formats.md has the messages.
 """
 
 from collections import deque
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from p2pfountain.formats.manifest import Buffer
-from p2pfountain.kernels.packets import BLOCK_OFFSET, MINTED, PACKET_SIZE, POSITION_BITS, SEGMENT_BITS, spread
+from p2pfountain.kernels.packets import (
+    BLOCK_OFFSET,
+    ENCODED,
+    PACKET_SIZE,
+    POSITION_BITS,
+    SEGMENT_BITS,
+    spread,
+)
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
-from p2pfountain.storage.rpc.transfer_limit import Turns
 from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, unpack
+from p2pfountain.wire.listener import BlockRun, Listener
 from p2pfountain.wire.reliable import MAX_MESSAGE
-from p2pfountain.wire.session import Cargo, Session
+from p2pfountain.wire.resend import NamedBlocks
+from p2pfountain.wire.session import Session
 
-NUMBERS = 1 << SEGMENT_BITS  # a parcel's number is the segment in its packets' names
+NUMBERS = 1 << SEGMENT_BITS  # a request's number is the segment in its packets' names
 MAX_BODY = 512 << 20  # the largest deposit, with its padding and its factors
 MOST_OFFERS = 256
-_STREAM = 1 << POSITION_BITS
-_ROOM = 32 << 20  # for bodies on their way in; a larger one comes alone
+RECEIVE_ROOM = 32 << 20  # bytes of bodies that one channel takes at once; a larger one comes alone
+_STREAM_BLOCKS = 1 << POSITION_BITS
+_SEND, _TAKE = "parcel", "take"  # the two messages, as the wire spells them
 
 
-class _Outgoing:
-    def __init__(self, courier: "Courier", number: int, body: Buffer, on_sent: Callable[[], None]) -> None:
-        self.courier, self.number, self.body, self.on_sent = courier, number, memoryview(body), on_sent
-        self.left = -(-len(body) // BLOCK_SIZE)
+class Offer(NamedTuple):
+    """A body that the other end waits to send."""
+
+    number: int
+    head: list[Any]
+    size: int
+
+
+class Outgoing:
+    """A body that we have offered. While `data` is None, none of it is sent."""
+
+    def __init__(self, number: int, data: Buffer) -> None:
+        self.number, self.size = number, len(data)
+        self.data: memoryview | None = memoryview(data)
+        self.left = -(-self.size // BLOCK_SIZE)  # blocks that are not acknowledged
         self.taken = False
+        self.streams: list[NamedBlocks] = []  # the unfinished ones, once sending has started
 
-    def write(self, start: int, count: int, out: memoryview) -> None:
-        part = self.body[start * BLOCK_SIZE : (start + count) * BLOCK_SIZE]
-        whole = len(part) // BLOCK_SIZE
-        spread(part[: whole * BLOCK_SIZE], BLOCK_SIZE, out, PACKET_SIZE)
-        if whole < count:
-            out[whole * PACKET_SIZE :][:BLOCK_SIZE] = bytes(part[whole * BLOCK_SIZE :]).ljust(
-                BLOCK_SIZE, b"\0"
-            )
+    @property
+    def has_unsent_blocks(self) -> bool:
+        return any(stream.wanted for stream in self.streams)
 
-
-class _Leg:
-    """The packets of one parcel that share a stream."""
-
-    __slots__ = ("_first", "_parcel")
-
-    def __init__(self, parcel: _Outgoing, first: int) -> None:
-        self._parcel, self._first = parcel, first
-
-    def settle(self, position: int, delivered: int, lost: int) -> None:
-        self._parcel.courier.settle(self._parcel, self._first + position, delivered.bit_count(), lost)
+    def start(self, on_settled: Callable[[NamedBlocks, int], None]) -> None:
+        for index, first in enumerate(range(0, self.left, _STREAM_BLOCKS)):
+            stream = NamedBlocks(ENCODED, self.number, index, on_settled)
+            stream.wanted = bits.span(0, min(_STREAM_BLOCKS, self.left - first))
+            self.streams.append(stream)
 
 
-class _Incoming:
-    def __init__(self, head: list[Any], size: int) -> None:
-        self.head, self.body = head, memoryview(bytearray(size))
-        self.left = -(-size // BLOCK_SIZE)
+class Incoming:
+    """A body that we have made room for."""
+
+    def __init__(self, offer: Offer) -> None:
+        self.number, self.head, self.data = offer.number, offer.head, memoryview(bytearray(offer.size))
+        self.left = -(-offer.size // BLOCK_SIZE)  # blocks that have not arrived
         self._seen = bytearray(self.left)
 
     def add(self, start: int, blocks: memoryview) -> int:
-        """Returns how many were new."""
+        """Copy in the blocks from number `start` on. Returns how many were new."""
         count = len(blocks) // BLOCK_SIZE
         if start + count > len(self._seen):
-            raise ProtocolError("a packet beyond the end of its parcel")
-        part = self.body[start * BLOCK_SIZE : (start + count) * BLOCK_SIZE]
+            raise ProtocolError("a packet beyond the end of its body")
+        part = self.data[start * BLOCK_SIZE : (start + count) * BLOCK_SIZE]
         part[:] = blocks[: len(part)]
         new = self._seen.count(0, start, start + count)
         self._seen[start : start + count] = b"\1" * count
@@ -73,128 +83,147 @@ class _Incoming:
         return new
 
 
-class Courier:
-    """A session's listener. A subclass says what it will take, and what to do with it."""
+class Channel(Listener):
+    """One end of a storage session. A subclass decides when bodies move, and what is done with them."""
 
-    def __init__(self, session: Session, turns: Turns | None = None) -> None:
-        self.session, self._turns = session, turns
+    def __init__(self, session: Session) -> None:
+        self.session = session
         self.packets_in = self.packets_out = 0  # new ones that arrived, and that were acknowledged
-        self._outgoing: dict[int, _Outgoing] = {}
-        self._due: deque[tuple[_Outgoing, int, int]] = deque()  # each with a first packet and a count
-        self._offered: deque[tuple[int, list[Any], int]] = deque()
-        self._incoming: dict[int, _Incoming] = {}
+        self.offers: deque[Offer] = deque()
+        self._incoming: dict[int, Incoming] = {}
+        self._outgoing: dict[int, Outgoing] = {}
+        self._sending: dict[int, Outgoing] = {}  # the oldest first, so that lost blocks go before new ones
 
     def longest_body(self, number: int) -> int:
+        """The most bytes that the other end may offer under that number."""
         raise NotImplementedError
 
-    def on_parcel(self, now: float, number: int, head: list[Any], body: memoryview) -> None:
+    def on_offer(self, now: float) -> None:
+        """`offers` has grown. Call `accept_offer` and `take` when there is room."""
         raise NotImplementedError
 
-    def send(
-        self, number: int, head: list[Any], body: Buffer, on_sent: Callable[[], None] = lambda: None
-    ) -> None:
-        """`on_sent` is called once the body is no longer needed, whatever became of it."""
-        short = pack(["parcel", number, head, bytes(body)]) if len(body) < MAX_MESSAGE else None
-        if self.session.closed or number in self._outgoing:
-            self.session.close("protocol error: a parcel's number is in use")
-            on_sent()
-        elif short and len(short) <= MAX_MESSAGE:
+    def on_received(self, now: float, number: int, head: list[Any], body: memoryview) -> None:
+        """A request or an answer has arrived whole."""
+        raise NotImplementedError
+
+    def on_taken(self, body: Outgoing) -> None:
+        """The other end has room for `body`. Call `start_sending`, now or later."""
+        raise NotImplementedError
+
+    def on_progress(self, body: Incoming | Outgoing, packets: int) -> None:
+        """That many more packets of `body` have arrived. It is 0 if some were only lost or repeated."""
+        raise NotImplementedError
+
+    def send(self, number: int, head: list[Any], data: Buffer) -> Outgoing | None:
+        """Send a request or an answer. Returns its body, if that is too long for a message and is offered."""
+        if number in self._outgoing:
+            raise ProtocolError("a request's number is in use")
+        short = pack([_SEND, number, head, bytes(data)]) if len(data) < MAX_MESSAGE else None
+        if short and len(short) <= MAX_MESSAGE:
             self.session.send(short)
-            on_sent()
-        else:
-            self._outgoing[number] = _Outgoing(self, number, body, on_sent)
-            self.session.send(pack(["parcel", number, head, len(body)]))
+            return None
+        body = self._outgoing[number] = Outgoing(number, data)
+        self.session.send(pack([_SEND, number, head, len(data)]))
+        return body
+
+    def start_sending(self, body: Outgoing) -> None:
+        if self.session.closed is None:
+            body.start(self._on_settled)
+            self._sending[body.number] = body
+            self.session.offer_blocks()
+
+    def accept_offer(self) -> Incoming:
+        """Allocate the body of the first offer."""
+        offer = self.offers.popleft()
+        body = self._incoming[offer.number] = Incoming(offer)
+        return body
+
+    def take(self, body: Incoming) -> None:
+        """Tell the other end to send an accepted body."""
+        self.session.send(pack([_TAKE, body.number]))
+
+    @property
+    def incoming_bytes(self) -> int:
+        """The size of the accepted bodies that are not yet whole."""
+        return sum(len(body.data) for body in self._incoming.values())
+
+    def is_receiving(self, number: int) -> bool:
+        return number in self._incoming or any(offer.number == number for offer in self.offers)
 
     def on_message(self, now: float, message: bytes) -> None:
         parts = unpack(message, list)
         kind = typed(items(parts, 1)[0], str)
-        if kind == "take":
-            parcel = self._outgoing.get(natural(items(parts, 2)[1]))
-            if parcel and not parcel.taken:
-                parcel.taken = True
-                self._in_turn(parcel, partial(self._release, parcel))
-        elif kind == "parcel":
-            _, number, head, body = items(parts, 4)
-            number, head = natural(number, NUMBERS), typed(head, list)
-            if type(body) is bytes:
-                self.on_parcel(now, number, head, memoryview(body))
-            elif (
-                not natural(body, self.longest_body(number) + 1)
-                or len(self._offered) + len(self._incoming) >= MOST_OFFERS
-            ):
-                raise ProtocolError("an empty offer, or too many")
-            else:
-                self._offered.append((number, head, body))
-                self._take()
+        if kind == _TAKE:
+            body = self._outgoing.get(natural(items(parts, 2)[1]))
+            if body and not body.taken:
+                body.taken = True
+                self.on_taken(body)
+        elif kind == _SEND:
+            _, number, head, data = items(parts, 4)
+            self._on_head(now, natural(number, NUMBERS), typed(head, list), data)
 
-    def _take(self) -> None:
-        held = sum(len(parcel.body) for parcel in self._incoming.values())
-        while self._offered and (not held or held + self._offered[0][2] <= _ROOM):
-            number, head, size = self._offered.popleft()
-            parcel = self._incoming[number] = _Incoming(head, size)
-            held += size
-            self._in_turn(parcel, partial(self.session.send, pack(["take", number])))
-
-    def _release(self, parcel: _Outgoing) -> None:
-        self._due.append((parcel, 0, parcel.left))
-        self.session.offer_blocks()
-
-    def _in_turn(self, parcel: object, begin: Callable[[], None]) -> None:
-        if self._turns:
-            self._turns.queue(parcel, self.session.flight.controller.min_rtt, begin)
-        else:
-            begin()
-
-    def _count(self, parcel: _Incoming | _Outgoing, packets: int) -> None:
-        if self._turns:
-            self._turns.packets += packets
-            if not parcel.left:
-                self._turns.end(parcel)
+    def _on_head(self, now: float, number: int, head: list[Any], data: object) -> None:
+        if self.is_receiving(number):
+            raise ProtocolError("a request's number is in use")
+        if type(data) is bytes:
+            self.on_received(now, number, head, memoryview(data))
+            return
+        size = natural(data, self.longest_body(number) + 1)
+        if not size or len(self.offers) + len(self._incoming) >= MOST_OFFERS:
+            raise ProtocolError("an empty offer, or too many")
+        self.offers.append(Offer(number, head, size))
+        self.on_offer(now)
 
     def on_blocks(
-        self, now: float, relayed: bool, segment: int, stream: int, position: int, blocks: memoryview
+        self, now: float, forwarded: bool, segment: int, stream: int, position: int, blocks: memoryview
     ) -> None:
-        if (parcel := self._incoming.get(segment)) is None:
+        if (body := self._incoming.get(segment)) is None:
             return  # a copy of a packet that was wrongly taken for lost
-        try:
-            self.packets_in += (new := parcel.add(stream * _STREAM + position, blocks))
-            self._count(parcel, new)
-            if not parcel.left:
-                del self._incoming[segment]
-                self._take()
-                self.on_parcel(now, segment, parcel.head, parcel.body)
-        except ProtocolError as error:
-            self.session.close(f"protocol error: {error}")
+        new = body.add(stream * _STREAM_BLOCKS + position, blocks)
+        self.packets_in += new
+        if not body.left:
+            del self._incoming[segment]
+        self.on_progress(body, new)
+        if not body.left:
+            self.on_received(now, segment, body.head, body.data)
 
-    def fill(self, now: float, train: memoryview, room: int) -> list[Cargo]:
-        cargo, row = [], 0
-        while self._due and row < room:
-            parcel, start, count = self._due.popleft()
-            stream, position = divmod(start, _STREAM)
-            now_count = min(count, room - row, _STREAM - position)
-            if now_count < count:
-                self._due.appendleft((parcel, start + now_count, count - now_count))
-            parcel.write(start, now_count, train[row * PACKET_SIZE + BLOCK_OFFSET :])
-            cargo.append(
-                Cargo(MINTED, parcel.number, stream, position, now_count, _Leg(parcel, start - position))
-            )
-            row += now_count
-        return cargo
+    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
+        runs, row = list[BlockRun](), 0
+        for body in self._sending.values():
+            if body.data is None:
+                continue
+            for stream in body.streams:
+                while stream.wanted and row < room:
+                    runs.append(run := stream.take(room - row))
+                    first = run.stream * _STREAM_BLOCKS + run.position
+                    _write_blocks(body.data, first, run.blocks, batch[row * PACKET_SIZE + BLOCK_OFFSET :])
+                    row += run.blocks
+            if row == room:
+                break
+        return runs
 
-    def settle(self, parcel: _Outgoing, start: int, delivered: int, lost: int) -> None:
-        if lost:
-            self._due.extendleft((parcel, start + first, count) for first, count in bits.runs(lost))
-            self.session.offer_blocks()
+    def _on_settled(self, stream: NamedBlocks, delivered: int) -> None:
+        if (body := self._sending.get(stream.segment)) is None:
+            return  # the session has ended
         self.packets_out += delivered
-        parcel.left -= delivered
-        self._count(parcel, delivered)
-        if not parcel.left and self._outgoing.get(parcel.number) is parcel:
-            del self._outgoing[parcel.number]
-            parcel.on_sent()
+        body.left -= delivered
+        if stream.wanted:
+            self.session.offer_blocks()
+        elif stream.done:
+            body.streams.remove(stream)
+        if not body.left:
+            del self._sending[body.number], self._outgoing[body.number]
+        self.on_progress(body, delivered)
 
     def on_closed(self, now: float) -> None:
-        outgoing, self._outgoing = self._outgoing, {}
-        self._due.clear()
-        self._incoming.clear()
-        for parcel in outgoing.values():
-            parcel.on_sent()
+        for table in (self.offers, self._incoming, self._outgoing, self._sending):
+            table.clear()
+
+
+def _write_blocks(data: memoryview, first: int, count: int, out: memoryview) -> None:
+    """Copy blocks of `data` into consecutive packets. The last block of a body is padded with zeros."""
+    part = data[first * BLOCK_SIZE : (first + count) * BLOCK_SIZE]
+    whole = len(part) // BLOCK_SIZE
+    spread(part[: whole * BLOCK_SIZE], BLOCK_SIZE, out, PACKET_SIZE)
+    if whole < count:
+        out[whole * PACKET_SIZE :][:BLOCK_SIZE] = bytes(part[whole * BLOCK_SIZE :]).ljust(BLOCK_SIZE, b"\0")

@@ -1,135 +1,66 @@
-"""A client's side of the storage protocol: reaching nodes, and asking them things."""
+"""A client's sessions with storage nodes."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections import Counter
 
-from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
-from p2pfountain.formats.address import join_address
-from p2pfountain.formats.manifest import Buffer
-from p2pfountain.formats.text import printable
-from p2pfountain.runtime.tasks import Crew, Promise
-from p2pfountain.storage.rpc.channel import MAX_BODY, NUMBERS, Courier
-from p2pfountain.storage.rpc.transfer_limit import Turns
-from p2pfountain.wire.fields import ProtocolError, items, natural, typed
+from p2pfountain.formats.address import Address
+from p2pfountain.runtime.tasks import Promise, TaskRunner
+from p2pfountain.storage.rpc.remote import Remote
+from p2pfountain.storage.rpc.transfer_limit import TransferLimit
+from p2pfountain.wire.closing import CloseReason
+from p2pfountain.wire.endpoint import Endpoint
 from p2pfountain.wire.handshake.hello import Greeting, ShareKeys
-from p2pfountain.wire.session import Address, Session
+from p2pfountain.wire.session import Session
 
-T = TypeVar("T")
 HELLOS = 7  # over 4.4 s; at 20% loss each way, a living node is then missed once in a thousand times
 # Calls that begin together repeat their hellos together. On a narrow path the same ones would be dropped each
 # time, behind those to dead nodes.
 _CALLS_AT_ONCE, _CALL_GAP = 12, 0.1
+# Sessions to one address that count as progress until something is verified. A node may restart a few times,
+# but one that answers and leaves again and again must not keep an operation alive, and growing, for ever.
+_MOST_UNPROVEN_SESSIONS = 4
 
 
-class _Question(NamedTuple):
-    promise: Promise[Any]
-    read: Callable[[memoryview], Any]
-    longest: int
+class ConnectionPool:
+    """A pool of sessions to the storage nodes that accept one key.
 
+    `secret` is the cluster key, or a scattered share's id, which allows reading that share.
+    """
 
-def nothing(body: memoryview) -> None:
-    """Reads an answer that only says that it is done."""
-
-
-class Remote(Courier):
-    """One node."""
-
-    def __init__(self, session: Session, address: Address, turns: Turns) -> None:
-        super().__init__(session, turns)
-        self.address, self.identity = address, session.terms.identity
-        self.answers = 0  # refusals are not counted, or asking again would pass for progress
-        self._questions: dict[int, _Question] = {}
-        self._number = 0
-
-    def __str__(self) -> str:
-        return join_address(*self.address)
-
-    @property
-    def alive(self) -> bool:
-        return self.session.closed is None
-
-    @property
-    def load(self) -> int:
-        """The bytes that it owes us, at most."""
-        return sum(question.longest for question in self._questions.values())
-
-    def ask(
-        self, read: Callable[[memoryview], T], *head: object, body: Buffer = b"", longest: int = MAX_BODY
-    ) -> Promise[T]:
-        """`read` takes the answer's body, and raises ProtocolError if it is malformed."""
-        promise = Promise[T]()
-        if not self.alive:
-            promise.fail(self._gone())
-            return promise
-        while self._number in self._questions:
-            self._number = (self._number + 1) % NUMBERS
-        self._questions[self._number] = _Question(promise, read, longest)
-        self.send(self._number, list(head), body)
-        self._number = (self._number + 1) % NUMBERS
-        return promise
-
-    def longest_body(self, number: int) -> int:
-        return question.longest if (question := self._questions.get(number)) else 0
-
-    def on_parcel(self, now: float, number: int, head: list[Any], body: memoryview) -> None:
-        if (question := self._questions.get(number)) is None:
-            raise ProtocolError("an answer to no question")
-        if code := natural(items(head, 1)[0]):
-            kind = InputError if code == InputError.exit_code else StorageError
-            question.promise.fail(kind(f"the node {self} says: {printable(typed(items(head, 2)[1], str))}"))
-        else:
-            question.promise.keep(question.read(body))
-            self.answers += 1
-        del self._questions[number]
-
-    def on_closed(self, now: float) -> None:
-        super().on_closed(now)
-        questions, self._questions = self._questions, {}
-        for question in questions.values():
-            question.promise.fail(self._gone())
-
-    def _gone(self) -> FountainError:
-        reason = self.session.closed or ""
-        cause = f"left ({printable(reason[:80])})" if reason != "expired" else "stopped answering"
-        return NoProgressError(f"the node {self} {cause}.")
-
-
-class Circle:
-    """The nodes that one key opens."""
-
-    def __init__(self, crew: Crew, secret: bytes) -> None:
-        """`secret` is a scattered share's id, which allows reading it, or the cluster key."""
-        self.crew, self.keys = crew, ShareKeys.of(secret)
-        self._turns = Turns(crew.host)
-        self.met: list[Remote] = []
+    def __init__(self, endpoint: Endpoint, tasks: TaskRunner, secret: bytes) -> None:
+        self._handshakes, self.tasks, self.keys = endpoint.handshakes, tasks, ShareKeys.of(secret)
+        self._limit = TransferLimit(tasks.scope, endpoint.handshakes.profile.buffer)
+        self.remotes: list[Remote] = []  # those that have closed too, for their counts
         self._calls: dict[Address, Promise[Remote | None]] = {}
         self._by_identity: dict[bytes, Remote] = {}
         self._to_call: list[Address] = []
+        self._unproven = Counter[Address]()  # sessions opened since `confirm_progress`
+        self._uncounted: set[Remote] = set()
 
-    def reach(self, address: Address) -> Promise[Remote | None]:
-        """The node there, or None if none answers. A node with several addresses is one `Remote`."""
+    def connect(self, address: Address) -> Promise[Remote | None]:
+        """The node at `address`, or None if none answers. A node with several addresses is one `Remote`."""
         call = self._calls.get(address)
         if call is None or (call.done and not ((remote := call.result()) and remote.alive)):
             call = self._calls[address] = Promise()
             if not self._to_call:
-                self.crew.start(self._dial())
+                self.tasks.start(self._dial())
             self._to_call.append(address)
         return call
 
     async def _dial(self) -> None:
-        crew = self.crew
+        tasks = self.tasks
         while self._to_call:
             batch = self._to_call[: max(_CALLS_AT_ONCE, len(self._to_call) // 20)]
             for address in batch:
-                crew.host.endpoint.lobby.call(crew.now, self, address, HELLOS)
+                self._handshakes.call(tasks.now, self, address, HELLOS)
             if len(batch) < len(self._to_call):
-                await crew.any_of([crew.start(crew.all_of([self._calls[at] for at in batch]))], _CALL_GAP)
+                await tasks.any_of([tasks.start(tasks.all_of([self._calls[at] for at in batch]))], _CALL_GAP)
             del self._to_call[: len(batch)]
 
-    async def reach_any(self, addresses: list[Address]) -> Remote | None:
-        calls = list(map(self.reach, addresses))
+    async def connect_any(self, addresses: list[Address]) -> Remote | None:
+        """The first node to answer at any of `addresses`."""
+        calls = list(map(self.connect, addresses))
         while calls:
-            await self.crew.any_of(calls)
+            await self.tasks.any_of(calls)
             if remote := next(filter(None, (call.result() for call in calls if call.done)), None):
                 return remote
             calls = [call for call in calls if not call.done]
@@ -140,9 +71,15 @@ class Circle:
         return not all(call.done for call in self._calls.values())
 
     @property
-    def advance(self) -> int:
-        """Grows while any node gives or takes anything."""
-        return sum(remote.packets_in + remote.packets_out + remote.answers for remote in self.met)
+    def progress(self) -> int:
+        """The data packets moved and the answers received, over all nodes."""
+        counted = (remote for remote in self.remotes if remote not in self._uncounted)
+        return sum(remote.packets_in + remote.packets_out + remote.answers for remote in counted)
+
+    def confirm_progress(self) -> None:
+        """Note that new data has been verified, so that the sessions so far were not in vain."""
+        self._unproven.clear()
+        self._uncounted.clear()
 
     def greeting(self, theirs: Greeting | None) -> Greeting:
         return {}
@@ -152,30 +89,37 @@ class Circle:
 
     def on_session(self, now: float, session: Session, called: Address | None) -> None:
         assert called
-        remote = session.listener = Remote(session, called, self._turns)
+        remote = session.listener = Remote(session, called, self._limit)
         if (known := self._by_identity.get(remote.identity)) and known.alive:
-            session.close("duplicate")
+            session.close(CloseReason.DUPLICATE)
             remote = known
         else:
             self._by_identity[remote.identity] = remote
-            self.met.append(remote)
+            self.remotes.append(remote)
+            self._unproven[called] += 1
+            if self._unproven[called] > _MOST_UNPROVEN_SESSIONS:
+                self._uncounted.add(remote)
         self._calls[called].keep(remote)
 
     def on_no_answer(self, now: float, address: Address) -> None:
         self._calls[address].keep(None)
 
+    def on_fault(self, now: float, error: Exception) -> None:
+        self.tasks.scope.fail(now, error)
+
     def close(self) -> None:
-        self.crew.host.endpoint.lobby.remove(self)
-        for remote in self.met:
-            remote.session.close("leaving")
+        self._handshakes.remove(self)
+        for remote in self.remotes:
+            remote.session.close(CloseReason.LEAVING)
 
 
 def some_of(names: list[str]) -> str:
-    """The first few, for a message."""
+    """The first few names and a count of the rest, for a message."""
     return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if names[4:] else "")
 
 
 def no_answer(names: list[str]) -> str:
+    """The message for nodes that did not answer a call."""
     return (
         f"no answer from {some_of(names)}. A node that is down, or whose --cluster-key is not this key, "
         "stays silent: check the addresses, the nodes and the key."

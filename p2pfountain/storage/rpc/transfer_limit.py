@@ -1,34 +1,38 @@
-"""How many bodies a client moves at once, over all of its nodes.
+"""A limit on how many bodies a client sends and receives at once, over all of its nodes.
 
-When we are the bottleneck, more only do harm. Each node sizes its window as if our socket were its alone, so
-together they overflow it, and everyone's trains get short and dear. The number falls when a backlog shows,
-and rises while none does.
+When the client is the bottleneck, more only do harm. Each node sizes its window as if it had the client's
+socket to itself, so together they overflow it, and batches get short and costly. The limit falls when packets
+pile up between polls, and rises while they do not.
 """
 
 import math
 from collections import deque
 from collections.abc import Callable
 
-from p2pfountain.swarm.host import Host
+from p2pfountain.runtime.scope import Scope
 
 _FEWEST, _FIRST, _MOST = 2, 4, 64
 _BACKLOG = 400  # packets that arrive, or are acknowledged, between two polls
-_CALM = 0.1  # seconds without a backlog before the number rises; and how long a body holds its turn
+_CALM = 0.1  # seconds without a backlog before the limit rises; and how long a body counts against it
 _BODY_TIME = 0.004  # at the fastest, so a round trip spans one more body for each of these
 
 
-class Turns:
-    def __init__(self, host: Host) -> None:
-        self._host, self._backlog = host, min(_BACKLOG, host.endpoint.lobby.profile.buffer // 2)
+class TransferLimit:
+    """Starts transfers in order. `socket_buffer` is in packets."""
+
+    def __init__(self, scope: Scope, socket_buffer: int) -> None:
+        self._scope, self._backlog = scope, min(_BACKLOG, socket_buffer // 2)
         self._waiting: deque[tuple[object, float, Callable[[], None]]] = deque()
-        self._moving: dict[object, float] = {}  # each with the end of its turn, which a slow node outlasts
+        # Each with the time at which it stops counting, so that a slow node holds up no other.
+        self._moving: dict[object, float] = {}
         self._limit, self._backlog_at = float(_FIRST), -math.inf
         self._ended = 0
         self.packets = 0  # since the last poll
 
     def queue(self, body: object, rtt: float, begin: Callable[[], None]) -> None:
+        """Call `begin` once `body` may move."""
         self._waiting.append((body, rtt, begin))
-        self._host.watch(self)
+        self._scope.watch(self)
 
     def end(self, body: object) -> None:
         self._ended += self._moving.pop(body, None) is not None

@@ -1,4 +1,4 @@
-"""What `scatter` lets its user choose. The command's help needs these, so nothing is imported here."""
+"""The options of `scatter` and their limits. The command's help needs these, so nothing is imported here."""
 
 CODES = ("online", "small", "hb", "slc", "plc")
 PRIORITY_CODES = ("slc", "plc")

@@ -13,7 +13,7 @@ from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.storage.rpc.pool import some_of
 from p2pfountain.storage.scatter.holders import Holders
-from p2pfountain.storage.scatter.reader import Reader, ShortError
+from p2pfountain.storage.scatter.reader import Reader, TooFewShardsError
 from p2pfountain.storage.scatter.record import Record, by_level
 
 LANES = 8  # stripes on their way at once, which take 39 MB
@@ -21,7 +21,7 @@ _PAUSE = 0.5
 
 
 class Destination(Protocol):
-    """What `Target` offers."""
+    """Where fetched segments go. `Target` is one."""
 
     @property
     def wanted(self) -> dict[int, int]: ...
@@ -32,7 +32,10 @@ class Destination(Protocol):
 
 
 class Gather:
-    """`open_target` is called again if a level is lost on the way. `limit` is in bytes a second."""
+    """One fetch of a scattered share.
+
+    `open_target` is called again if a level is lost on the way. `limit` is in bytes a second.
+    """
 
     def __init__(
         self,
@@ -41,7 +44,7 @@ class Gather:
         only: Sequence[str] = (),
         limit: float | None = None,
     ) -> None:
-        self.holders, self._crew = holders, holders.crew
+        self.holders, self._tasks = holders, holders.tasks
         self._open_target, self._selection, self._limit = open_target, Selection(only), limit
         self.target = open_target()
         self.reader: Reader | None = None
@@ -54,7 +57,7 @@ class Gather:
 
     @property
     def packets(self) -> int:
-        return sum(node.packets_in for node in self.holders.circle.met)
+        return sum(node.packets_in for node in self.holders.pool.remotes)
 
     @property
     def useful_bytes(self) -> int:
@@ -62,26 +65,26 @@ class Gather:
         return max(self._written, min(arrived, self.total - 1))
 
     async def run(self) -> None:
-        """Waits for absent nodes while nothing can be decoded: the caller says for how long."""
+        """Fetch. While nothing can be decoded it waits for absent nodes, so the caller needs a watchdog."""
         holders = self.holders
         holders.call()
         while not await holders.find_record():
             await self._call_again()
         record = holders.record
-        picked = await self._crew.work(lambda: self._pick(record))
+        picked = await self._tasks.work(lambda: self._pick(record), long=True)
         self.reader = Reader(holders)
         wanted = {level for entry, level in picked.items() if entry.kind is not Kind.FOLDER} or {0}
-        levels = await self._in_reach(wanted)
+        levels = await self._decodable_levels(wanted)
         while True:
             try:
                 await self._fetch(
                     record, levels, list(picked) if levels == wanted else _within(picked, levels)
                 )
-            except ShortError as short:
+            except TooFewShardsError as short:
                 if not (levels := levels & short.levels):
-                    raise self.complaint() from None
-                await self._crew.work(self.target.close)
-                self.target = await self._crew.work(self._open_target)
+                    raise self.stall_error() from None
+                await self._tasks.work(self.target.close, long=True)
+                self.target = await self._tasks.work(self._open_target)
             else:
                 self.recovered, self.lost = sorted(levels), sorted(wanted - levels)
                 return
@@ -94,17 +97,17 @@ class Gather:
 
     async def _call_again(self) -> None:
         if not self.holders.silent:
-            raise self.complaint()
-        await self._crew.sleep(_PAUSE)
+            raise self.stall_error()
+        await self._tasks.sleep(_PAUSE)
         self.holders.call()
 
-    async def _in_reach(self, wanted: set[int]) -> set[int]:
+    async def _decodable_levels(self, wanted: set[int]) -> set[int]:
         holders = self.holders
         while True:
-            places = bits.union(map(holders.places, holders.nodes))
-            counted = {level for level in wanted if holders.scheme.slack(places, level) >= 0}
+            shards = bits.union(map(holders.shards, holders.nodes))
+            counted = {level for level in wanted if holders.scheme.slack(shards, level) >= 0}
             levels = (
-                wanted & holders.scheme.known(places) if counted == wanted or not holders.calling else counted
+                wanted & holders.scheme.known(shards) if counted == wanted or not holders.calling else counted
             )
             self.waiting = bool(levels) and levels != wanted and holders.calling
             if levels == wanted or (levels and not holders.calling):
@@ -121,7 +124,7 @@ class Gather:
                 Manifest(ordered, record.manifest.segments, record.manifest.is_folder), entries
             )
 
-        found = await self._crew.work(prepare)
+        found = await self._tasks.work(prepare, long=True)
         self.total, self._packets_before = sum(target.wanted.values()), self.packets
         self._written = self._found = sum(target.wanted[index] for index in found)
         self.blocks_needed = sum(
@@ -146,30 +149,30 @@ class Gather:
                 await reader.read(stripe, indexes, write, wanted=levels)
                 self._written += sum(target.wanted[index] for index in indexes.values())
 
-        await self._crew.each(
+        await self._tasks.each(
             range(record.shape.stripes), fetch, 1 if self._limit and self._limit < 1e7 else LANES
         )
-        await self._crew.work(target.finish)
+        await self._tasks.work(target.finish, long=True)
 
     async def _pace(self, size: int) -> None:
         if self._limit:
-            start = max(self._next_at, self._crew.now)
+            start = max(self._next_at, self._tasks.now)
             self._next_at = start + size * PACKET_SIZE / BLOCK_SIZE / self._limit
             self.waiting = True
-            await self._crew.sleep(start - self._crew.now)
+            await self._tasks.sleep(start - self._tasks.now)
             self.waiting = False
 
-    def complaint(self) -> NoProgressError:
-        """Why it has not finished."""
+    def stall_error(self) -> NoProgressError:
+        """The error that says why the fetch has not finished."""
         holders = self.holders
         if self.reader is None:
-            return holders.absence()
+            return holders.not_found_error()
         silent = some_of([join_address(*address) for address in holders.silent])
-        false = some_of([str(node) for node in self.reader.false_blocks])
+        corrupt = some_of([str(node) for node in self.reader.corrupt_blocks])
         return NoProgressError(
             "cannot decode the scattered share: "
-            f"too few sound blocks come from the {len(holders.nodes)} nodes that answer."
-            + (f" Damaged blocks came from {false}." if false else "")
+            f"too few intact blocks come from the {len(holders.nodes)} nodes that answer."
+            + (f" Damaged blocks came from {corrupt}." if corrupt else "")
             + (f" Start {silent}, or name" if silent else " Name")
             + " other nodes with --peer. The work so far is kept."
         )

@@ -1,6 +1,6 @@
-"""SLC and PLC for scattered shares.
+"""The stacked and progressive priority codes (SLC and PLC), for scattered shares.
 
-Each level has exactly its number of places, where the code alone draws them.
+Here each level has an exact number of shards, whereas `PriorityCode` draws each block's level at random.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -14,11 +14,13 @@ from p2pfountain.codes.priority.decoder import Elimination
 from p2pfountain.formats.manifest import Buffer
 from p2pfountain.kernels.field import field
 from p2pfountain.runtime import bits
-from p2pfountain.storage.scatter.scheme import STREAM, Scheme, Tally
+from p2pfountain.storage.scatter.scheme import STREAM, DryRun, Scheme
 from p2pfountain.storage.scatter.shape import Shape
 
 
 class _Rank:
+    """A dry run by elimination over GF(256)."""
+
     def __init__(self, scheme: "PriorityScheme") -> None:
         blocks = scheme.shape.blocks
         self._factors, self._system = (
@@ -27,9 +29,9 @@ class _Rank:
         )
         self._payload = np.zeros(1, np.uint8)
 
-    def add(self, place: int) -> bool:
+    def add(self, shard: int) -> bool:
         before = self._system.missing
-        self._system.take([(self._factors[place], self._payload)])
+        self._system.take([(self._factors[shard], self._payload)])
         return self._system.missing < before
 
     @property
@@ -38,13 +40,13 @@ class _Rank:
 
 
 class PriorityScheme(Scheme):
-    sure_slack = 2  # with none to spare it fails once in 256 times, and each divides that by 256
+    sure_slack = 2  # with no spare block it fails once in 256 times; each spare divides that by 256
 
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape)
-        # Over a dense code of one level, which has no zeros, what a level may not hold is blanked out.
+        # The factors are those of a dense code of one level, with zeros for what a level may not hold.
         self.factors = PriorityCode([sum(shape.blocks)], 1, cast(Kind, shape.code)).coefficients(
-            STREAM, 0, self.places
+            STREAM, 0, self.shards
         )
         self._firsts = list(accumulate(shape.blocks, initial=0))
         for level, group in enumerate(shape.groups):
@@ -53,7 +55,7 @@ class PriorityScheme(Scheme):
                 self.factors[group.start : group.stop, : self._firsts[level]] = 0
 
     def encode(self) -> memoryview:
-        out = self._scratch("blocks", self.places * self.shape.block_size)
+        out = self._scratch("blocks", self.shards * self.shape.block_size)
         np.frombuffer(out, np.uint8).fill(0)
         field().multiply_add_rows(out, self.factors, self.message_buffer(), self.shape.block_size)
         return out
@@ -61,10 +63,10 @@ class PriorityScheme(Scheme):
     def decode(self, blocks: Mapping[int, Buffer], levels: Collection[int]) -> dict[int, memoryview]:
         size = self.shape.block_size
         system = Elimination(self._firsts, [blocks * size for blocks in self.shape.blocks], size)
-        system.take((self.factors[place], np.frombuffer(block, np.uint8)) for place, block in blocks.items())
+        system.take((self.factors[shard], np.frombuffer(block, np.uint8)) for shard, block in blocks.items())
         return {level: system.level(level) for level in levels}
 
-    def tally(self) -> Tally:
+    def dry_run(self) -> DryRun:
         return _Rank(self)
 
     def choose(self, order: Sequence[int], levels: Collection[int]) -> list[int] | None:
@@ -72,17 +74,17 @@ class PriorityScheme(Scheme):
             return None
         own = levels if self.shape.code == "slc" else range(max(levels) + 1)
         mask = bits.union(self.shape.masks[level] for level in own)
-        near = [place for place in order if mask >> place & 1]
+        near = [shard for shard in order if mask >> shard & 1]
         chosen = self._choose(near, set(levels))
         # A PLC level that is short of its own blocks can still come out together with the lower ones.
         if chosen is None and self.shape.code == "plc" and len(near) < len(order):
             chosen = self._choose(order, set(levels))
         return chosen
 
-    def slack(self, places: int, level: int) -> int:
-        """The paper's counting rules."""
+    def slack(self, shards: int, level: int) -> int:
+        """The blocks to spare, by the paper's counting rules."""
         spare = [
-            (places & mask).bit_count() - blocks
+            (shards & mask).bit_count() - blocks
             for mask, blocks in zip(self.shape.masks, self.shape.blocks, strict=True)
         ]
         if self.shape.code == "slc":

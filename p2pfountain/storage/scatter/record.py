@@ -16,7 +16,7 @@ from p2pfountain.formats.text import quoted
 from p2pfountain.storage import proofs
 from p2pfountain.storage.scatter.choices import CODES, MAX_LEVELS, PRIORITY_CODES
 from p2pfountain.storage.scatter.shape import MESSAGE_BLOCKS, Shape
-from p2pfountain.storage.server.shard_file import MAX_PLACES, Block
+from p2pfountain.storage.server.shard_file import MAX_SHARDS, Block
 from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, unpack
 
 RECORD_VERSION = 1
@@ -30,7 +30,7 @@ def level_sizes(entries: Sequence[Entry], levels: bytes, count: int) -> list[int
 
 
 def by_level(entries: Sequence[Entry], levels: bytes) -> list[Entry]:
-    """Folders, so that each comes before what it holds, and then the rest as the segments have it."""
+    """The entries in stored order: folders first, so that each precedes what it holds, then by level."""
     ranked = sorted(
         zip(entries, levels, strict=True), key=lambda pair: -1 if pair[0].kind is Kind.FOLDER else pair[1]
     )
@@ -39,6 +39,8 @@ def by_level(entries: Sequence[Entry], levels: bytes) -> list[Entry]:
 
 @dataclass(frozen=True)
 class Record:
+    """Everything needed to verify and decode a scattered share."""
+
     seed: bytes
     shape: Shape
     names: tuple[str, ...]  # for each level, the pattern that chose it; empty for the rest
@@ -56,12 +58,12 @@ class Record:
         return list(accumulate(counts, initial=0))
 
     def segment(self, stripe: int, level: int) -> int | None:
-        """Its number in the manifest."""
+        """The index in the manifest of a level's segment in a stripe, or None if it has none there."""
         index = self._firsts[level] + stripe
         return index if index < self._firsts[level + 1] else None
 
     def segments(self, stripe: int, levels: Collection[int]) -> dict[int, Segment]:
-        """By level, for those that the stripe has any of."""
+        """The stripe's segments by level, for those of `levels` that have one."""
         indexes = {level: self.segment(stripe, level) for level in levels}
         return {level: self.manifest.segments[index] for level, index in indexes.items() if index is not None}
 
@@ -69,15 +71,16 @@ class Record:
         start = (stripe * len(self.names) + level) * proofs.HASH_SIZE
         return self.roots[start : start + proofs.HASH_SIZE]
 
-    def vouches_for(self, stripe: int, place: int, block: Block) -> bool:
-        level = self.shape.level_of(place)
-        index = place - self.shape.groups[level].start
+    def verifies(self, stripe: int, shard: int, block: Block) -> bool:
+        """Whether the block's proof leads to the root in this record."""
+        level = self.shape.level_of(shard)
+        index = shard - self.shape.groups[level].start
         return proofs.root_of(index, proofs.leaf(block.data), proofs.path_of(block.proof)) == self.root(
             stripe, level
         )
 
     def describe(self, level: int) -> str:
-        """A level as messages name it."""
+        """The name of a level in messages."""
         if len(self.names) == 1:
             return "the data"
         return f"level {level + 1} ({quoted(self.names[level]) if self.names[level] else 'the rest'})"
@@ -85,7 +88,7 @@ class Record:
     def encode(self) -> bytes:
         shape = self.shape
         names = [name.encode("utf-8", "surrogateescape") for name in self.names]
-        levels = list(zip(names, shape.blocks, shape.places, strict=True))
+        levels = list(zip(names, shape.blocks, shape.shards, strict=True))
         coding = [self.seed, shape.code, shape.graph, shape.block_size, shape.stripes, levels]
         return pack([RECORD_VERSION, *coding, self.levels, self.manifest.encode(), self.roots])
 
@@ -112,18 +115,18 @@ class Record:
             record = cls(typed(seed, bytes), shape, names, typed(levels, bytes), content, typed(roots, bytes))
             record._check()
         except ProtocolError as error:
-            raise unsound(str(error)) from None
+            raise invalid_record(str(error)) from None
         return record
 
     def _check(self) -> None:
         shape, count = self.shape, len(self.names)
         if not 1 <= count <= (MAX_LEVELS if shape.code in PRIORITY_CODES else 1):
             raise ProtocolError("the wrong number of levels")
-        if not all(0 < blocks < places for blocks, places in zip(shape.blocks, shape.places, strict=True)):
+        if not all(0 < blocks < shards for blocks, shards in zip(shape.blocks, shape.shards, strict=True)):
             raise ProtocolError("a level with no spare blocks")
         if (
             sum(shape.blocks) > MESSAGE_BLOCKS
-            or sum(shape.places) > MAX_PLACES
+            or sum(shape.shards) > MAX_SHARDS
             or not 0 < shape.starts[-1] <= SEGMENT_SIZE
         ):
             raise ProtocolError("stripes of the wrong size")
@@ -143,7 +146,7 @@ class Record:
             raise ProtocolError("segments that do not match its stripes")
 
 
-def unsound(cause: str) -> InputError:
+def invalid_record(cause: str) -> InputError:
     return InputError(
-        f"cannot use the link: its record is unsound ({cause}). Ask the publisher to scatter it again."
+        f"cannot use the link: its record is invalid ({cause}). Ask the publisher to scatter it again."
     )

@@ -1,13 +1,11 @@
-"""Scattering a share, in one pass over its bytes.
-
-The nodes keep nothing until all of it is on their disks.
-"""
+"""Scattering a share, in one pass over its bytes. The nodes commit it only once they have all of it."""
 
 import logging
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 from p2pfountain.errors import FountainError, InputError, NoProgressError
+from p2pfountain.formats.address import Address
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.link import format_id
 from p2pfountain.formats.manifest import DIGEST_SIZE, Buffer, Manifest, Segment, digest
@@ -16,7 +14,9 @@ from p2pfountain.formats.text import quoted
 from p2pfountain.kernels.memory import allocate
 from p2pfountain.runtime import bits
 from p2pfountain.storage import proofs
-from p2pfountain.storage.rpc.pool import Circle, Remote, no_answer, nothing, some_of
+from p2pfountain.storage.rpc.kinds import RequestKind
+from p2pfountain.storage.rpc.pool import ConnectionPool, no_answer, some_of
+from p2pfountain.storage.rpc.remote import Remote, no_body
 from p2pfountain.storage.scatter.choices import LEAST_NODES, MAX_LEVELS, MOST_NODES
 from p2pfountain.storage.scatter.holders import Holders
 from p2pfountain.storage.scatter.margin import margin
@@ -24,15 +24,15 @@ from p2pfountain.storage.scatter.record import Record, by_level, level_sizes
 from p2pfountain.storage.scatter.repair import Repair
 from p2pfountain.storage.scatter.scheme import scheme_for
 from p2pfountain.storage.scatter.shape import choose_shape
-from p2pfountain.storage.scatter.shard_writer import Lots, code_stripe, pieces_of, share_out
+from p2pfountain.storage.scatter.shard_writer import ShardWriter, assign_shards, code_stripe, pieces_of
 from p2pfountain.storage.server.shard_store import id_of
-from p2pfountain.wire.session import Address
+from p2pfountain.wire.closing import CloseReason
 
 log = logging.getLogger("p2pfountain")
 
 
 class Origin(Protocol):
-    """What `Source.listed` offers."""
+    """The files to scatter. `Source.listed` returns one."""
 
     name: str
     entries: list[Entry]
@@ -44,7 +44,7 @@ class Origin(Protocol):
     def check_settled(self, longest: int) -> None: ...
 
 
-class Order(NamedTuple):
+class ScatterOptions(NamedTuple):
     code: str = "online"
     redundancy: float = 2.0
     priorities: Sequence[str] = ()
@@ -91,47 +91,51 @@ def rank(source: Origin, patterns: Sequence[str]) -> tuple[tuple[str, ...], byte
 
 
 class Scatter:
-    """`nodes` has the addresses that each name given stands for."""
+    """One run of `scatter`. `nodes` has the addresses that each name given stands for."""
 
-    def __init__(self, circle: Circle, source: Origin, nodes: dict[str, list[Address]], order: Order) -> None:
-        self._circle, self._crew = circle, circle.crew
-        self._source, self._named, self._order = source, nodes, order
+    def __init__(
+        self, pool: ConnectionPool, source: Origin, nodes: dict[str, list[Address]], options: ScatterOptions
+    ) -> None:
+        self._pool, self._tasks = pool, pool.tasks
+        self._source, self._named, self._options = source, nodes, options
         self._spare: list[memoryview] = []  # page faults would cost as much as the coding
         self.total = 0  # until the nodes have made room
         self.done = 0  # bytes of the share whose blocks are on the nodes' disks
 
     async def run(self) -> Scattered:
-        crew, source = self._crew, self._source
-        self._names, self._levels = await crew.work(lambda: rank(source, self._order.priorities))
-        nodes = await self._reach()
-        self._seed = crew.host.random.randbytes(16)
-        places, record_room = await crew.work(lambda: self._plan(nodes))
-        lots = Lots(crew, self._shape, places)
-        await lots.open(dict.fromkeys(places, record_room))
-        if lots.failures:
-            first, *others = lots.failures.values()
+        tasks, source = self._tasks, self._source
+        self._names, self._levels = await tasks.work(
+            lambda: rank(source, self._options.priorities), long=True
+        )
+        nodes = await self._connect()
+        self._seed = tasks.random.randbytes(16)
+        shards, record_room = await tasks.work(lambda: self._plan(nodes), long=True)
+        writer = ShardWriter(tasks, self._shape, shards)
+        await writer.open(dict.fromkeys(shards, record_room))
+        if writer.failures:
+            first, *others = writer.failures.values()
             also = (
-                f" Other nodes that failed: {some_of([str(node) for node in lots.failures][1:])}."
+                f" Other nodes that failed: {some_of([str(node) for node in writer.failures][1:])}."
                 if others
                 else ""
             )
             raise type(first)(f"cannot scatter, and nothing was stored: {first}{also}")
         self.total = self._draft.manifest.size
-        await crew.each(range(self._shape.stripes), lambda stripe: self._send(lots, stripe), lots.lanes)
-        record, encoded = await crew.work(self._finish)
-        # Before the seal, since an interruption after it would leave a share that has no link.
-        margins = [] if lots.failures else await crew.work(lambda: self._margins(list(places.values())))
+        await tasks.each(range(self._shape.stripes), lambda stripe: self._send(writer, stripe), writer.lanes)
+        record, encoded = await tasks.work(self._finish, long=True)
+        # Before the commit, since an interruption after it would leave a share that has no link.
+        margins = [] if writer.failures else await tasks.work(lambda: self._margins(list(shards.values())))
         share = id_of(encoded)
         name = source.name.encode("utf-8", "surrogateescape")
-        await lots.seal(share, encoded, places, name, list(lots.places))
-        if not lots.failures:
-            stored = self._shape.stored_bytes(places.values(), len(encoded))
-            return Scattered(share, record, list(places), stored, margins)
-        return await self._make_up(lots, share, record)
+        await writer.commit(share, encoded, shards, name, list(writer.shards))
+        if not writer.failures:
+            stored = self._shape.stored_bytes(shards.values(), len(encoded))
+            return Scattered(share, record, list(shards), stored, margins)
+        return await self._replace_failed(writer, share, record)
 
-    async def _reach(self) -> list[Remote]:
-        calls = {name: list(map(self._circle.reach, addresses)) for name, addresses in self._named.items()}
-        await self._crew.all_of(call for own in calls.values() for call in own)
+    async def _connect(self) -> list[Remote]:
+        calls = {name: list(map(self._pool.connect, addresses)) for name, addresses in self._named.items()}
+        await self._tasks.all_of(call for own in calls.values() for call in own)
         nodes = list(dict.fromkeys(node for own in calls.values() for call in own if (node := call.result())))
         silent = [name for name, own in calls.items() if not any(call.result() for call in own)]
         if silent and (len(nodes) < LEAST_NODES or len(nodes) <= len(silent)):
@@ -147,9 +151,9 @@ class Scatter:
         return nodes
 
     def _plan(self, nodes: list[Remote]) -> tuple[dict[Remote, int], int]:
-        source, order = self._source, self._order
+        source, options = self._source, self._options
         sizes = level_sizes(source.entries, self._levels, len(self._names))
-        shape = self._shape = choose_shape(order.code, sizes, order.redundancy, len(nodes))
+        shape = self._shape = choose_shape(options.code, sizes, options.redundancy, len(nodes))
         self._scheme = scheme_for(shape)
         lengths = [
             length for level, size in enumerate(sizes) for length in shape.segment_lengths(level, size)
@@ -159,16 +163,16 @@ class Scatter:
         self._segments = [Segment(length, bytes(DIGEST_SIZE)) for length in lengths]
         self._draft = self._record()
         source.check_manifest(self._draft.manifest)
-        taken = share_out(
+        taken = assign_shards(
             shape,
             self._seed,
             [node.identity for node in nodes],
             [0] * len(nodes),
-            bits.span(0, sum(shape.places)),
+            bits.span(0, sum(shape.shards)),
         )
         if not all(margin(self._scheme, taken, level, 1) for level in shape.levels):
             raise InputError(
-                f"too few nodes: on {len(nodes)} at redundancy {order.redundancy:g}, "
+                f"too few nodes: on {len(nodes)} at redundancy {options.redundancy:g}, "
                 "losing one could lose data. Add nodes, or raise --redundancy."
             )
         return {node: own for node, own in zip(nodes, taken, strict=True) if own}, len(self._draft.encode())
@@ -177,7 +181,7 @@ class Scatter:
         manifest = Manifest(self._source.entries, list(self._segments), self._source.is_folder)
         return Record(self._seed, self._shape, self._names, self._levels, manifest, b"".join(self._roots))
 
-    def _code(self, stripe: int, places: dict[Remote, int], out: memoryview) -> dict[Remote, Buffer]:
+    def _code(self, stripe: int, shards: dict[Remote, int], out: memoryview) -> dict[Remote, Buffer]:
         shape, message, parts = self._shape, self._scheme.message_buffer(), {}
         for level in shape.levels:
             if (index := self._draft.segment(stripe, level)) is not None:
@@ -186,21 +190,21 @@ class Scatter:
                 self._segments[index] = Segment(length, digest(data))
         blocks, roots = code_stripe(self._scheme, stripe, parts, shape.levels)
         self._roots[stripe] = b"".join(roots)
-        return pieces_of(blocks, places, out)
+        return pieces_of(blocks, shards, out)
 
-    async def _send(self, lots: Lots, stripe: int) -> None:
-        places = dict(lots.places)
-        out = self._spare.pop() if self._spare else allocate(lots.stripe_size)
-        await lots.put(stripe, await self._crew.work(lambda: self._code(stripe, places, out)))
+    async def _send(self, writer: ShardWriter, stripe: int) -> None:
+        shards = dict(writer.shards)
+        out = self._spare.pop() if self._spare else allocate(writer.stripe_size)
+        await writer.put(stripe, await self._tasks.work(lambda: self._code(stripe, shards, out)))
         self._spare.append(out)
-        if len(lots.places) < len(places) and not self._decodes(lots):
-            raise _lost_nodes(lots)
+        if len(writer.shards) < len(shards) and not self._decodes(writer):
+            raise _lost_nodes(writer)
         self.done += sum(
             segment.length for segment in self._draft.segments(stripe, self._shape.levels).values()
         )
 
-    def _decodes(self, lots: Lots) -> bool:
-        return len(self._scheme.known(bits.union(lots.places.values()))) == len(self._names)
+    def _decodes(self, writer: ShardWriter) -> bool:
+        return len(self._scheme.known(bits.union(writer.shards.values()))) == len(self._names)
 
     def _finish(self) -> tuple[Record, bytes]:
         self._source.check_settled(0)
@@ -209,34 +213,36 @@ class Scatter:
     def _margins(self, holdings: list[int]) -> list[int | None]:
         return [margin(self._scheme, holdings, level) for level in self._shape.levels]
 
-    async def _make_up(self, lots: Lots, share: bytes, record: Record) -> Scattered:
-        """Nodes failed on the way, so the others take over their places."""
+    async def _replace_failed(self, writer: ShardWriter, share: bytes, record: Record) -> Scattered:
+        """Repair the share at once, so that the other nodes take the shards of those that failed."""
         try:
-            if not self._decodes(lots):
-                raise _lost_nodes(lots)
-            for node, error in lots.failures.items():
+            if not self._decodes(writer):
+                raise _lost_nodes(writer)
+            for node, error in writer.failures.items():
                 log.warning("%s The other nodes take its blocks.", error)
-                node.session.close("leaving")
+                node.session.close(CloseReason.LEAVING)
             log.warning(
                 "if this is stopped now, the share stays stored as %s", format_id(share, scattered=True)
             )
-            holders = Holders(self._circle, share, [node.address for node in lots.places], follow=False)
+            holders = Holders(self._pool, share, [node.address for node in writer.shards], follow=False)
             repaired = await Repair(holders).run()
             if (health := repaired.health).lost:
-                raise _lost_nodes(lots)
+                raise _lost_nodes(writer)
         except FountainError:
-            await self._crew.all_of([node.ask(nothing, "discard", share) for node in lots.places])
+            await self._tasks.all_of(
+                [node.ask(no_body, RequestKind.DISCARD, share) for node in writer.shards]
+            )
             raise
         if health.missing:
             log.warning(
                 "it has less redundancy than was asked for. Run `p2pfountain repair` with another --node."
             )
-        return Scattered(share, record, list(health.places), health.stored_bytes, health.margins)
+        return Scattered(share, record, list(health.shards), health.stored_bytes, health.margins)
 
 
-def _lost_nodes(lots: Lots) -> FountainError:
-    first = next(iter(lots.failures.values()))
-    failed = some_of([str(node) for node in lots.failures])
+def _lost_nodes(writer: ShardWriter) -> FountainError:
+    first = next(iter(writer.failures.values()))
+    failed = some_of([str(node) for node in writer.failures])
     return type(first)(
         f"cannot scatter, and nothing was stored: too many nodes failed ({failed}). First, {first}"
     )

@@ -1,6 +1,6 @@
-"""The five codes behind one face: a stripe's message in, a block for each place out, and back.
+"""One interface to the five codes: a stripe's message in, a block for each shard out, and back.
 
-Every stripe uses the same equations, so which places are held says alone what can be decoded.
+Every stripe uses the same equations, so the set of shards held decides what can be decoded.
 """
 
 import threading
@@ -13,41 +13,44 @@ from p2pfountain.formats.manifest import Buffer
 from p2pfountain.kernels.memory import allocate
 from p2pfountain.runtime import bits
 from p2pfountain.storage.scatter.choices import PRIORITY_CODES
-from p2pfountain.storage.scatter.record import unsound
+from p2pfountain.storage.scatter.record import invalid_record
 from p2pfountain.storage.scatter.shape import Shape
 
-STREAM = 1  # a place is a position in this stream, for every code
+STREAM = 1  # a shard is a position in this stream, for every code
 
 
-class Tally(Protocol):
-    """A decoding of places alone."""
+class DryRun(Protocol):
+    """A decoding without data, which finds the levels that a set of shards would give."""
 
-    def add(self, place: int) -> bool:
-        """False if the block would add nothing."""
+    def add(self, shard: int) -> bool:
+        """Add a shard. Returns False if its block would add nothing."""
 
     @property
     def known(self) -> Collection[int]: ...
 
 
-class Count:
-    """The tally of a code with one level, from a function that adds a place and says if that was enough."""
+class SingleLevelRun:
+    """The dry run of a code with one level. `add` takes a shard, and says whether there are enough now."""
 
     def __init__(self, add: Callable[[int], bool]) -> None:
         self._add, self.known = add, range(0)
 
-    def add(self, place: int) -> bool:
-        self.known = range(self._add(place))
+    def add(self, shard: int) -> bool:
+        self.known = range(self._add(shard))
         return True
 
 
 class Scheme:
-    """What `encode` and `decode` return is good until the same thread calls them again."""
+    """A code, set up for one shape.
+
+    What `encode` and `decode` return is good until the same thread calls them again.
+    """
 
     # With this many blocks to spare, a decoding fails too rarely to be worth trying.
     sure_slack: int | None = None
 
     def __init__(self, shape: Shape) -> None:
-        self.shape, self.size, self.places = shape, shape.starts[-1], sum(shape.places)
+        self.shape, self.size, self.shards = shape, shape.starts[-1], sum(shape.shards)
         self._own = threading.local()
 
     def _scratch(self, name: str, size: int) -> memoryview:
@@ -57,52 +60,52 @@ class Scheme:
         return held[:size]
 
     def message_buffer(self) -> memoryview:
-        """Where this thread puts the message for `encode`. It may hold anything."""
+        """This thread's buffer for the message to `encode`. It is not cleared between uses."""
         return self._scratch("message", self.size)
 
     def encode(self) -> memoryview:
-        """The blocks of all places, end to end."""
+        """The blocks of all shards, end to end."""
         raise NotImplementedError
 
     def decode(self, blocks: Mapping[int, Buffer], levels: Collection[int]) -> dict[int, memoryview]:
-        """Each level's part of the message, from the places that `choose` gave, in that order."""
+        """Each level's part of the message, from the shards that `choose` gave, in that order."""
         raise NotImplementedError
 
-    def tally(self) -> Tally:
+    def dry_run(self) -> DryRun:
         raise NotImplementedError
 
-    def known(self, places: int) -> set[int]:
-        """The levels that these places decode."""
-        tally = self.tally()
-        for place in bits.members(places):
-            tally.add(place)
-            if len(tally.known) == len(self.shape.blocks):
+    def known(self, shards: int) -> set[int]:
+        """The levels that these shards decode."""
+        dry_run = self.dry_run()
+        for shard in bits.members(shards):
+            dry_run.add(shard)
+            if len(dry_run.known) == len(self.shape.blocks):
                 break
-        return set(tally.known)
+        return set(dry_run.known)
 
     def choose(self, order: Sequence[int], levels: Collection[int]) -> list[int] | None:
-        """The first places that give these levels, if any do."""
+        """The first shards that give these levels, if any do."""
         return self._choose(order, set(levels))
 
     def _choose(self, order: Iterable[int], levels: set[int]) -> list[int] | None:
-        tally, chosen = self.tally(), []
-        for place in order:
-            if tally.add(place):
-                chosen.append(place)
-                if levels.issubset(tally.known):
+        dry_run, chosen = self.dry_run(), []
+        for shard in order:
+            if dry_run.add(shard):
+                chosen.append(shard)
+                if levels.issubset(dry_run.known):
                     return chosen
         return None
 
-    def slack(self, places: int, level: int) -> int:
-        """How many blocks more than the level needs by count. Below 0, it cannot be decoded."""
-        return places.bit_count() - self.shape.blocks[0]
+    def slack(self, shards: int, level: int) -> int:
+        """How many more of `shards` there are than the level needs. Below 0, it cannot be decoded."""
+        return shards.bit_count() - self.shape.blocks[0]
 
     def encodable(self, known: Collection[int]) -> list[int]:
         """The levels whose blocks can be made again from the known ones."""
         return sorted(known)
 
-    def shortcut(self, place: int, held: int) -> list[int] | None:
-        """A few held places whose blocks XOR to this one's."""
+    def shortcut(self, shard: int, held: int) -> list[int] | None:
+        """A few held shards whose blocks XOR to this one's."""
         return None
 
 
@@ -116,28 +119,28 @@ class _Online(Scheme):
 
     def encode(self) -> memoryview:
         size = self.shape.block_size
-        out = self._scratch("blocks", self.places * size)
+        out = self._scratch("blocks", self.shards * size)
         encoder = self._code.encoder_in(self._scratch("message", self._code.composite_size))
-        encoder.write(STREAM, 0, self.places, out, size)
+        encoder.write(STREAM, 0, self.shards, out, size)
         return out
 
     def decode(self, blocks: Mapping[int, Buffer], levels: Collection[int]) -> dict[int, memoryview]:
         size, solver = self.shape.block_size, self._code.solver()
-        rows = self._scratch("blocks", self.places * size)
-        for row, (place, block) in enumerate(blocks.items()):
-            solver.add(STREAM, place, 1)
+        rows = self._scratch("blocks", self.shards * size)
+        for row, (shard, block) in enumerate(blocks.items()):
+            solver.add(STREAM, shard, 1)
             rows[row * size : (row + 1) * size] = block
         out = self._scratch("decoded", self._code.composite_size)
         solver.solve(rows[: len(blocks) * size], out)
         return {0: out[: self.size]}
 
-    def tally(self) -> Tally:
+    def dry_run(self) -> DryRun:
         solver = self._code.solver()
-        return Count(lambda place: solver.add(STREAM, place, 1))
+        return SingleLevelRun(lambda shard: solver.add(STREAM, shard, 1))
 
 
 def scheme_for(shape: Shape) -> Scheme:
-    """All but the online code need numpy, and so are loaded late."""
+    """The scheme for a shape. All but the online code need numpy, and so are imported late."""
     if shape.code == "online":
         return _Online(shape)
     try:
@@ -149,4 +152,4 @@ def scheme_for(shape: Shape) -> Scheme:
 
         return BundleScheme(shape) if shape.code == "hb" else ParityScheme(shape)
     except InputError as error:
-        raise unsound(str(error)) from None
+        raise invalid_record(str(error)) from None

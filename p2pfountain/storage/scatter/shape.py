@@ -1,6 +1,6 @@
 """How a share is cut and coded: the same for each of its stripes.
 
-A stripe takes one segment from each level, and is coded alone into one block for each place. Places are
+A stripe takes one segment from each level, and is coded alone into one block for each shard. Shards are
 numbered level by level.
 """
 
@@ -14,12 +14,12 @@ from p2pfountain.errors import InputError
 from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.storage.proofs import proof_size
-from p2pfountain.storage.server.shard_file import Lot
+from p2pfountain.storage.server.shard_file import ShardFile
 
 # Of a stripe. With more, the online code would waste less than its 1%, but the other codes would slow down.
 MESSAGE_BLOCKS = 256
-_MOST_FAVOUR = 8  # or a tiny top level would take half of the spare blocks
-_SMALL_DATA, _SMALL_CHECKS = 16, 5  # the reach of the catalogue
+_MOST_WEIGHT = 8  # or a tiny top level would take half of the spare blocks
+_SMALL_DATA, _SMALL_CHECKS = 16, 5  # the largest graph in the catalogue
 
 
 @dataclass(frozen=True)
@@ -29,18 +29,18 @@ class Shape:
     block_size: int
     stripes: int
     blocks: tuple[int, ...]  # message blocks of each level, in a stripe
-    places: tuple[int, ...]  # coded blocks of each level
+    shards: tuple[int, ...]  # coded blocks of each level
 
     @cached_property
     def groups(self) -> list[range]:
-        """Each level's places."""
+        """Each level's shards."""
         return [
-            range(end - count, end) for count, end in zip(self.places, accumulate(self.places), strict=True)
+            range(end - count, end) for count, end in zip(self.shards, accumulate(self.shards), strict=True)
         ]
 
     @cached_property
     def masks(self) -> list[int]:
-        """The same as bitmaps."""
+        """Each level's shards, as a bitmap."""
         return [bits.span(group.start, len(group)) for group in self.groups]
 
     @cached_property
@@ -50,44 +50,44 @@ class Shape:
 
     @cached_property
     def proof_size(self) -> int:
-        return proof_size(max(self.places))
+        return proof_size(max(self.shards))
 
     @property
     def levels(self) -> range:
         return range(len(self.blocks))
 
-    def lot(self, places: int) -> Lot:
-        return Lot(self.stripes, self.block_size, self.proof_size, places)
+    def shard_file(self, shards: int) -> ShardFile:
+        return ShardFile(self.stripes, self.block_size, self.proof_size, shards)
 
     def stored_bytes(self, holdings: Iterable[int], record_size: int) -> int:
-        """Of nodes that each hold those places, and the record."""
-        return sum(self.lot(places).size + record_size for places in holdings)
+        """The bytes on all nodes. `holdings` has each node's shards, and each also stores the record."""
+        return sum(self.shard_file(shards).size + record_size for shards in holdings)
 
-    def level_of(self, place: int) -> int:
-        return next(level for level, group in enumerate(self.groups) if place in group)
+    def level_of(self, shard: int) -> int:
+        return next(level for level, group in enumerate(self.groups) if shard in group)
 
     def segment_lengths(self, level: int, size: int) -> list[int]:
-        """For a level of `size` bytes. The last stripes may have none of it."""
+        """The segments of a level of `size` bytes. The last stripes may have none."""
         whole = self.blocks[level] * self.block_size
         return [min(whole, left) for left in range(size, 0, -whole)]
 
 
 def choose_shape(code: str, sizes: Sequence[int], redundancy: float, nodes: int) -> Shape:
-    """`sizes` are the levels' bytes."""
-    graph, places = "", list[int]()
+    """The shape for a share whose levels have `sizes` bytes."""
+    graph, shards = "", list[int]()
     if code == "small":
         graph, data, checks = _small_graph(redundancy, nodes)
-        blocks, places = [data], [data + checks]
+        blocks, shards = [data], [data + checks]
     else:
         blocks = _apportion(sizes)
-        places = _protect(blocks, redundancy)
+        shards = _protect(blocks, redundancy)
     rows = max(1, *(-(-size // count) for size, count in zip(sizes, blocks, strict=True)))
     stripes = -(-rows // (SEGMENT_SIZE // sum(blocks)))
-    return Shape(code, graph, -(-rows // stripes), stripes, tuple(blocks), tuple(places))
+    return Shape(code, graph, -(-rows // stripes), stripes, tuple(blocks), tuple(shards))
 
 
 def _apportion(sizes: Sequence[int]) -> list[int]:
-    """Each block goes to the level whose blocks would be longest, which leaves the least padding."""
+    """Divide a stripe's message blocks among the levels, so as to leave the least padding."""
     blocks = [1] * len(sizes)
     for _ in range(MESSAGE_BLOCKS - len(sizes)):
         blocks[max(range(len(sizes)), key=lambda level: sizes[level] / blocks[level])] += 1
@@ -95,10 +95,14 @@ def _apportion(sizes: Sequence[int]) -> list[int]:
 
 
 def _protect(blocks: Sequence[int], redundancy: float) -> list[int]:
-    """A level's spare blocks go by its size, over the share of the message down to and with it."""
+    """The shards of each level.
+
+    A level gets spare blocks in proportion to its size, divided by the fraction of the message that is in it
+    and the higher levels.
+    """
     total = sum(blocks)
     weights = [
-        count * min(_MOST_FAVOUR, total / end) for count, end in zip(blocks, accumulate(blocks), strict=True)
+        count * min(_MOST_WEIGHT, total / end) for count, end in zip(blocks, accumulate(blocks), strict=True)
     ]
     spare = math.floor(total * (redundancy - 1) + 1e-9) - len(blocks)
     ends = [round(spare * end / sum(weights)) for end in accumulate(weights, initial=0.0)]
@@ -106,7 +110,10 @@ def _protect(blocks: Sequence[int], redundancy: float) -> list[int]:
 
 
 def _small_graph(redundancy: float, nodes: int) -> tuple[str, int, int]:
-    """The most coding blocks that fit with one block on a node, and then the fewest data blocks."""
+    """A graph for the small code, with its numbers of data and check blocks.
+
+    It has the most check blocks that fit with one block on a node, and then the fewest data blocks.
+    """
     from p2pfountain.codes.small import best
 
     for checks in range(_SMALL_CHECKS, 0, -1):

@@ -1,6 +1,6 @@
 """The small parity code and the hierarchical code, for scattered shares.
 
-Their first places hold the message.
+Their first shards hold the message.
 """
 
 from collections.abc import Collection, Mapping
@@ -10,7 +10,7 @@ from p2pfountain.codes import ParityCode, SystematicHBCode
 from p2pfountain.errors import InputError
 from p2pfountain.formats.manifest import Buffer
 from p2pfountain.runtime import bits
-from p2pfountain.storage.scatter.scheme import STREAM, Count, Scheme, Tally
+from p2pfountain.storage.scatter.scheme import STREAM, DryRun, Scheme, SingleLevelRun
 from p2pfountain.storage.scatter.shape import Shape
 
 _EPSILON = Fraction(1, 8)
@@ -20,12 +20,12 @@ class _Systematic(Scheme):
     _code: ParityCode | SystematicHBCode
 
     def encode(self) -> memoryview:
-        return self._code.encoder(self.message_buffer()).blocks(STREAM, 0, self.places).reshape(-1).data
+        return self._code.encoder(self.message_buffer()).blocks(STREAM, 0, self.shards).reshape(-1).data
 
     def decode(self, blocks: Mapping[int, Buffer], levels: Collection[int]) -> dict[int, memoryview]:
         decoder = self._code.decoder()
-        for place in sorted(blocks):
-            decoder.add(STREAM, place, blocks[place])
+        for shard in sorted(blocks):
+            decoder.add(STREAM, shard, blocks[shard])
         return {0: decoder.message()}
 
 
@@ -35,27 +35,27 @@ class ParityScheme(_Systematic):
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape)
         self._code = ParityCode(self.size, shape.graph, shape.block_size)
-        if (self._code.message_blocks, self._code.total_blocks) != (shape.blocks[0], self.places):
+        if (self._code.message_blocks, self._code.total_blocks) != (shape.blocks[0], self.shards):
             raise InputError("its graph has the wrong size")
 
-    def tally(self) -> Tally:
+    def dry_run(self) -> DryRun:
         held: set[int] = set()
 
-        def add(place: int) -> bool:
-            held.add(place)
+        def add(shard: int) -> bool:
+            held.add(shard)
             return not self._code.graph.missing(held)
 
-        return Count(add)
+        return SingleLevelRun(add)
 
 
 class _Rank:
-    """Over GF(2), on equations that were drawn once. `health` solves hundreds of these."""
+    """A dry run by elimination over GF(2). The equations are drawn once, as `health` does many runs."""
 
     def __init__(self, equations: list[int], columns: int) -> None:
         self._equations, self._rows, self._missing = equations, [0] * (columns + 1), columns
 
-    def add(self, place: int) -> bool:
-        row, rows = self._equations[place], self._rows
+    def add(self, shard: int) -> bool:
+        row, rows = self._equations[shard], self._rows
         while other := rows[row.bit_length()]:
             row ^= other
         rows[row.bit_length()] = row
@@ -73,17 +73,17 @@ class BundleScheme(_Systematic):
     def __init__(self, shape: Shape) -> None:
         super().__init__(shape)
         self._code = SystematicHBCode(
-            self.size, shape.block_size, _EPSILON, Fraction(self.places, shape.blocks[0])
+            self.size, shape.block_size, _EPSILON, Fraction(self.shards, shape.blocks[0])
         )
-        letters = (self._code.letter(STREAM, place) for place in range(self.places))
+        letters = (self._code.letter(STREAM, shard) for shard in range(self.shards))
         self._equations = [letter.bits << letter.low for letter in letters]
 
-    def tally(self) -> Tally:
+    def dry_run(self) -> DryRun:
         return _Rank(self._equations, self.shape.blocks[0])
 
-    def shortcut(self, place: int, held: int) -> list[int] | None:
+    def shortcut(self, shard: int, held: int) -> list[int] | None:
         try:
-            repair = self._code.repair((STREAM, place), [(STREAM, other) for other in bits.members(held)])
+            repair = self._code.repair((STREAM, shard), [(STREAM, other) for other in bits.members(held)])
         except InputError:
             return None
         return [position for _, position in repair.names]

@@ -1,1 +1,1 @@
-"""What a node keeps for the cluster, and how it answers for it."""
+"""A storage node's side: its files, its quota, and the serving of requests."""

@@ -16,6 +16,8 @@ MAX_SLOT_SIZE = 64 << 20  # on one node
 
 
 class Deposit(NamedTuple):
+    """What identifies one producer's data in a slot."""
+
     producer: str
     digest: bytes
     size: int
@@ -23,11 +25,13 @@ class Deposit(NamedTuple):
 
 
 class Fold(NamedTuple):
+    """A deposit, and the factors with which its blocks are added into one node's shards."""
+
     deposit: Deposit
-    factors: dict[int, bytes]  # for each place, one for each of the deposit's blocks
+    factors: dict[int, bytes]  # for each shard, one for each of the deposit's blocks
 
     def columns(self) -> list[int]:
-        """The blocks that go into any of these places. Only they are sent."""
+        """The indexes of the deposit's blocks that go into any of these shards. Only they are sent."""
         return [
             column for column, factors in enumerate(zip(*self.factors.values(), strict=True)) if any(factors)
         ]
@@ -48,7 +52,7 @@ class Fold(NamedTuple):
 
 def _rows(value: object, width: int) -> dict[int, bytes]:
     pairs = (items(pair, 2) for pair in typed(value, list))
-    rows = {natural(place): typed(row, bytes) for place, row in pairs}
+    rows = {natural(shard): typed(row, bytes) for shard, row in pairs}
     if any(len(row) != width for row in rows.values()):
         raise ProtocolError("a row of the wrong length")
     return rows
@@ -56,12 +60,14 @@ def _rows(value: object, width: int) -> dict[int, bytes]:
 
 @dataclass
 class Folded:
+    """One node's part of a slot: its coded blocks, and the folds that they are the sum of."""
+
     block_size: int
-    blocks: dict[int, bytes] = field(default_factory=dict)  # by place
+    blocks: dict[int, bytes] = field(default_factory=dict)  # by shard
     folds: dict[str, Fold] = field(default_factory=dict)  # by producer
 
     def add(self, fold: Fold, sent: Buffer) -> None:
-        """The paper's c = c + βx. `sent` holds the blocks of `fold.columns()`."""
+        """Add a deposit into the blocks: the paper's c = c + βx. `sent` holds those of `fold.columns()`."""
         from p2pfountain.kernels.field import field as galois_field  # imports numpy
 
         columns, size = fold.columns(), self.block_size
@@ -69,10 +75,10 @@ class Folded:
             raise InputError("the deposit's blocks do not match its factors.")
         if len(self.blocks.keys() | fold.factors.keys()) * size > MAX_SLOT_SIZE:
             raise InputError("the slot would be too large for one node.")
-        for place, factors in fold.factors.items():
-            block = bytearray(self.blocks.get(place) or size)
+        for shard, factors in fold.factors.items():
+            block = bytearray(self.blocks.get(shard) or size)
             galois_field().multiply_add_rows(block, bytes(factors[at] for at in columns), sent, size)
-            self.blocks[place] = bytes(block)
+            self.blocks[shard] = bytes(block)
         self.folds[fold.deposit.producer] = fold
 
     def encode(self) -> bytes:
@@ -87,5 +93,5 @@ class Folded:
         by_producer = {fold.deposit.producer: fold for fold in map(Fold.decode, typed(folds, list))}
         folded = cls(block_size, _rows(blocks, block_size), by_producer)
         if any(not fold.factors.keys() <= folded.blocks.keys() for fold in by_producer.values()):
-            raise ProtocolError("factors for a place that has no block")
+            raise ProtocolError("factors for a shard that has no block")
         return folded

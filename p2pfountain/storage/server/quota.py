@@ -17,11 +17,12 @@ FRAME_SIZE = FILE_OVERHEAD
 
 
 def frame(body: bytes) -> bytes:
+    """`body` with the header and checksum of a stored file."""
     return _FORMAT.pack(body)
 
 
 def unframe(data: bytes) -> bytes | None:
-    """The body, or None if it is damaged."""
+    """The body of a stored file, or None if it is damaged."""
     try:
         return _FORMAT.unpack(data)
     except VersionError as error:
@@ -30,16 +31,19 @@ def unframe(data: bytes) -> bytes | None:
         ) from None
 
 
-class Ledger:
-    """Hold `lock` around any steps that must not be split."""
+class Quota:
+    """The sizes of the files on `disk`, which may add up to `limit` bytes.
 
-    def __init__(self, disk: Disk, quota: int) -> None:
-        self.disk, self.quota = disk, quota
+    Jobs share it. Hold `lock` around any steps that must not be split.
+    """
+
+    def __init__(self, disk: Disk, limit: int) -> None:
+        self.disk, self.limit = disk, limit
         self.lock = threading.RLock()
         self._sizes = disk.sizes()
         self.used = sum(self._sizes.values())
         self._drafts = itertools.count()
-        self._litter = set(self.names(r"\d+\.draft"))  # drafts that the disk has not yet let go
+        self._undeleted = set(self.names(r"\d+\.draft"))  # drafts that are still to be removed
         self._sweep()
 
     def names(self, pattern: str) -> list[str]:
@@ -49,40 +53,41 @@ class Ledger:
     def size(self, name: str) -> int:
         return self._sizes.get(name, 0)
 
-    def note(self, name: str, size: int) -> None:
+    def set_size(self, name: str, size: int) -> None:
         with self.lock:
             self.used += size - self._sizes.get(name, 0)
             self._sizes[name] = size
 
     def check_room(self, more: int) -> None:
-        if more > max(free := self.quota - self.used, 0):
+        """Raise StorageError unless `more` bytes fit."""
+        if more > max(free := self.limit - self.used, 0):
             raise StorageError(
-                f"its quota of {format_size(self.quota)} is full: this needs {format_size(more)}, and "
+                f"its quota of {format_size(self.limit)} is full: this needs {format_size(more)}, and "
                 f"{format_size(max(free, 0))} is free. Raise its --quota, or discard something."
             )
 
     def reserve(self, size: int) -> str:
-        """The name of a new draft, which a restart removes."""
+        """Count `size` bytes for a new draft, and return its name. A restart removes drafts."""
         with self.lock:
             self._sweep()
             self.check_room(size)
             names = (f"{number}.draft" for number in self._drafts)
-            self.note(name := next(name for name in names if name not in self._litter), size)
+            self.set_size(name := next(name for name in names if name not in self._undeleted), size)
             return name
 
     def drop(self, draft: str) -> None:
-        """Never fails: a draft that cannot be removed is tried again with the next one."""
+        """Remove a draft. If the disk refuses, that is tried again with the next draft."""
         with self.lock:
-            self._litter.add(draft)
+            self._undeleted.add(draft)
             self._sweep()
 
     def _sweep(self) -> None:
-        for name in list(self._litter):
+        for name in list(self._undeleted):
             with contextlib.suppress(StorageError):
                 if self.disk.exists(name):
                     self.disk.remove(name)
                 self.used -= self._sizes.pop(name, 0)
-                self._litter.remove(name)
+                self._undeleted.remove(name)
 
     def rename(self, draft: str, name: str, size: int) -> None:
         with self.lock:
@@ -90,16 +95,16 @@ class Ledger:
                 self.disk.rename(draft, name)
             except StorageError:
                 if self.disk.exists(name) and not self.disk.exists(draft):  # only the sync failed
-                    self.note(name, size)
+                    self.set_size(name, size)
                 raise
             self.used -= self._sizes.pop(draft, 0)
-            self.note(name, size)
+            self.set_size(name, size)
 
     def read(self, name: str) -> bytes:
         return self.disk.read(name, 0, self.size(name))
 
     def replace(self, name: str, data: Buffer) -> None:
-        """The caller has checked the room.
+        """Write a whole file, for which the caller has checked the room.
 
         After a crash at any instant, the file is the old one or the new one.
         """
@@ -107,7 +112,7 @@ class Ledger:
         try:
             self.disk.write(draft, 0, data)
             self.rename(draft, name, len(data))
-        except StorageError:
+        except Exception:
             self.drop(draft)
             raise
 

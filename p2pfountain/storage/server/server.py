@@ -1,101 +1,91 @@
-"""A node's doors for stored data: one that the cluster key opens, and one for each scattered share's link.
+"""A storage node's server: it accepts sessions under the cluster key, and under each stored share's link.
 
-A few requests are worked on at a time, in turn, and each counts until its answer has been delivered. So what
-the node holds in memory does not grow with its callers.
+The two kinds of session are separate tiers, each with its own permits, queue of jobs and limit on
+sessions. So a request under the cluster key never waits for what the holders of links have taken of these.
 """
 
-from collections import Counter, deque
-from typing import Any
+from collections import Counter
+from collections.abc import Callable
+from functools import partial
 
 from p2pfountain.errors import FountainError
-from p2pfountain.runtime.jobs import Job
-from p2pfountain.storage.rpc.channel import MAX_BODY, MOST_OFFERS, Courier
-from p2pfountain.storage.server.quota import Ledger
-from p2pfountain.storage.server.requests import Requests, Work
-from p2pfountain.storage.server.shard_store import Shelf
-from p2pfountain.storage.server.slots import Slots
-from p2pfountain.swarm.host import Host
-from p2pfountain.wire.fields import ProtocolError
+from p2pfountain.formats.address import Address
+from p2pfountain.runtime.faults import Part
+from p2pfountain.runtime.scope import Runtime, Scope
+from p2pfountain.storage.server.connection import Connection, Resources
+from p2pfountain.storage.server.quota import Quota
+from p2pfountain.storage.server.requests import Action, Requests
+from p2pfountain.storage.server.scheduler import Scheduler
+from p2pfountain.storage.server.shard_store import ShardStore
+from p2pfountain.storage.server.slots import SlotStore
+from p2pfountain.storage.server.uploads import UploadMemory
+from p2pfountain.wire.closing import CloseReason
+from p2pfountain.wire.endpoint import Endpoint
 from p2pfountain.wire.handshake.hello import Greeting, ShareKeys
-from p2pfountain.wire.session import Address, Session
+from p2pfountain.wire.session import Session
 
-AT_WORK, AT_WORK_FOR_ONE = 64, 8  # requests
-_LONGEST_REFUSAL = 250  # characters, which fit a message in any script
-_ALONE = ("open", "seal")  # these change the session's draft, so nothing of the session runs beside them
-
-
-class _Attendant(Courier):
-    def __init__(self, door: "_Door", session: Session) -> None:
-        super().__init__(session)
-        self._door, self._depot = door, door.depot
-        self._requests = Requests(door.depot.shelf, door.depot.slots, door.share)
-        self._queue: deque[tuple[int, list[Any], Work]] = deque()
-        self._jobs = self._at_work = 0
-        self._alone = self._ended = False
-
-    def longest_body(self, number: int) -> int:
-        return 0 if self._door.share else MAX_BODY
-
-    def on_parcel(self, now: float, number: int, head: list[Any], body: memoryview) -> None:
-        if len(self._queue) >= MOST_OFFERS:
-            raise ProtocolError("too many requests")
-        self._queue.append((number, head, self._requests.prepare(head, body)))
-        self._depot.queue(self)
-
-    @property
-    def is_ready(self) -> bool:
-        if not self._queue or self._at_work >= AT_WORK_FOR_ONE:
-            return False
-        return not self._jobs or not (self._alone or self._queue[0][1][0] in _ALONE)
-
-    def begin(self) -> None:
-        number, head, work = self._queue.popleft()
-        self._jobs, self._at_work, self._alone = self._jobs + 1, self._at_work + 1, head[0] in _ALONE
-
-        def done(now: float, body: bytes | None) -> None:
-            if head[0] == "seal":
-                self._depot.open_door(head[1])
-            elif head[0] == "discard":
-                self._depot.close_door(head[1])
-            self._answer(number, [0], body or b"")
-
-        def failed(now: float, error: FountainError) -> None:
-            self._answer(number, [error.exit_code, str(error)[:_LONGEST_REFUSAL]], b"")
-
-        self._depot.host.jobs.append(Job(self._depot, work, done, failed))
-
-    def _answer(self, number: int, head: list[Any], body: bytes) -> None:
-        self._jobs -= 1
-        self.send(number, head, body, self._on_sent)
-        self._depot.queue(self)
-        self._tidy()
-
-    def _on_sent(self) -> None:
-        self._at_work -= 1
-        self._depot.release(self)
-
-    def on_closed(self, now: float) -> None:
-        self._queue.clear()
-        super().on_closed(now)
-        del self._door.sessions[self.session]
-        self._depot.packets_past += Counter(sent=self.packets_out, received=self.packets_in)
-        self._ended = True
-        self._tidy()
-
-    def _tidy(self) -> None:
-        if self._ended and not self._jobs and not self._door.share:
-            self._depot.host.jobs.append(Job(self._depot, self._requests.abandon, _ignore, _ignore))
+# Together they stay well below the endpoint's limit, so that neither tier can keep the other from connecting.
+MOST_KEY_SESSIONS = 4096  # every producer of the largest plan
+MOST_LINK_SESSIONS = 1024
 
 
-def _ignore(now: float, result: object) -> None:
-    pass
+class Tier:
+    """The sessions under the cluster key, or those under all links, and what they share."""
+
+    def __init__(self, runtime: Runtime, most_sessions: int, on_done: Callable[[Action], None]) -> None:
+        self._runtime, self._most_sessions, self._on_done = runtime, most_sessions, on_done
+        self.connections: dict[Connection, None] = {}
+        self._past_packets = Counter[str]()  # of the sessions that have ended
+        self.shared = self._new_resources()
+
+    def _new_resources(self) -> Resources:
+        scope = Scope(self._runtime, Part.REQUEST, self._on_fault)
+        # The timers have a scope of their own, so that after a fault in one the jobs that clean up still run.
+        jobs = Scope(self._runtime, Part.REQUEST, self._on_fault)
+        return Resources(self._runtime, jobs, Scheduler(scope), UploadMemory(scope), self._on_done)
+
+    def _on_fault(self, now: float, error: FountainError) -> None:
+        """Something that the sessions share has failed. They end, and later ones start afresh."""
+        self.shared = self._new_resources()
+        for connection in self.connections:
+            connection.session.close(CloseReason.INTERNAL_ERROR)
+
+    def add(self, now: float, session: Session, requests: Requests) -> None:
+        if len(self.connections) >= self._most_sessions:
+            self._make_room()
+        connection = session.listener = Connection(now, session, requests, self.shared, self._remove)
+        self.connections[connection] = None
+
+    def _make_room(self) -> None:
+        """Close the longest idle session of the host that has most, under the link that has most.
+
+        Refusing the newcomer instead would let whoever came first keep everyone else out.
+        """
+        still_open = [connection for connection in self.connections if connection.session.closed is None]
+        if len(still_open) >= self._most_sessions:
+            counts = Counter(group for connection in still_open for group in connection.groups)
+            chosen = max(
+                still_open, key=lambda each: ([counts[group] for group in each.groups], -each.active_at)
+            )
+            chosen.session.close(CloseReason.FULL)
+
+    def _remove(self, connection: Connection) -> None:
+        if connection in self.connections:
+            del self.connections[connection]
+            self._past_packets.update(sent=connection.packets_out, received=connection.packets_in)
+
+    def packets(self) -> Counter[str]:
+        return self._past_packets + Counter(
+            sent=sum(connection.packets_out for connection in self.connections),
+            received=sum(connection.packets_in for connection in self.connections),
+        )
 
 
-class _Door:
-    def __init__(self, depot: "Depot", secret: bytes, share: bytes | None) -> None:
-        self.depot, self.keys, self.share = depot, ShareKeys.of(secret), share
-        self.sessions: dict[Session, _Attendant] = {}
-        depot.host.endpoint.lobby.add(self)
+class _Acceptor:
+    """Accepts the sessions under one secret into a tier."""
+
+    def __init__(self, secret: bytes, tier: Tier, new_requests: Callable[[], Requests]) -> None:
+        self.keys, self._tier, self._new_requests = ShareKeys.of(secret), tier, new_requests
 
     def greeting(self, theirs: Greeting | None) -> Greeting:
         return {}
@@ -104,56 +94,58 @@ class _Door:
         return True
 
     def on_session(self, now: float, session: Session, called: Address | None) -> None:
-        session.listener = self.sessions[session] = _Attendant(self, session)
+        self._tier.add(now, session, self._new_requests())
 
     def on_no_answer(self, now: float, address: Address) -> None:
-        """It makes no calls."""
+        """A server makes no calls."""
 
-    def close(self, reason: str) -> None:
-        self.depot.host.endpoint.lobby.remove(self)
-        for session in self.sessions:
-            session.close(reason)
+    def on_fault(self, now: float, error: Exception) -> None:
+        faults = self._tier.shared.runtime.faults
+        faults.contain(Part.SESSION, error)
+        for connection in [each for each in self._tier.connections if each.session.closed]:
+            try:
+                connection.release(now)
+            except Exception as further:
+                faults.contain(Part.SESSION, further)
+                self._tier.connections.pop(connection, None)
 
 
-class Depot:
-    def __init__(self, host: Host, ledger: Ledger, cluster_key: bytes) -> None:
-        self.host, self.ledger, self.shelf, self.slots = host, ledger, Shelf(ledger), Slots(ledger)
-        self._front = _Door(self, cluster_key, None)
-        self._doors = {share: _Door(self, share, share) for share in self.shelf.ids()}
-        self._waiting: dict[_Attendant, None] = {}
-        self._at_work = 0
-        self.packets_past = Counter[str]()  # of the sessions that have ended
+class StorageServer:
+    """Serves the files in `quota` on `endpoint`, until `close`."""
+
+    def __init__(self, endpoint: Endpoint, runtime: Runtime, quota: Quota, cluster_key: bytes) -> None:
+        self._handshakes = endpoint.handshakes
+        self.quota, self.store, self.slots = quota, ShardStore(quota), SlotStore(quota)
+        self.key_tier = Tier(runtime, MOST_KEY_SESSIONS, self._on_done)
+        self.link_tier = Tier(runtime, MOST_LINK_SESSIONS, self._on_done)
+        self._acceptors: dict[bytes | None, _Acceptor] = {}  # by share, and None for the cluster key
+        self._closed = False
+        self._accept(None, cluster_key, self.key_tier)
+        for share in self.store.ids():
+            self._accept(share, share, self.link_tier)
 
     def packets(self) -> Counter[str]:
         """The data packets "sent" and "received" so far."""
-        open_now = [each for door in (self._front, *self._doors.values()) for each in door.sessions.values()]
-        return self.packets_past + Counter(
-            sent=sum(each.packets_out for each in open_now),
-            received=sum(each.packets_in for each in open_now),
-        )
+        return self.key_tier.packets() + self.link_tier.packets()
 
-    def open_door(self, share: bytes) -> None:
-        if share not in self._doors:
-            self._doors[share] = _Door(self, share, share)
+    def _accept(self, share: bytes | None, secret: bytes, tier: Tier) -> None:
+        if share not in self._acceptors and not self._closed:
+            self._acceptors[share] = _Acceptor(secret, tier, partial(Requests, self.store, self.slots, share))
+            self._handshakes.add(self._acceptors[share])
 
-    def close_door(self, share: bytes) -> None:
-        if door := self._doors.pop(share, None):
-            door.close("discarded")
-
-    def queue(self, attendant: _Attendant) -> None:
-        self._waiting[attendant] = None
-        while self._waiting and self._at_work < AT_WORK:
-            first = next(iter(self._waiting))
-            del self._waiting[first]
-            if first.is_ready:
-                self._at_work += 1
-                first.begin()
-                self._waiting[first] = None
-
-    def release(self, attendant: _Attendant) -> None:
-        self._at_work -= 1
-        self.queue(attendant)
+    def _on_done(self, action: Action) -> None:
+        if action.stores:
+            self._accept(action.stores, action.stores, self.link_tier)
+        elif action.discards and (acceptor := self._acceptors.pop(action.discards, None)):
+            self._handshakes.remove(acceptor)
+            for connection in self.link_tier.connections:
+                if connection.share == action.discards:
+                    connection.session.close(CloseReason.DISCARDED)
 
     def close(self) -> None:
-        for door in (self._front, *self._doors.values()):
-            door.close("stopping")
+        """Accept no more sessions, and end those that are open."""
+        self._closed = True
+        while self._acceptors:
+            self._handshakes.remove(self._acceptors.popitem()[1])
+        for connection in (*self.key_tier.connections, *self.link_tier.connections):
+            connection.session.close(CloseReason.STOPPING)

@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple, Protocol
 
+from p2pfountain.formats.address import Address
+from p2pfountain.wire.carrier import UDP, Route
 from p2pfountain.wire.fields import ProtocolError
 from p2pfountain.wire.handshake.hello import (
     HELLO_HEADER,
@@ -23,7 +25,7 @@ from p2pfountain.wire.handshake.hello import (
     Terms,
 )
 from p2pfountain.wire.handshake.noise import HandshakeError
-from p2pfountain.wire.session import Address, Route, Session
+from p2pfountain.wire.session import Session
 
 HANDSHAKES_A_SECOND = 2000
 # Of all shares, counting callers that are only referred on. Our own calls may go beyond it, so that
@@ -35,8 +37,8 @@ _REMEMBERED_HELLOS = 16384
 _FIRST_RETRY, _RETRY_GROWTH, _LONGEST_RETRY = 0.15, 1.4, 1.0
 
 
-class Door(Protocol):
-    """A share, as the wire sees it."""
+class Acceptor(Protocol):
+    """Whoever sessions are opened for, under one key: a share, or a user of stored data."""
 
     keys: ShareKeys
 
@@ -48,10 +50,14 @@ class Door(Protocol):
         """Set the session's listener. `called` is the address that we called, if we did."""
 
     def on_no_answer(self, now: float, address: Address) -> None: ...
+    def on_fault(self, now: float, error: Exception) -> None:
+        """`on_no_answer`, or the `on_closed` of one of its listeners, raised `error`."""
 
 
 class Arrival(NamedTuple):
-    door: Door
+    """A finished handshake, from which the endpoint makes a session."""
+
+    acceptor: Acceptor
     our_index: int
     terms: Terms
     route: Route
@@ -61,9 +67,9 @@ class Arrival(NamedTuple):
 
 @dataclass(slots=True)
 class _Call:
-    door: Door
+    acceptor: Acceptor
     caller: Caller
-    address: Address
+    route: Route
     began: float
     tries: int
     next_at: float
@@ -71,17 +77,19 @@ class _Call:
 
 
 class _Answer(NamedTuple):
-    door: Door
+    acceptor: Acceptor
     terms: Terms
     route: Route
     welcome: bytes
     at: float
 
 
-class Lobby:
+class HandshakeTable:
+    """The acceptors of one node, and their handshakes. `taken` has the indexes of the open sessions."""
+
     def __init__(self, profile: Profile, random: Random, taken: Collection[int]) -> None:
         self.profile, self._random, self._taken = profile, random, taken
-        self._doors: dict[bytes, Door] = {}
+        self._acceptors: dict[bytes, Acceptor] = {}
         self._calls: dict[int, _Call] = {}
         self._answers: dict[int, _Answer] = {}
         self._hellos: dict[bytes, int] = {}  # by ephemeral key: the index that answered it
@@ -89,15 +97,17 @@ class Lobby:
         self._call_at = math.inf
         self._second, self._handshakes = 0, 0
 
-    def add(self, door: Door) -> None:
-        self._doors[door.keys.selector] = door
+    def add(self, acceptor: Acceptor) -> None:
+        self._acceptors[acceptor.keys.selector] = acceptor
 
-    def remove(self, door: Door) -> None:
-        """Also for a door that only made calls."""
-        if self._doors.get(door.keys.selector) is door:
-            del self._doors[door.keys.selector]
-        self._calls = {index: call for index, call in self._calls.items() if call.door is not door}
-        self._answers = {index: answer for index, answer in self._answers.items() if answer.door is not door}
+    def remove(self, acceptor: Acceptor) -> None:
+        """Stop answering for `acceptor`, and drop its handshakes, also if it only made calls."""
+        if self._acceptors.get(acceptor.keys.selector) is acceptor:
+            del self._acceptors[acceptor.keys.selector]
+        self._calls = {index: call for index, call in self._calls.items() if call.acceptor is not acceptor}
+        self._answers = {
+            index: answer for index, answer in self._answers.items() if answer.acceptor is not acceptor
+        }
 
     def _new_index(self) -> int:
         while True:
@@ -105,10 +115,11 @@ class Lobby:
             if index not in self._taken and index not in self._calls and index not in self._answers:
                 return index
 
-    def call(self, now: float, door: Door, address: Address, tries: int) -> None:
+    def call(self, now: float, acceptor: Acceptor, address: Address, tries: int, carrier: str = UDP) -> None:
+        """Send up to `tries` hellos. The acceptor then gets `on_session` or `on_no_answer`."""
         index = self._new_index()
-        caller = Caller(self.profile, door.keys, index, door.greeting(None), self._random)
-        self._calls[index] = _Call(door, caller, address, now, tries, now)
+        caller = Caller(self.profile, acceptor.keys, index, acceptor.greeting(None), self._random)
+        self._calls[index] = _Call(acceptor, caller, Route(address, carrier=carrier), now, tries, now)
         self._call_at = now
 
     def handle_welcome(self, now: float, index: int, packet: bytes) -> Arrival | None:
@@ -120,39 +131,41 @@ class Lobby:
         except (HandshakeError, ProtocolError):
             return None
         del self._calls[index]
-        return Arrival(call.door, index, terms, Route(call.address), now - call.began, call.address)
+        return Arrival(call.acceptor, index, terms, call.route, now - call.began, call.route.address)
 
     def handle_hello(self, now: float, route: Route, packet: bytes) -> None:
-        door = self._doors.get(HELLO_HEADER.unpack_from(packet)[1]) if len(packet) >= HELLO_SIZE else None
-        if door is None:
+        acceptor = (
+            self._acceptors.get(HELLO_HEADER.unpack_from(packet)[1]) if len(packet) >= HELLO_SIZE else None
+        )
+        if acceptor is None:
             return
         ephemeral = packet[HELLO_HEADER.size : HELLO_HEADER.size + 32]
         index = self._hellos.get(ephemeral)
         answer = None if index is None else self._answers.get(index)
         # The welcome may have been lost. From anywhere else, or later, a known hello is a replay.
         if index is not None and not (
-            answer and answer.route.address == route.address and now < answer.at + _ANSWER_LIFETIME
+            answer and answer.route.remote == route.remote and now < answer.at + _ANSWER_LIFETIME
         ):
             return
         try:
-            answerer = Answerer(door.keys, packet)
+            answerer = Answerer(acceptor.keys, packet)
         except (HandshakeError, ProtocolError):
             return
         if index is not None and answer:
             self._replies[index] = route, answer.welcome
-        elif self._admits(door, answerer.identity) and self._has_room(now):
+        elif self._admits(acceptor, answerer.identity) and self._has_room(now):
             # Noted first, so that a hello which fails below cannot be paid for again and again.
             index = self._hellos[ephemeral] = self._new_index()
             try:
-                greeting = door.greeting(answerer.greeting)
+                greeting = acceptor.greeting(answerer.greeting)
                 terms, welcome = answerer.finish(self.profile, index, greeting, self._random)
             except HandshakeError:
                 return
-            self._answers[index] = _Answer(door, terms, route, welcome, now)
+            self._answers[index] = _Answer(acceptor, terms, route, welcome, now)
             self._replies[index] = route, welcome
 
-    def _admits(self, door: Door, identity: bytes) -> bool:
-        return len(self._taken) < MOST_SESSIONS and door.admits(identity)
+    def _admits(self, acceptor: Acceptor, identity: bytes) -> bool:
+        return len(self._taken) < MOST_SESSIONS and acceptor.admits(identity)
 
     def _has_room(self, now: float) -> bool:
         if int(now) != self._second:
@@ -176,9 +189,9 @@ class Lobby:
             return None
         del self._answers[index]
         # Many hellos may have been welcomed while there was room for one.
-        if not self._admits(answer.door, answer.terms.identity):
+        if not self._admits(answer.acceptor, answer.terms.identity):
             return None
-        return Arrival(answer.door, index, answer.terms, answer.route, now - answer.at, None)
+        return Arrival(answer.acceptor, index, answer.terms, answer.route, now - answer.at, None)
 
     def poll(self, now: float) -> Iterator[tuple[Route, bytes]]:
         while self._replies:
@@ -191,10 +204,13 @@ class Lobby:
                 # After the last hello, even a distant peer has time to answer.
                 call.next_at = now + (call.wait if call.tries else 2 * _LONGEST_RETRY)
                 call.wait = min(call.wait * _RETRY_GROWTH, _LONGEST_RETRY)
-                yield Route(call.address), call.caller.hello
+                yield call.route, call.caller.hello
             elif now >= call.next_at:
-                del self._calls[index]
-                call.door.on_no_answer(now, call.address)
+                self._calls.pop(index, None)  # A fault may have removed its acceptor since the loop began.
+                try:
+                    call.acceptor.on_no_answer(now, call.route.address)
+                except Exception as error:
+                    call.acceptor.on_fault(now, error)
         self._call_at = min((call.next_at for call in self._calls.values()), default=math.inf)
 
     def deadline(self) -> float:

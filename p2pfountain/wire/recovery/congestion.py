@@ -12,23 +12,46 @@ from typing import Protocol
 from p2pfountain.wire.recovery.epoch import Epoch
 from p2pfountain.wire.recovery.loss import Ceiling, RandomLoss
 
-INITIAL_WINDOW = 32
+INITIAL_WINDOW = 32  # 39 kB: a small file arrives in one round trip, and a shallow queue still holds it
+
+# Gains multiply the delivery rate to give the sending rate.
 _STARTUP_GAIN = 2.77  # 4 ln 2, the least that doubles delivery each round trip
+# BBR's pair: the second drains in one epoch the queue that the first can build in one.
 _PROBE_GAIN, _EASE_GAIN = 1.25, 0.75
-_CHASE_GAIN = 1.6  # after a probe that found all the room it asked for
+# After a probe that found all the room it asked for. At 1.25 a cycle, a freed link takes seconds to fill.
+_CHASE_GAIN = 1.6
+_DRAIN_GAIN = 0.5  # for one epoch after start-up, whose last round has left up to a round trip of queue
 _WINDOW_GAIN = 1.5  # so a queue of our making stays under one round trip
-_LEAST_SPARE = 6
-_LEVEL_EPOCHS, _MOST_EASING = 5, 3
+_STARTUP_WINDOW_GAIN = 2.2  # a little over 2, so that the window never stops delivery from doubling
+_LEAST_SPARE = 6  # packets over what the path holds: at the lowest rates, gains alone would add less than one
+
+_LEVEL_EPOCHS = 5  # between probes. Fewer would queue more often, and more would find new room later
+_MOST_EASING = 3  # epochs; a queue that outlasts them is another flow's, and easing on would only yield to it
 _RATE_MEMORY = 11  # epochs; longer than a cycle, so that the probe's result holds until the next
-_CHECK_EVERY = 3.0  # seconds between chances to measure the round trip afresh
 _SHORTEST_EPOCH, _SMALLEST_EPOCH = 0.02, 12  # seconds and packets; less gives only noise
+
+# Start-up ends after this many epochs in which delivery grew by less than a quarter, as in BBR, which waits
+# three. Here one is added for random loss, and an epoch that shows a full path counts twice.
+_STARTUP_GROWTH, _FLAT_EPOCHS = 1.25, 4
+_OVERFLOW_LOSS = 0.3  # in start-up, more than this is taken for a full queue; less may be random
+
+# Seconds between chances to measure the round trip afresh. A look costs about one round trip at a third of
+# the window, so this keeps its cost to a few percent.
+_CHECK_EVERY = 3.0
+_CHECK_WINDOW_GAIN = 0.35  # under a half, so that two of our senders together leave the queue empty
+_SHORTEST_CHECK = 0.08  # seconds; long enough that senders whose clocks differ a little still overlap
+
 _BLACKOUT = 0.004  # seconds without news, for each acknowledgement lost in a row
-_LEAST_BUFFER = 64
-_FAST = 50_000
+_LONGEST_BURST = 16  # packets lost in a row that the window is sized for; beyond it, probes restart the flow
+_LEAST_BUFFER = 64  # packets that any receiver's socket is taken to hold, whatever it says
 _RECEIVER_PAUSE = 0.012  # a busy receiver leaves its socket alone for about this long
+_BUSY_RATE = 50_000  # packets a second, about 500 Mbit/s: from here a receiver is busy enough to pause so
+_LEAST_RATE = 4.0  # packets a second; acknowledgements must keep coming, or the rate could never rise
 
 
 class Controller(Protocol):
+    """What a session needs of congestion control: a pacing `rate`, and a `window` of packets in flight."""
+
     rate: float
     window: int
     min_rtt: float
@@ -45,7 +68,10 @@ class Controller(Protocol):
 
 
 class RateController:
-    """`clock_offset` turns `now` into the time of day, by which all senders check the round trip together."""
+    """The controller that this module describes.
+
+    `clock_offset` turns `now` into the time of day, by which all senders check the round trip together.
+    """
 
     def __init__(self, now: float, rtt: float, receiver_buffer: int, clock_offset: float = 0.0) -> None:
         self._buffer, self._clock_offset = receiver_buffer, clock_offset
@@ -72,7 +98,7 @@ class RateController:
 
     @property
     def random_loss(self) -> float:
-        return self._loss.share
+        return self._loss.fraction
 
     def on_sent(self, now: float, count: int, in_flight: int) -> Epoch:
         # These packets waited for the pacer at the old gain, so they close the old epoch.
@@ -91,6 +117,7 @@ class RateController:
 
     def on_rtt(self, now: float, rtt: float, slack: float) -> None:
         self._latest_rtt, self._slack = rtt, slack
+        # Within 5%, a timer's grain and half the jitter, a sample confirms that the queue was empty.
         if rtt <= 1.05 * self.min_rtt + 0.001 + slack / 2:
             self.min_rtt, self._min_rtt_at = min(self.min_rtt, rtt), now
         if self._checking_until:
@@ -102,7 +129,10 @@ class RateController:
             # remains is another protocol's, and our window must cover it or that flow would take all.
             stale = now - self._min_rtt_at > max(_CHECK_EVERY / 2, 10 * self.min_rtt)
             if stale and not self._starting:
-                self._checking_until, self._lowest_rtt = now + rtt + max(self.min_rtt, 0.08), math.inf
+                self._checking_until, self._lowest_rtt = (
+                    now + rtt + max(self.min_rtt, _SHORTEST_CHECK),
+                    math.inf,
+                )
             self._check_at = now + _CHECK_EVERY - (now + self._clock_offset) % _CHECK_EVERY
         self.reach = self.min_rtt + slack
 
@@ -136,6 +166,7 @@ class RateController:
     def _review(self, now: float, epoch: Epoch) -> None:
         """Draw conclusions from an epoch whose packets are all accounted for."""
         if epoch.lowest_rtt < math.inf:
+            # Even the epoch's quickest packet waited clearly longer than noise explains.
             self._queueing = epoch.lowest_rtt > 1.2 * self.min_rtt + 0.002 + self._slack / 2
         if not self._rates or not epoch.limited or epoch.best_rate >= self._bandwidth:
             self._rates.append(epoch.best_rate)
@@ -145,7 +176,7 @@ class RateController:
         if self._starting:
             self._review_startup(epoch, before)
         elif epoch.gain < 1:
-            if not self._queueing or epoch.lost <= self._loss.share * epoch.sent:
+            if not self._queueing or epoch.lost <= self._loss.fraction * epoch.sent:
                 self._loss.learn(epoch)
         elif epoch.gain == _STARTUP_GAIN or self._ceiling.observe(now, epoch, self._needed(), self._queueing):
             return
@@ -153,6 +184,7 @@ class RateController:
             self._ceiling.rate == math.inf
             and self._bandwidth > (0.3 + 0.7 * epoch.gain) * epoch.base > epoch.base
         ):
+            # Delivery rose by at least 70% of what the probe added, so there may be more room.
             chases = 2 if epoch.gain == _CHASE_GAIN and not self._queueing else 1
             self._plan = deque([_CHASE_GAIN] * chases + [_EASE_GAIN] + [1.0] * _LEVEL_EPOCHS)
         if 2 * self._span() < epoch.lowest_rtt < math.inf and 0 < epoch.best_rate < self._bandwidth / 2:
@@ -161,24 +193,25 @@ class RateController:
             self._rates = deque([self._bandwidth], _RATE_MEMORY)
 
     def _review_startup(self, epoch: Epoch, before: Epoch | None) -> None:
-        if self._bandwidth >= 1.25 * self._plateau:
+        if self._bandwidth >= _STARTUP_GROWTH * self._plateau:
             self._plateau, self._flat_epochs = self._bandwidth, 0
             if before and epoch.delivered * before.duration > 1.2 * before.delivered * epoch.duration:
                 self._loss.learn(before)  # the path had room for more than that
             return
         overflowing = epoch.lost / epoch.sent > max(
-            self._loss.share + 0.1 + self._loss.noise(epoch.sent), 0.3
+            self._loss.fraction + 0.1 + self._loss.noise(epoch.sent), _OVERFLOW_LOSS
         )
         full = self._queueing or overflowing
         self._flat_epochs += 2 if full else 0 if epoch.limited else 1
-        if self._flat_epochs >= 4:
+        if self._flat_epochs >= _FLAT_EPOCHS:
             self._starting = False
             self._loss.loosen()
-            self._plan.extend([0.5, _EASE_GAIN, 1.0, 1.0])
+            self._plan.extend([_DRAIN_GAIN, _EASE_GAIN, 1.0, 1.0])
             self._eased = _MOST_EASING - 1
 
     def _needed(self) -> float:
-        return self._bandwidth / (1 - self._loss.share)
+        """The sending rate at which, after random loss, the path delivers all that it can."""
+        return self._bandwidth / (1 - self._loss.fraction)
 
     def _span(self) -> float:
         """The seconds of sending that the window covers."""
@@ -191,15 +224,18 @@ class RateController:
     def _update(self) -> None:
         loss, gain, needed = self._loss, self._epoch.gain, self._needed()
         # A lost packet stays in the window until it is given up, a little later than a round trip.
-        flow = needed * (1 + loss.share / 2)
+        flow = needed * (1 + loss.fraction / 2)
         # On a slow path that much would be a queue, and the receiver is not busy.
-        pause = min(needed * _RECEIVER_PAUSE * min(needed / _FAST, 1.0), self._buffer)
+        pause = min(needed * _RECEIVER_PAUSE * min(needed / _BUSY_RATE, 1.0), self._buffer)
         # Sending must go on through a burst of lost packets, or of lost acknowledgements.
-        bursts = min(loss.burst - 1, 16) * (8 + needed * _BLACKOUT) * min(20 * loss.share, 1)
+        bursts = min(loss.burst - 1, _LONGEST_BURST) * (8 + needed * _BLACKOUT) * min(20 * loss.fraction, 1)
         bursts = min(bursts, _LEAST_SPARE + needed * 12 * _BLACKOUT)
         if self._starting:
             self.rate = max(_STARTUP_GAIN * needed, self._first_rate)
-            self.window = int(max(INITIAL_WINDOW + self._delivered, 2.2 * flow * self.reach + pause) + bursts)
+            self.window = int(
+                max(INITIAL_WINDOW + self._delivered, _STARTUP_WINDOW_GAIN * flow * self.reach + pause)
+                + bursts
+            )
             return
         spare = self._spare()
         if gain > 1:
@@ -209,10 +245,10 @@ class RateController:
             rate = gain * min(self._bandwidth if self._queueing else needed, self._ceiling.rate)
             if gain < 1:
                 # Much of so high a loss may be ours, and only a deeper cut would show it.
-                rate *= 1 - max(loss.share - 0.25, 0.0) * 1.3
-        self.rate = max(rate, 4.0)
+                rate *= 1 - max(loss.fraction - 0.25, 0.0) * 1.3
+        self.rate = max(rate, _LEAST_RATE)
         if self._checking_until:
-            self.window = int(max(0.35 * flow * self.min_rtt + bursts, pause / 2, 4))
+            self.window = int(max(_CHECK_WINDOW_GAIN * flow * self.min_rtt + bursts, pause / 2, 4))
         else:
             # What the path itself cannot hold waits in the receiver's socket, which must not overflow.
             most = _WINDOW_GAIN * flow * self.min_rtt + max(self._buffer, _LEAST_BUFFER)

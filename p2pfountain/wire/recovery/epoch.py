@@ -4,6 +4,8 @@ import math
 
 
 class Tally:
+    """Counts of packets, and the seconds over which they were sent."""
+
     __slots__ = ("bursts", "delivered", "duration", "lost", "sent")
 
     def __init__(self) -> None:

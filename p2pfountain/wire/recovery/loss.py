@@ -20,30 +20,32 @@ _MOST_EPOCHS = 30  # of evidence that has decided nothing
 
 
 class RandomLoss:
+    """An estimate of the loss that the path has whatever we send."""
+
     def __init__(self) -> None:
         self._sent = self._lost = self._bursts = 0.0
         self._clear = 0  # packets since the last epoch with any loss
-        self.share = 0.0
+        self.fraction = 0.0
         self.burst = 1.0  # packets lost in a row, on average
 
     def noise(self, sent: int) -> float:
         """How far chance may put the loss of `sent` packets from our estimate."""
-        share = (self._lost + 2 * self.burst) / (self._sent + 4 * self.burst + 32)
-        variance = share * (1 - share) * (2 * self.burst - 1) * (1 / sent + 1 / (self._sent + 32))
+        fraction = (self._lost + 2 * self.burst) / (self._sent + 4 * self.burst + 32)
+        variance = fraction * (1 - fraction) * (2 * self.burst - 1) * (1 / sent + 1 / (self._sent + 32))
         return _DEVIATIONS * math.sqrt(variance)
 
     def learn(self, epoch: Epoch) -> None:
         keep = min(1 - _FORGETTING / min(self.burst, 3), _MEMORY * self.burst / (self._sent + epoch.sent))
         # Congestion can only add loss, so a clearly lower figure is the truer one.
-        if epoch.lost / epoch.sent < self.share - self.noise(epoch.sent):
+        if epoch.lost / epoch.sent < self.fraction - self.noise(epoch.sent):
             keep /= 4
         self._clear = 0 if epoch.lost else self._clear + epoch.sent
-        if self._clear * self.share > _UNLIKELY * self.burst:
+        if self._clear * self.fraction > _UNLIKELY * self.burst:
             keep = 0.05
         self._sent = self._sent * keep + epoch.sent
         self._lost = self._lost * keep + epoch.lost
         self._bursts = self._bursts * keep + epoch.bursts
-        self.share = min(self._lost / self._sent, _MOST_RANDOM)
+        self.fraction = min(self._lost / self._sent, _MOST_RANDOM)
         self.burst = (self._lost + 1) / (self._bursts + 1)
 
     def loosen(self) -> None:
@@ -53,7 +55,7 @@ class RandomLoss:
 
 
 class Ceiling:
-    """The most packets to send each second."""
+    """A limit on the packets sent each second, set by loss of our own making."""
 
     def __init__(self, random: RandomLoss) -> None:
         self._random = random
@@ -69,20 +71,20 @@ class Ceiling:
         tally = self._tally
         tally.add(epoch)
         self._epochs += 1
-        self._lossy += epoch.lost > (random.share + _TOLERANCE) * epoch.sent
-        excess = tally.lost / tally.sent - random.share - (_QUEUED_TOLERANCE if queueing else _TOLERANCE)
+        self._lossy += epoch.lost > (random.fraction + _TOLERANCE) * epoch.sent
+        excess = tally.lost / tally.sent - random.fraction - (_QUEUED_TOLERANCE if queueing else _TOLERANCE)
         congested = self._lossy > 1 and tally.bursts > 3 and excess > random.noise(tally.sent)
         if congested:
             # A sender that stalled, or was short of blocks, has not seen what the path can carry.
             sending = max(tally.sent / tally.duration, 0.9 * min(paced, self.rate))
-            self.rate = max(sending * tally.delivered / tally.sent / (1 - random.share), 4.0)
+            self.rate = max(sending * tally.delivered / tally.sent / (1 - random.fraction), 4.0)
             self._set_at, self._rises = now, 0
         if congested or excess <= 0 or self._epochs >= _MOST_EPOCHS:
             self._tally, self._lossy, self._epochs = Tally(), 0, 0
         return congested
 
     def rise(self, wanted: float, step: float) -> None:
-        """Once a cycle. `step` is the first rise, as a share, and `wanted` the rate with no ceiling."""
+        """Once a cycle. `step` is the first rise, as a fraction, and `wanted` the rate with no ceiling."""
         if self._lossy < 2:
             self.rate *= 1 + min(math.ldexp(step, self._rises), 0.3)
             self._rises += 1

@@ -6,26 +6,26 @@ been acknowledged and it is overdue by more than the reordering seen on the path
 
 import math
 from collections import deque
-from typing import Protocol
 
+from p2pfountain.wire.listener import Sender
 from p2pfountain.wire.receive_window import MAX_ACK_DELAY
 from p2pfountain.wire.recovery.congestion import Controller
 from p2pfountain.wire.recovery.epoch import Epoch
 from p2pfountain.wire.recovery.uplink import Uplink
 
-_TIMER_GRAIN = 0.001
-_UNANSWERED = 4
+_TIMER_GRAIN = 0.001  # what epoll rounds a timeout to
+_UNANSWERED = 4  # probes in a row after which the peer counts as not answering
 _PROMPT_PROBES = 12  # on a lossy path a few probes in a row fail by chance, so back off only then
 _LONGEST_PROBE_WAIT = 1.0
+# A session ends after this much silence, so no true sample is longer. Packets are remembered for a few round
+# trips, and a peer that holds back its acknowledgements must not be able to stretch that without end.
+_LONGEST_RTT = 15.0
 
-
-class Sender(Protocol):
-    def settle(self, position: int, delivered: int, lost: int) -> None:
-        """Learn the fate of packets. Bit i of each mask stands for `position + i`."""
+Outcome = tuple[Sender, int, int, int]  # whom to tell, and the arguments of its `settle`
 
 
 class Sent:
-    """A run of packets, and the state of the flight when it left. Control packets have no epoch."""
+    """A run of packets, and the delivery counts when it left. Control packets have no epoch."""
 
     __slots__ = ("at", "delivered", "delivered_at", "epoch", "number", "open", "position", "sender", "since")
 
@@ -36,7 +36,9 @@ class Sent:
         self.delivered, self.delivered_at, self.since = 0, at, at
 
 
-class Flight:
+class SentPackets:
+    """The packets of one session that are not settled yet. The fates of data packets gather in `outcomes`."""
+
     def __init__(self, rtt: float, controller: Controller, uplink: Uplink) -> None:
         self.controller, self._uplink = controller, uplink
         self._counted = 0  # of our blocks, in the uplink's total
@@ -49,6 +51,8 @@ class Flight:
         self._given_up: deque[tuple[int, int]] = deque(maxlen=4)
         self._top = 0  # one more than the highest number acknowledged
         self.blocks = 0  # data packets not yet settled
+        self.control_packets = 0  # not yet settled
+        self.outcomes: list[Outcome] = []
         self._delivered = 0
         self._delivered_at = self._since = self._active_at = 0.0
         self._probes = 0
@@ -63,6 +67,8 @@ class Flight:
             self.blocks += blocks
             self._report()
             self._uplink.on_sent(self)
+        else:
+            self.control_packets += 1
         if blocks or not self._sent:
             self._active_at = sent.at
         self._sent.append(sent)
@@ -72,7 +78,7 @@ class Flight:
         """When silence calls for a packet whose acknowledgement will show what was lost."""
         if not self._sent:
             return math.inf
-        wait = self.rtt + 4 * self._deviation + MAX_ACK_DELAY + 2 * self._uplink.nap
+        wait = self.rtt + 4 * self._deviation + MAX_ACK_DELAY + 2 * self._uplink.coalescing_delay
         backed_off = wait * (1 << min(max(0, self._probes - _PROMPT_PROBES), 8))
         return self._active_at + max(wait, min(backed_off, _LONGEST_PROBE_WAIT))
 
@@ -91,6 +97,7 @@ class Flight:
         self._report()
 
     def abandon(self) -> None:
+        """The session is closed, so its packets no longer count against the uplink."""
         self._probes = _UNANSWERED + 1
         self._report()
 
@@ -118,7 +125,7 @@ class Flight:
                     self.blocks -= count
                     self._delivered += count
                     sent.epoch.delivered += count
-                sent.sender.settle(sent.position, got, 0)
+                self._settle(sent, got, 0)
         if self._given_up and any(n >= first and bits >> (n - first) & lost for n, lost in self._given_up):
             self._reordering = min(1.5 * self._reordering, 2.0)
             self._given_up.clear()
@@ -146,7 +153,7 @@ class Flight:
         self._report()
 
     def _measure(self, now: float, elapsed: float, delay: float) -> None:
-        rtt = elapsed - min(delay, MAX_ACK_DELAY, elapsed / 2)
+        rtt = min(elapsed - min(delay, MAX_ACK_DELAY, elapsed / 2), _LONGEST_RTT)
         # From one sample to the next, so that a queue which grows steadily is not taken for jitter.
         self._jitter += (min(abs(rtt - self._latest_rtt), MAX_ACK_DELAY) - self._jitter) / 8
         self._latest_rtt = rtt
@@ -155,7 +162,7 @@ class Flight:
             self.rtt += (rtt - self.rtt) / 8
         else:
             self.rtt, self._deviation, self._measured = rtt, rtt / 4, True
-        self.controller.on_rtt(now, rtt, self._ack_wait + max(self._jitter, self._uplink.nap))
+        self.controller.on_rtt(now, rtt, self._ack_wait + max(self._jitter, self._uplink.coalescing_delay))
 
     def find_losses(self, now: float) -> None:
         overdue = max(self.rtt, self._latest_rtt) * (1 + self._reordering) + _TIMER_GRAIN
@@ -182,4 +189,11 @@ class Flight:
             self.blocks -= lost.bit_count()
             sent.epoch.lose(sent.number, lost)
             self._report()
-        sent.sender.settle(sent.position, 0, lost)
+        self._settle(sent, 0, lost)
+
+    def _settle(self, sent: Sent, delivered: int, lost: int) -> None:
+        if sent.epoch:
+            self.outcomes.append((sent.sender, sent.position, delivered, lost))
+        else:  # The sender of a control packet is the session itself.
+            self.control_packets -= 1
+            sent.sender.settle(sent.position, delivered, lost)

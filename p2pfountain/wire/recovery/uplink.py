@@ -6,7 +6,7 @@ overflowing, take that loss for random, and split the link unevenly. Under one w
 
 from collections import deque
 
-from p2pfountain.wire.recovery.pacer import LONGEST_TRAIN, TRAIN_TIME
+from p2pfountain.wire.recovery.pacer import BATCH_TIME, LONGEST_BATCH
 
 _LEAST_WINDOW, _SPARE = 96, 16
 _FEW = 2  # this many sessions do well enough by themselves
@@ -15,16 +15,18 @@ _SHORTEST_PERIOD = 0.05
 # sessions go on seeing their true round trips.
 _GAINS = (1.7, *[1.4] * 13, 0.8, 0.8)
 _MEMORY = 18  # periods
-_LONGEST_TRAIN_TIME = 0.024
+_LONGEST_BATCH_TIME = 0.024
 _SHORTEST_TURN, _LONGEST_TURN = 8, 104
 
 
 class Uplink:
+    """The shared window, which is sized from what all the sessions delivered in recent periods."""
+
     def __init__(self, now: float, clock_offset: float) -> None:
         self.clock_offset = clock_offset
         self.blocks = 0  # in flight, in the sessions that are answering
-        self.train_time = TRAIN_TIME
-        self.nap = 0.0  # how long the driver leaves the socket alone
+        self.batch_time = BATCH_TIME
+        self.coalescing_delay = 0.0  # how long the driver leaves the socket alone
         self._window, self._turn = _LEAST_WINDOW, _LEAST_WINDOW // 8
         self._senders: set[object] = set()
         self._shared = False
@@ -42,11 +44,11 @@ class Uplink:
         self._delay += count * reach
 
     def room(self, now: float) -> int:
-        """How many packets the next turn may send. None until a whole turn's worth may."""
+        """How many packets the next turn may send. Returns 0 until a whole turn may be sent."""
         if now >= self._began + self._period and self._delivered:
             self._review(now)
         if not self._shared:
-            return LONGEST_TRAIN
+            return LONGEST_BATCH
         return self._turn if self._window - self.blocks >= self._turn else 0
 
     def _review(self, now: float) -> None:
@@ -57,9 +59,9 @@ class Uplink:
         self._window = max(int(_GAINS[self._phase] * max(self._pipes)) + _SPARE, _LEAST_WINDOW)
         self._turn = min(max(self._window // 12, _SHORTEST_TURN), _LONGEST_TURN)
         self._shared = len(self._senders) > _FEW
-        # A session with a fraction of the link would otherwise send uselessly short trains.
-        self.train_time = min(TRAIN_TIME * max(len(self._senders), 1) ** 1.5, _LONGEST_TRAIN_TIME)
-        self.train_time = max(self.train_time, self.nap)
+        # A session with a fraction of the link would otherwise send uselessly short batches.
+        self.batch_time = min(BATCH_TIME * max(len(self._senders), 1) ** 1.5, _LONGEST_BATCH_TIME)
+        self.batch_time = max(self.batch_time, self.coalescing_delay)
         self._began, self._period = now, max(self._delay / self._delivered, _SHORTEST_PERIOD)
         self._delivered = self._delay = 0.0
         self._senders.clear()

@@ -140,10 +140,10 @@ def health_keys(health: "Health") -> dict[str, object]:
         "levels": level_keys(health.record, health.margins),
         "nodes": [
             {"address": str(node), "blocks": own.bit_count() * shape.stripes, "damaged": health.damaged[node]}
-            for node, own in health.places.items()
+            for node, own in health.shards.items()
         ],
         "silent": [join_address(*address) for address in health.silent],
-        "blocks": sum(shape.places) * shape.stripes,
+        "blocks": sum(shape.shards) * shape.stripes,
         "missing_blocks": health.missing * shape.stripes,
         "damaged_blocks": sum(health.damaged.values()),
         "stored_bytes": health.stored_bytes,
@@ -160,7 +160,7 @@ def summary(record: "Record", stored: int, nodes: int) -> str:
 
 
 def check_levels(health: "Health") -> None:
-    """End as a fetch would."""
+    """If any level is lost, raise the error that a fetch would end with."""
     if lost := health.lost:
         names = " and ".join(map(health.record.describe, lost))
         message = (

@@ -57,12 +57,16 @@ def deposit(
             slot=number,
             level=producer.level + 1,
             bytes=len(data),
-            **result._asdict(),
+            nodes=result.nodes,
+            places=result.shards,
+            blocks_sent=result.blocks_sent,
+            repeated=result.repeated,
+            silent=result.silent,
         )
     elif result.repeated:
         note(f"Slot {number} already has this deposit from {producer.name}. Nothing changed.")
     else:
-        spread = f"{format_count(result.places, 'place')} on {format_count(result.nodes, 'node')}"
+        spread = f"{format_count(result.shards, 'shard')} on {format_count(result.nodes, 'node')}"
         note(f"Deposited {format_size(len(data))} from {producer.name} in slot {number}: {spread}.")
 
 

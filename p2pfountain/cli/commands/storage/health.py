@@ -49,15 +49,15 @@ def _lines(found: "Health") -> Iterator[str]:
     record, stripes = found.record, found.record.shape.stripes
     rows = [
         (str(node), f"{own.bit_count() * stripes:,}", f"{found.damaged[node]:,}")
-        for node, own in found.places.items()
+        for node, own in found.shards.items()
     ]
     rows += [(join_address(*address), "no answer", "") for address in found.silent]
     width = max(len(row[0]) for row in [*rows, ("NODE",)])
     for address, blocks, damaged in [("NODE", "BLOCKS", "DAMAGED"), *rows]:
         yield f"{address:<{width}}  {blocks:>10}  {damaged:>8}".rstrip()
     yield ""
-    yield f"Stored: {common.summary(record, found.stored_bytes, len(found.places))}."
-    yield from common.level_lines(record, found.margins, len(found.places))
+    yield f"Stored: {common.summary(record, found.stored_bytes, len(found.shards))}."
+    yield from common.level_lines(record, found.margins, len(found.shards))
     if (lacking := found.missing * stripes + sum(found.damaged.values())) and not found.lost:
-        total = sum(record.shape.places) * stripes
+        total = sum(record.shape.shards) * stripes
         yield f"Missing or damaged: {lacking:,} of {total:,} blocks. `p2pfountain repair` makes them again."

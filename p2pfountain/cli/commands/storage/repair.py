@@ -51,7 +51,7 @@ def repair(
             note(f"Made {written} ({format_size(result.blocks_written * size)}) again, from {read} read.")
         elif not after.lost and not result.failures:
             note("Nothing needed repair.")
-        for line in common.level_lines(after.record, after.margins, len(after.places)):
+        for line in common.level_lines(after.record, after.margins, len(after.shards)):
             note(line)
         say(f"p2pfountain fetch {fresh}")
     common.check_levels(after)

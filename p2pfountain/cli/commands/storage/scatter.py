@@ -61,16 +61,16 @@ def scatter(
 
     from p2pfountain.files.cluster_key import read_key
     from p2pfountain.formats.text import printable
-    from p2pfountain.storage.scatter.scatter import Order
+    from p2pfountain.storage.scatter.scatter import ScatterOptions
 
-    key, order = read_key(cluster_key), Order(code, redundancy, priorities)
+    key, chosen = read_key(cluster_key), ScatterOptions(code, redundancy, priorities)
     if Path(os.path.realpath(cluster_key)).is_relative_to(os.path.realpath(path)):
         note(
             f"warning: the cluster key {printable(str(cluster_key))} is part of this share, so whoever has "
             "the link can store and delete. Move it out and scatter again, unless the link stays private."
         )
     with common.reporter("scattering", as_json) as report:
-        link, result = common.call(lambda client: client.scatter(path, named, key, order, report), **network)
+        link, result = common.call(lambda client: client.scatter(path, named, key, chosen, report), **network)
     record, count = result.record, len(result.nodes)
     if as_json:
         emit(

@@ -1,0 +1,46 @@
+"""Telling one peer which blocks of unfinished segments we hold, so that it can have them forwarded."""
+
+from collections.abc import Iterable, Iterator
+
+from p2pfountain.swarm import messages
+from p2pfountain.swarm.download.partial import Partial
+from p2pfountain.swarm.download.source import Source
+from p2pfountain.wire.session import Session
+
+
+class Announcer:
+    """Announces each block once, and none that the peer, as `source`, has offered to us."""
+
+    def __init__(self, session: Session, source: Source) -> None:
+        self._session, self._source = session, source
+        self._told: dict[int, dict[int, int]] = {}  # by segment and stream
+        self._counts: dict[int, int] = {}  # by segment: the rows that we had when we last looked
+        self.due_at = 0.0
+
+    def announce(self, partials: Iterable[Partial]) -> None:
+        for message in messages.hold(self._news(partials)):
+            self._session.send(message)
+
+    def _news(self, partials: Iterable[Partial]) -> Iterator[tuple[int, int, int]]:
+        source = self._source
+        for partial in partials:
+            index, rows = partial.index, partial.rows
+            if rows.count == self._counts.get(index, 0) or source.has(index):
+                continue
+            self._counts[index] = rows.count
+            told, theirs = self._told.setdefault(index, {}), source.offers.get(index, {})
+            for stream, held in rows.held.items():
+                before = told.get(stream, 0)
+                if held != before and (news := held & ~(before | theirs.get(stream, 0))):
+                    told[stream] = before | news
+                    yield index, stream, news
+
+    def look_again(self, segment: int) -> None:
+        """The peer has dropped its blocks of a segment, so it may now want those that it had offered."""
+        self._counts.pop(segment, None)
+
+    def forget(self, segments: int) -> bool:
+        """Forget what was announced of these segments. Returns whether anything was."""
+        self._counts = {index: count for index, count in self._counts.items() if not segments >> index & 1}
+        told = [self._told.pop(index) for index in list(self._told) if segments >> index & 1]
+        return any(told)

@@ -1,0 +1,96 @@
+"""A peer as a source: what it has offered and allowed, and the messages that ask it for blocks."""
+
+from collections.abc import Callable
+
+from p2pfountain.formats.address import Address
+from p2pfountain.runtime import bits
+from p2pfountain.runtime.recent import Recent
+from p2pfountain.swarm import messages
+from p2pfountain.swarm.download.source import Source
+from p2pfountain.swarm.inventory import Inventory
+from p2pfountain.swarm.peers.peer import Peer
+
+
+class PeerSource(Source):
+    """Turns the scheduler's requests into messages."""
+
+    def __init__(self, peer: Peer, inventory: Inventory, ban: Callable[[Peer], None]) -> None:
+        super().__init__(peer.trust)
+        self._peer, self._session, self._inventory, self._ban = peer, peer.session, inventory, ban
+        self._offer_count = 0
+        self._allowance: Recent[int, int] | None = None  # blocks by segment, while it is super-seeding
+
+    @property
+    def address(self) -> Address:
+        return self._session.route.address
+
+    @property
+    def have(self) -> int:
+        return self._peer.have
+
+    @property
+    def rtt(self) -> float:
+        return self._peer.rtt
+
+    @property
+    def answering(self) -> bool:
+        return self._session.answering
+
+    @property
+    def lossy(self) -> bool:
+        return self._session.lossy
+
+    def send_credit(self, segment: int, count: int) -> None:
+        self._session.send(messages.credit(segment, count))
+
+    def send_request(self, segment: int, stream: int, positions: int) -> None:
+        self._session.send(messages.request(segment, stream, positions))
+
+    def send_cancel(self, segment: int) -> None:
+        self._session.send(messages.cancel(segment))
+
+    def send_audit(self, segment: int, tag: int, stream: int, positions: int) -> None:
+        self._session.send(messages.audit(segment, tag, stream, positions))
+
+    def ban(self) -> None:
+        self._ban(self._peer)
+
+    def on_new_blocks(self, now: float, count: int) -> None:
+        super().on_new_blocks(now, count)
+        self._peer.received_at = now
+
+    def add_offer(self, segment: int, stream: int, positions: int) -> bool:
+        """Note blocks that it holds. Returns False if it has offered too many streams."""
+        if stream not in self.offers.get(segment, ()):
+            if self._offer_count >= messages.MAX_OFFERS:
+                return False
+            self._offer_count += 1
+        streams = self.offers.setdefault(segment, {})
+        streams[stream] = streams.get(stream, 0) | positions
+        return True
+
+    def drop_offers(self, segments: int) -> None:
+        for segment in [segment for segment in self.offers if segments >> segment & 1]:
+            self._offer_count -= len(self.offers.pop(segment))
+
+    def set_super_seeding(self, in_force: bool) -> None:
+        """Either way, what it allowed before is void."""
+        self._allowance = Recent(messages.MAX_CREDITED) if in_force else None
+
+    def allow(self, segment: int, count: int) -> None:
+        if self._allowance is not None and count:
+            self._allowance.put(segment, self._allowance.get(segment, 0) + count)
+
+    @property
+    def allowed(self) -> int | None:
+        if self._allowance is None:
+            return None
+        return bits.of(self._allowance) | bits.span(0, self._inventory.first_content)
+
+    def use_allowance(self, segment: int, most: int) -> int:
+        if self._allowance is None or segment < self._inventory.first_content:
+            return most
+        allowed = self._allowance.pop(segment, 0)
+        if allowed > most:
+            self._allowance.put(segment, allowed - most)
+        return min(allowed, most)

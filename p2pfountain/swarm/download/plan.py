@@ -1,0 +1,53 @@
+"""What a fetch has to get, and what it already has, worked out by one job once the manifest is here."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from p2pfountain.formats.manifest import Manifest
+from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.runtime import bits
+from p2pfountain.swarm.download.partial import Partial
+from p2pfountain.swarm.inventory import Inventory
+from p2pfountain.swarm.store import Selective, Writable
+
+
+class Plan(NamedTuple):
+    """The sets of segments are numbered as on the wire."""
+
+    manifest: Manifest
+    selected: int  # the segments that the target needs
+    private: int  # those that it keeps only part of, which are never announced or served
+    present: int  # those that it has already
+    sizes: Mapping[int, int]  # by private segment: the bytes that it keeps
+    blocks: int  # message blocks in the selected segments
+    wanted_bytes: int
+    present_bytes: int
+    partials: list[Partial]  # what an earlier run began
+
+
+def make_plan(
+    inventory: Inventory, target: Writable, load: Callable[[Callable[[int], Partial | None]], list[Partial]]
+) -> Plan:
+    """For a long job: prepare `target`. `load` reads the journal into the segments that it is given."""
+    manifest, first = Manifest.decode(bytes(inventory.encoded_manifest)), inventory.first_content
+    segments, present = manifest.segments, target.prepare(manifest)
+    wanted = target.wanted if isinstance(target, Selective) and target.is_selective else None
+    selected = range(len(segments)) if wanted is None else wanted
+    sizes: dict[int, int] = {}
+    blocks = wanted_bytes = present_bytes = 0
+    for index in selected:
+        length = segments[index].length
+        size = length if wanted is None else wanted[index]
+        if size < length:
+            sizes[first + index] = size
+        blocks += -(-length // BLOCK_SIZE)
+        wanted_bytes += size
+        present_bytes += size if index in present else 0
+
+    def begin(index: int) -> Partial | None:
+        if index - first not in selected or index - first in present:
+            return None
+        return Partial(index, inventory.coder.code(segments[index - first]), inventory.coder)
+
+    sets = bits.of(selected) << first, bits.of(sizes), bits.of(present) << first
+    return Plan(manifest, *sets, sizes, blocks, wanted_bytes, present_bytes, load(begin))

@@ -1,0 +1,114 @@
+"""Keeps the blocks of unfinished segments on disk, so that a fetch that is killed loses little.
+
+A segment that is done within moments is never saved, so a fast transfer writes each byte once.
+One job runs at a time, which keeps the journal's writes in order.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+from p2pfountain.files.target.journal import Saved
+from p2pfountain.formats.address import Address
+from p2pfountain.runtime.scope import Scope
+from p2pfountain.swarm.download.partial import Mode, Partial, State
+from p2pfountain.swarm.download.rows import Origin
+from p2pfountain.swarm.download.segments import MOST_OPEN
+from p2pfountain.swarm.store import Journal
+
+_YOUNG = 0.1  # seconds; a segment that has been open for less is not saved yet
+_LONGEST_WAIT = 0.5  # seconds between saves
+_FRACTION_AT_RISK = 0.015  # of all the blocks; beyond this they are saved sooner
+_PEERS_EVERY = 2.0  # seconds
+
+
+@dataclass(slots=True)
+class _Mark:
+    since: float
+    rows: int = 0  # that are saved
+
+
+class Saver:
+    """Writes a fetch's journal. `peers` gives the addresses to keep there for a later run."""
+
+    def __init__(self, journal: Journal, scope: Scope, peers: Callable[[], list[Address]]) -> None:
+        self._journal, self._scope, self._peers = journal, scope, peers
+        self._marks: dict[int, _Mark] = {}
+        self._stale: list[int] = []
+        self._saved_at = self._peers_at = -math.inf
+        self._then: Callable[[], None] | None = None
+        self._busy = False
+
+    def load(self, begin: Callable[[int], Partial | None]) -> list[Partial]:
+        """For a job: the segments that an earlier run began. `begin` gives None for an unwanted one."""
+        partials: list[Partial] = []
+        for index in self._journal.segments():
+            partial = begin(index) if len(partials) < MOST_OPEN else None
+            if partial is None:
+                self._journal.discard(index)
+                continue
+            for names, data in self._journal.read(index, partial.code.block_size):
+                view = memoryview(data)
+                for stream, position, count in names:
+                    size = count * partial.code.block_size
+                    partial.rows.add(stream, position, view[:size], Origin(None, True))
+                    view = view[size:]
+            self._marks[index] = _Mark(-math.inf, partial.rows.count)
+            partials.append(partial)
+        return partials
+
+    def forget(self, index: int) -> None:
+        """What was saved of a segment is no longer of use."""
+        if (mark := self._marks.pop(index, None)) and mark.rows:
+            self._stale.append(index)
+
+    def poll(self, now: float, partials: Iterable[Partial], blocks_needed: int) -> None:
+        if self._busy:
+            return
+        due = []
+        for partial in partials:
+            if partial.rows.count and partial.state is State.RECEIVING and partial.mode is not Mode.UNCODED:
+                mark = self._marks.get(partial.index) or self._marks.setdefault(partial.index, _Mark(now))
+                if partial.rows.count > mark.rows and now >= mark.since + _YOUNG:
+                    due.append((partial, mark))
+        unsaved = sum(partial.rows.count - mark.rows for partial, mark in due)
+        waited = now >= self._saved_at + _LONGEST_WAIT
+        if unsaved > max(_FRACTION_AT_RISK * blocks_needed, 32) or (waited and (unsaved or self._stale)):
+            self._save(now, due)
+
+    def _save(self, now: float, due: list[tuple[Partial, _Mark]]) -> None:
+        journal, stale, self._stale = self._journal, self._stale, []
+        records = []
+        for partial, mark in due:
+            rows = partial.rows
+            # A copy, because the buffer may be put to another use before the job runs.
+            data = bytes(rows.view(mark.rows, rows.count - mark.rows))
+            records.append((partial.index, Saved(rows.names_from(mark.rows), data)))
+            mark.rows = rows.count
+        peers = None
+        if records and now >= self._peers_at + _PEERS_EVERY:
+            peers = self._peers()
+            self._peers_at = now if peers else -math.inf
+
+        def work() -> None:
+            for index in stale:
+                journal.discard(index)
+            for index, saved in records:
+                journal.append(index, saved)
+            if peers:
+                journal.keep_peers(peers)
+
+        self._saved_at, self._busy = now, True
+        self._scope.submit(work, self._on_saved, self._on_saved)  # A fetch can do without its journal.
+
+    def _on_saved(self, now: float, result: object) -> None:
+        self._busy = False
+        if self._then:
+            self._then()
+
+    def stop(self, then: Callable[[], None]) -> None:
+        """Call `then` once the journal is left alone. The caller must not poll again."""
+        if self._busy:
+            self._then = then
+        else:
+            then()

@@ -1,0 +1,275 @@
+"""One fetch from start to end: the head, the manifest, every segment, and the result put in place."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from random import Random
+from typing import Protocol
+
+from p2pfountain.codes.encoder import Encoder
+from p2pfountain.errors import FountainError, InputError
+from p2pfountain.formats.address import Address
+from p2pfountain.formats.head import Head, id_of
+from p2pfountain.formats.manifest import Manifest
+from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.runtime import bits
+from p2pfountain.runtime.scope import Scope
+from p2pfountain.swarm.download.partial import Mode, Partial, State
+from p2pfountain.swarm.download.plan import Plan, make_plan
+from p2pfountain.swarm.download.priority import Priority
+from p2pfountain.swarm.download.rows import Rows
+from p2pfountain.swarm.download.saver import Saver
+from p2pfountain.swarm.download.scheduler import Scheduler
+from p2pfountain.swarm.download.segments import SegmentTable
+from p2pfountain.swarm.download.source import Source
+from p2pfountain.swarm.download.throttle import Throttle
+from p2pfountain.swarm.integrity.blame import Blame
+from p2pfountain.swarm.integrity.spot_check import FIRST_TAG, SpotChecks
+from p2pfountain.swarm.integrity.verifier import Outcome, Verdict, attempt
+from p2pfountain.swarm.inventory import Inventory
+from p2pfountain.swarm.peers.trust import Standing
+from p2pfountain.swarm.store import Selective, Writable
+from p2pfountain.wire.fields import ProtocolError
+
+_MOST_SOURCES = 4096  # addresses whose blocks are counted apart
+
+
+class FetchListener(Protocol):
+    """The side of a share that serves others, as its fetch sees it."""
+
+    def on_head(self) -> None: ...
+    def on_retract(self, segment: int) -> None:
+        """Blocks of an unfinished segment that may have been announced can no longer be forwarded."""
+
+    def on_fetched(self, now: float) -> None: ...
+    def will_serve(self, segment: int) -> bool:
+        """Whether an encoder for a segment would soon be of use."""
+
+    def keep_encoder(self, now: float, segment: int, buffer: memoryview, encoder: Encoder) -> None: ...
+    def peers_worth_keeping(self) -> list[Address]: ...
+
+
+class Fetch:
+    """Fills `inventory` and `target` from its sources. Any error goes to `scope`."""
+
+    def __init__(
+        self,
+        share_id: bytes,
+        inventory: Inventory,
+        target: Writable,
+        scope: Scope,
+        throttle: Throttle,
+        random: Random,
+        listener: FetchListener,
+    ) -> None:
+        self._id, self._inventory, self._target = share_id, inventory, target
+        self._scope, self._listener = scope, listener
+        self.table = SegmentTable(inventory, self._on_discard)
+        self.scheduler = Scheduler(self.table, throttle, random)
+        self._blame = Blame(self.table, self.scheduler, random, listener.on_retract)
+        self._spot_checks = SpotChecks(self.scheduler.sources, random, self._blame.on_doubt)
+        self._saver = Saver(target.journal, scope, listener.peers_worth_keeping)
+        # Each is called with every set of segments that has been verified and written, or was found in place.
+        self.on_verified: list[Callable[[int], None]] = []
+        self.is_selective = isinstance(target, Selective) and target.is_selective
+        self.complete = False
+        self.error: FountainError | None = None
+        self.busy = False  # with our own disk, so no source is to blame for the wait
+        self.sources: Counter[Address] = Counter()
+        self.blocks_received = self.blocks_needed = self.wanted_bytes = 0
+        self.private = 0  # the set of segments that are kept only in part
+        self._private_sizes: Mapping[int, int] = {}
+        self._needed = 0  # the set of segments that the fetch cannot end without
+        self._verified = self._verified_bytes = 0
+
+    @property
+    def manifest(self) -> Manifest | None:
+        return self._inventory.manifest
+
+    @property
+    def useful_bytes(self) -> int:
+        """Of `wanted_bytes`, those that are verified or that blocks are held for."""
+        total = self._verified_bytes
+        for partial in self._content():
+            length = self._inventory.segment(partial.index).length
+            kept = self._private_sizes.get(partial.index, length)
+            total += min(partial.rows.count * BLOCK_SIZE, length) * kept // length
+        return total
+
+    @property
+    def advance(self) -> int:
+        """A measure that grows with every useful block, also of the manifest."""
+        return (self._verified << 13) + sum(partial.rows.count for partial in self.table.partials)
+
+    def _content(self) -> list[Partial]:
+        return [partial for partial in self.table.partials if partial.index >= self._inventory.first_content]
+
+    def _may_forward(self, partial: Partial) -> bool:
+        return (
+            partial.mode is Mode.CODED
+            and partial.state is not State.DISPUTED
+            and partial.index not in self._private_sizes
+        )
+
+    def held(self, segment: int) -> Rows | None:
+        """The blocks of an unfinished segment, if they may be forwarded."""
+        partial = self.table.get(segment)
+        return partial.rows if partial and self._may_forward(partial) else None
+
+    def announceable(self) -> list[Partial]:
+        return self._spot_checks.cleared(list(filter(self._may_forward, self.table.partials)))
+
+    def add_source(self, source: Source) -> None:
+        self.scheduler.add(source)
+
+    def remove_source(self, source: Source) -> None:
+        self.scheduler.remove(source)
+
+    def prioritize(self, segments: int, priority: Priority) -> None:
+        """Say how soon to get these segments, as far as they are known and the target needs them."""
+        self.table.prioritize(segments & self._needed, priority)
+        self.scheduler.review_soon()
+
+    def on_head(self, now: float, encoded: bytes) -> None:
+        """Take the share's head from a source. Raises ProtocolError if it is another share's."""
+        if self._inventory.head:
+            return
+        if id_of(encoded) != self._id:
+            raise ProtocolError("a head that is not this share's")
+        try:
+            head = Head.decode(encoded, self._id)
+        except InputError as error:
+            self._scope.fail(now, error)
+            return
+        self._inventory.set_head(head)
+        self._listener.on_head()
+        self.blocks_needed = sum(map(self._inventory.message_blocks, range(len(head.segments))))
+        self._need(bits.span(0, len(head.segments)))
+
+    def _need(self, segments: int) -> None:
+        self._needed = segments
+        self.prioritize(segments, Priority.NORMAL)
+        self._go_on()
+
+    def _go_on(self) -> None:
+        """Begin the next stage, if this one needs no more segments."""
+        if self._needed:
+            return
+        scope, target, self.busy = self._scope, self._target, True
+        if self.manifest is None:
+            inventory, load = self._inventory, self._saver.load
+            scope.submit(lambda: make_plan(inventory, target, load), self._on_plan, scope.fail, long=True)
+        else:
+            self._saver.stop(lambda: scope.submit(target.finish, self._on_finished, scope.fail, long=True))
+
+    def _on_plan(self, now: float, plan: Plan) -> None:
+        self._inventory.set_manifest(plan.manifest)
+        self.busy, self.private, self._private_sizes = False, plan.private, plan.sizes
+        self.blocks_needed += plan.blocks
+        self.wanted_bytes, self._verified_bytes = plan.wanted_bytes, plan.present_bytes
+        self.table.add_verified(plan.present)
+        self._report_verified(plan.present)
+        for partial in plan.partials:
+            self.table.adopt(partial)
+        self._need(plan.selected & ~plan.present)
+
+    def _on_finished(self, now: float, _: None) -> None:
+        self.complete, self.busy = True, False
+        self._listener.on_fetched(now)
+
+    def _report_verified(self, segments: int) -> None:
+        self._verified += segments.bit_count()
+        for listener in self.on_verified:
+            listener(segments)
+
+    def on_blocks(
+        self,
+        now: float,
+        source: Source,
+        forwarded: bool,
+        segment: int,
+        stream: int,
+        position: int,
+        blocks: memoryview,
+    ) -> None:
+        """Take blocks of consecutive positions. `blocks` need be good only during the call."""
+        count, address = len(blocks) // BLOCK_SIZE, source.address
+        self.blocks_received += count
+        if len(self.sources) < _MOST_SOURCES or address in self.sources:
+            self.sources[address] += count
+        if partial := self.table.get(segment):
+            receipt = partial.receive(source, forwarded, stream, position, count, blocks)
+            self.scheduler.on_blocks(now, source, receipt)
+            unchecked = source.trust.standing(forwarded) is Standing.UNCHECKED
+            if unchecked and receipt.new and partial.mode is not Mode.UNCODED:
+                self._spot_checks.begin(now, partial)
+            if partial.is_solvable:
+                self._solve(partial)
+
+    def on_audit_reply(self, now: float, source: Source, segment: int, tag: int, answer: bytes) -> None:
+        if tag >= FIRST_TAG:
+            self._spot_checks.on_audit_reply(now, source, tag, answer)
+        else:
+            self._blame.on_audit_reply(now, source, segment, tag, answer)
+
+    def deadline(self) -> float:
+        return self.scheduler.deadline()
+
+    def poll(self, now: float, loop_lag: float) -> None:
+        if now >= self.scheduler.review_at:
+            self._spot_checks.poll(now)
+            self._blame.poll(now)
+            for partial in self.table.partials:
+                if partial.is_solvable:  # from its journal, or from what was left when rows were dropped
+                    self._solve(partial)
+            if not self.busy:
+                self._saver.poll(now, self._content(), self.blocks_needed)
+        self.scheduler.poll(now, loop_lag)
+
+    def _on_discard(self, segment: int) -> None:
+        self._listener.on_retract(segment)
+        self._saver.forget(segment)
+        self.scheduler.review_soon()
+
+    def _solve(self, partial: Partial) -> None:
+        index = partial.index
+        encode = (
+            partial.mode is not Mode.UNCODED
+            and index not in self._private_sizes
+            and self._listener.will_serve(index)
+        )
+        work = attempt(partial, self._inventory, self._target, self._blame.evidence(index), encode)
+        self._scope.submit(
+            work, lambda now, outcome: self._on_outcome(now, partial, outcome, encode), self._scope.fail
+        )
+
+    def _on_outcome(self, now: float, partial: Partial, outcome: Outcome, encode: bool) -> None:
+        self.scheduler.review_soon()
+        if encode and outcome.encoder:
+            self._listener.keep_encoder(now, partial.index, outcome.buffer, outcome.encoder)
+        else:
+            self._inventory.coder.give(outcome.buffer)
+        if outcome.verdict is Verdict.RIGHT:
+            self._on_right(partial, outcome)
+            return
+        partial.enter(State.RECEIVING)
+        if outcome.verdict is Verdict.WRONG:
+            self._blame.on_wrong(now, partial)
+        elif not partial.want_more():
+            # Very bad luck, or a source that picks names which decode nothing.
+            self.table.restart(partial, Mode.SINGLE_SOURCE)
+
+    def _on_right(self, partial: Partial, outcome: Outcome) -> None:
+        index = partial.index
+        if index in self._private_sizes:
+            partial.withdraw_all()  # No `have` will tell the sources to stop.
+        self.table.close(partial, State.VERIFIED)
+        self._saver.forget(index)
+        self._needed &= ~(1 << index)
+        if index >= self._inventory.first_content:
+            self._verified_bytes += self._private_sizes.get(index, self._inventory.segment(index).length)
+        self._report_verified(1 << index)
+        self._blame.on_right(index, outcome.truths)
+        self._go_on()
+
+    def abandon(self) -> None:
+        self.table.abandon()

@@ -1,0 +1,55 @@
+"""The job that a segment gets once it has enough rows: solve it, check its hash, and write it."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+from p2pfountain.codes.encoder import Encoder
+from p2pfountain.formats.manifest import digest
+from p2pfountain.swarm.download.partial import Partial
+from p2pfountain.swarm.integrity.evidence import Sample, truths
+from p2pfountain.swarm.inventory import Inventory
+from p2pfountain.swarm.store import Writable
+
+
+class Verdict(enum.Enum):
+    SHORT = enum.auto()  # more rows are needed
+    WRONG = enum.auto()
+    RIGHT = enum.auto()  # and written
+
+
+class Outcome(NamedTuple):
+    """What came of one attempt. `buffer` must be given back, or kept with `encoder`."""
+
+    verdict: Verdict
+    buffer: memoryview
+    encoder: Encoder | None = None
+    truths: tuple[bytes, ...] = ()  # the true fingerprint of each sample
+
+
+def attempt(
+    partial: Partial, inventory: Inventory, target: Writable, samples: list[Sample], encode: bool
+) -> Callable[[], Outcome]:
+    """Move `partial` to SOLVING, and return the job's work. With `encode`, it also makes an encoder."""
+    index, code = partial.index, partial.code
+    out = inventory.coder.take(code.composite_size)
+    solve, expected = partial.attempt(out), inventory.segment(index).digest
+
+    def work() -> Outcome:
+        if (solved := solve()) is None:
+            return Outcome(Verdict.SHORT, out)
+        if digest(message := solved[: code.size]) != expected:
+            return Outcome(Verdict.WRONG, out)
+        if index < inventory.first_content:
+            inventory.manifest_piece(index)[:] = message
+        else:
+            target.write(index - inventory.first_content, message)
+        if not encode and not samples:
+            return Outcome(Verdict.RIGHT, out)
+        if solved is not out:
+            out[: code.size] = message
+        # The hash covers only the message. False rows may have spoilt the auxiliary blocks or the padding.
+        encoder = code.encoder_in(out)
+        return Outcome(Verdict.RIGHT, out, encoder, tuple(truths(samples, code, out, encoder)))
+
+    return work

@@ -1,0 +1,1 @@
+"""Which peers a share has sessions with, and how far each is trusted."""

@@ -1,0 +1,47 @@
+"""What every part of a share may need to know of one peer."""
+
+import math
+
+from p2pfountain.formats.address import Address
+from p2pfountain.swarm.messages import ShareGreeting
+from p2pfountain.swarm.peers.trust import Trust
+from p2pfountain.wire.carrier import UDP
+from p2pfountain.wire.session import Session
+
+ALL = -1  # as a set of segments: every bit is set, however many the share turns out to have
+# Seconds. A peer can make its round trip seem as long as it likes, and we would wait that long for it.
+_LONGEST_RTT = 2.0
+
+
+class Peer:
+    """One peer of one share, for as long as one session lasts."""
+
+    def __init__(self, now: float, session: Session, trust: Trust) -> None:
+        self.session, self.trust = session, trust
+        self.identity = session.terms.identity
+        self.greeting = ShareGreeting.decode(session.terms.greeting)
+        self.have = 0  # the set of segments that it claims to have verified
+        self.met_at = now
+        self.received_at = -math.inf  # the last new block from it
+        self.sent_at = -math.inf  # the last block to it
+
+    @property
+    def address(self) -> Address:
+        return self.session.route.address
+
+    @property
+    def on_udp(self) -> bool:
+        """Whether its address is an IP address and port, and so of use in peer exchange."""
+        return self.session.route.carrier == UDP
+
+    @property
+    def whole(self) -> bool:
+        return self.have == ALL
+
+    @property
+    def rtt(self) -> float:
+        return min(self.session.rtt, _LONGEST_RTT)
+
+    @property
+    def useful_at(self) -> float:
+        return max(self.met_at, self.received_at, self.sent_at)

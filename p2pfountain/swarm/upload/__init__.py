@@ -1,0 +1,1 @@
+"""Serving blocks to peers."""

@@ -1,0 +1,40 @@
+"""Sending particular blocks again until they arrive, for when a fresh check block cannot stand in."""
+
+from collections.abc import Callable
+
+from p2pfountain.runtime import bits
+from p2pfountain.wire.listener import BlockRun
+
+
+class NamedBlocks:
+    """Positions of one stream that must each reach the peer. A lost one becomes wanted again.
+
+    `on_settled` is given this object, and how many blocks have just been delivered.
+    """
+
+    __slots__ = ("_in_flight", "_kind", "_on_settled", "segment", "stream", "wanted")
+
+    def __init__(
+        self, kind: int, segment: int, stream: int, on_settled: Callable[["NamedBlocks", int], None]
+    ) -> None:
+        self._kind, self.segment, self.stream, self._on_settled = kind, segment, stream, on_settled
+        self.wanted = 0  # the set of positions that are still to be sent
+        self._in_flight = 0
+
+    @property
+    def done(self) -> bool:
+        return not self.wanted and not self._in_flight
+
+    def take(self, room: int) -> BlockRun:
+        """The lowest wanted positions, up to `room` in a row. The caller must send them."""
+        position, count = bits.first_run(self.wanted)
+        count = min(count, room)
+        self.wanted ^= bits.span(position, count)
+        self._in_flight += count
+        return BlockRun(self._kind, self.segment, self.stream, position, count, self)
+
+    def settle(self, position: int, delivered: int, lost: int) -> None:
+        self._in_flight -= (delivered | lost).bit_count()
+        if lost:
+            self.wanted |= lost << position
+        self._on_settled(self, delivered.bit_count())
