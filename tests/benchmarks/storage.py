@@ -10,7 +10,11 @@ from pathlib import Path
 
 from harness import COMMAND, MIB, Bench, Peer, arguments
 
-FETCH, SEND, SEND_STORED = "direct fetch", "direct seed and fetch", "direct seed and fetch of the stored bytes"
+FETCH, SEND, SEND_STORED = (
+    "direct fetch",
+    "direct seed and fetch",
+    "direct seed and fetch of the stored bytes",
+)
 
 
 class Nodes:

@@ -81,7 +81,7 @@ def test_readers_that_hold_every_permit_delay_another_by_a_slice(behave, with_ke
 
 
 def test_the_jobs_of_link_holders_leave_a_worker_for_the_cluster_key():
-    cluster = OneNode(job_time=lambda: 1.0, workers=2)
+    cluster = OneNode(job_time=lambda job: 1.0, workers=2)
     for remote in cluster.stay(SHARE, 40):
         cluster.send(remote, *READ, count=4)
     cluster.wait(0.5)
@@ -197,7 +197,7 @@ def test_small_uploads_that_pass_a_large_one_do_not_keep_it_waiting(small_memory
 
 
 def test_bodies_that_wait_for_the_disk_count_against_the_memory(small_memory):
-    cluster = OneNode(job_time=lambda: 1.0)
+    cluster = OneNode(job_time=lambda job: 1.0)
     (remote,) = cluster.stay(cluster.key)
     asked = cluster.send(remote, "seal", SHARE, body=commit_body(RECORD), count=20)
     cluster.wait(3)
