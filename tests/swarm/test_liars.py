@@ -4,16 +4,15 @@ from dataclasses import replace
 from functools import cache
 
 import pytest
+from misbehaving import Pusher
 from virtual import MIB, Swarm, link
 
 from p2pfountain.files.target.journal import Saved
-from p2pfountain.kernels.packets import FORWARDED
 from p2pfountain.sim.network.memory import MemoryTarget
-from p2pfountain.sim.swarm.liars import Impostor, make_liar, misbehave
+from p2pfountain.sim.swarm.liars import make_liar, misbehave
 from p2pfountain.sim.swarm.outcome import Verdict
 from p2pfountain.sim.swarm.scenario import Group, Lie, Role, Scenario
 from p2pfountain.sim.swarm.simulate import Simulation
-from p2pfountain.wire.listener import BlockRun
 
 SEEDERS = Group("seeder", Role.SEEDER, 10, link(20)), Group("fetcher", Role.FETCHER, 2, link())
 FETCHERS = Group("fetcher", Role.FETCHER, 10, link()), Group("seeder", Role.SEEDER, link=link(50))
@@ -65,19 +64,6 @@ def test_with_liars_alone_the_fetch_ends_and_says_so(lie, count):
 
 
 def test_a_neighbour_that_pushes_junk_holds_nobody_up():
-    class Pusher(Impostor):
-        def __init__(self, session, random):
-            super().__init__(session, random)
-            session.offer_blocks()
-
-        def fill(self, now, batch, room):
-            return [
-                BlockRun(FORWARDED, 0, swarm.world.random.getrandbits(29), 0, 1, self) for _ in range(room)
-            ]
-
-        def settle(self, position, delivered, lost):
-            pass
-
     swarm = Swarm(2 * MIB)
     swarm.seeder(link(), upload_limit=1e6)
     for _ in range(3):

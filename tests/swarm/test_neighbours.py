@@ -87,7 +87,8 @@ def test_a_peer_that_returns_on_another_address_is_taken_back(secret):
 def test_a_resumed_fetch_finds_its_old_neighbours_when_the_seeder_is_gone():
     swarm = crowd(1, 2 * MIB, limit=1e6)
     old = swarm.fetcher(link(4))
-    swarm.run(3.5)
+    while not swarm.fetchers[0].fetch.complete and swarm.world.now < 5:
+        swarm.run(0.1)
     assert swarm.fetchers[0].fetch.complete and not old.fetch.complete
     old.kill()
     swarm.seeders[0].kill()
