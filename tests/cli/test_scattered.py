@@ -56,8 +56,8 @@ def test_the_top_level_survives_nine_of_twelve_and_damage(command, cluster, tmp_
     assert files_of(tmp_path / "part") == {"a.txt": noise(1_000)}
 
     cluster.kill(gone := nodes[:9])
-    for lot in (nodes[9].state / "stored").glob("*.lot"):
-        with lot.open("r+b") as file:
+    for shard_file in (nodes[9].state / "stored").glob("*.lot"):
+        with shard_file.open("r+b") as file:
             file.seek(1000)
             file.write(bytes(10_000))
     fetch = command.start("fetch", link, "-o", "copy", "--json")
@@ -79,11 +79,13 @@ def test_repair_moves_a_share_to_new_nodes_and_discard_deletes_it(command, clust
     nodes = cluster.add(5)
     (tmp_path / "data.bin").write_bytes(noise(MIB))
     scattered = cluster.event("scatter", "data.bin", "--code", "hb", nodes=nodes)
-    (lot,) = (nodes[0].state / "stored").glob("*.lot")
-    before = lot.read_bytes()
-    lot.write_bytes(before[:600] + b"rot" + before[603:])
-    mended = cluster.event("repair", scattered["link"])
-    assert (mended["blocks_written"], lot.read_bytes()) == (1, before) and mended["blocks_read"] < 32
+    (shard_file,) = (nodes[0].state / "stored").glob("*.lot")
+    before = shard_file.read_bytes()
+    shard_file.write_bytes(before[:600] + b"rot" + before[603:])
+    repaired = cluster.event("repair", scattered["link"])
+    assert (repaired["blocks_written"], shard_file.read_bytes()) == (1, before) and repaired[
+        "blocks_read"
+    ] < 32
 
     cluster.kill(nodes[:2])
     repaired = cluster.event("repair", scattered["link"], nodes=cluster.add(2))

@@ -8,7 +8,9 @@ from stored import Cluster, is_idle, noise
 from virtual import MIB, link
 
 from p2pfountain.errors import StorageError
+from p2pfountain.formats.manifest import MAX_SEGMENTS
 from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.storage.rpc.channel import MOST_OFFERS
 from p2pfountain.storage.scatter.scatter import ScatterOptions
 from p2pfountain.storage.server import connection, scheduler, server, uploads
 from p2pfountain.storage.server.connection import MOST_ACTIVE_FOR_ONE
@@ -232,8 +234,34 @@ def test_a_number_that_is_offered_twice_ends_the_session_and_leaks_nothing():
     assert remote.session.closed.reason is CloseReason.PROTOCOL_ERROR and is_idle(cluster.node)
 
 
+@pytest.mark.parametrize(
+    ("with_key", "head", "size", "count"),
+    [
+        pytest.param(False, READ, 0, 2 * MOST_OFFERS, id="waiting requests"),
+        pytest.param(False, READ, 5000, 1, id="a body under a link"),
+        pytest.param(True, ("put", 0), 5000, MOST_OFFERS + 1, id="unsent bodies"),
+        pytest.param(True, ("open", MAX_SEGMENTS + 1, 1, 0, b"\1", 0), 0, 1, id="stripes of a draft"),
+    ],
+)
+def test_a_client_that_would_grow_a_table_past_its_limit_loses_its_session(with_key, head, size, count):
+    cluster = OneNode()
+    (remote,) = cluster.stay(cluster.key if with_key else SHARE)
+    never_takes(remote)
+    never_sends(remote)
+    cluster.send(remote, *head, body=bytes(size), count=count)
+    cluster.wait(2)
+    assert not remote.alive and remote.session.closed.reason is CloseReason.PROTOCOL_ERROR
+    assert is_idle(cluster.node)
+
+
 def test_a_node_keeps_no_trace_of_past_clients_and_shares():
     cluster = Cluster(3)
+
+    async def list_unknown_shares(pool):
+        remote = await pool.connect(cluster.nodes[0].address)
+        for seed in range(5):
+            await remote.ask(bytes, "list", noise(32, seed))
+
     for seed in range(5):
         share = cluster.scatter({"a": noise(50_000, seed)}, ScatterOptions()).id
         cluster.gather(share)
@@ -243,6 +271,7 @@ def test_a_node_keeps_no_trace_of_past_clients_and_shares():
                 await (await pool.connect(node.address)).ask(bytes, "discard", share)
 
         cluster.run(cluster.key, discard)
+    cluster.run(cluster.key, list_unknown_shares)
     for node in cluster.nodes:
         stored, runtime = node.server, node.machine.host.runtime
         assert is_idle(node) and runtime.deadline() == math.inf and len(stored._acceptors) == 1

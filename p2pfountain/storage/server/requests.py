@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.manifest import DIGEST_SIZE
+from p2pfountain.formats.manifest import DIGEST_SIZE, MAX_SEGMENTS
 from p2pfountain.runtime.bits import pack_bits
 from p2pfountain.storage.rpc.channel import MAX_BODY
 from p2pfountain.storage.rpc.kinds import RequestKind
@@ -106,7 +106,7 @@ class Requests:
         self, body: memoryview, stripes: object, block: object, proof: object, shards: object, extra: object
     ) -> Action:
         file = ShardFile(
-            natural(stripes, _WORD), natural(block, _WORD), natural(proof, _WORD), _shards(shards)
+            natural(stripes, MAX_SEGMENTS + 1), natural(block, _WORD), natural(proof, _WORD), _shards(shards)
         )
         more = natural(extra, MAX_BODY)
         if file.piece_size > MAX_BODY:

@@ -6,6 +6,7 @@ is what looks for damage.
 
 import contextlib
 import logging
+import threading
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -52,7 +53,8 @@ class Draft:
     name: str
     file: ShardFile
     reserved: int
-    written: set[int] = field(default_factory=set)
+    written: int = 0  # a bitmap of stripes
+    lock: threading.Lock = field(default_factory=threading.Lock)  # for `written`, as puts run side by side
 
 
 class ShardStore:
@@ -160,14 +162,15 @@ class ShardStore:
         if stripe >= draft.file.stripes or len(piece) != draft.file.piece_size:
             raise InputError("the piece does not fit its shard file.")
         self._disk.write(draft.name, draft.file.start(stripe), piece)
-        draft.written.add(stripe)
+        with draft.lock:
+            draft.written |= 1 << stripe
 
     def abandon(self, draft: Draft) -> None:
         self._quota.drop(draft.name)
 
     def commit(self, share: bytes, draft: Draft | None, record: bytes, label: Label) -> None:
         """Store the record, the label and the draft, if any. An empty `record` means the one here."""
-        if draft and len(draft.written) < draft.file.stripes:
+        if draft and draft.written.bit_count() < draft.file.stripes:
             raise InputError("the shard file is not complete.")
         if not (id_of(record) == share if record else self.has_record(share)):
             raise InputError("the record is not this share's.")
