@@ -1,7 +1,7 @@
 """Small swarms in virtual time, in which a seed decides everything that goes wrong.
 
-Peers crash, leave, move and are cut off, disks fail, and jobs are late and out of order. That ends after a few
-seconds, but the loss and the peers that misbehave stay. Then every honest fetcher must finish.
+Peers crash, leave, move and are cut off, disks fail, and jobs are late and out of order. That ends after a
+few seconds, but the loss and the peers that misbehave stay. Then every honest fetcher must finish.
 """
 
 from random import Random
@@ -153,7 +153,7 @@ class Member:
         self.world.at(until, self.schedule.cut.discard, self.address)
 
     def move(self, until):
-        """A fetcher moves for good, and a liar comes back as a stranger. Others are known by their address."""
+        """A fetcher moves for good, and a liar comes back as a stranger. A seeder keeps its address."""
         if self.impostor:
             self.stop()
             self.address, self.secret = self.schedule.new_address(), None

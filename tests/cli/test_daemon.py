@@ -15,7 +15,7 @@ import pytest
 import trio
 
 from p2pfountain import Node
-from p2pfountain.errors import InputError
+from p2pfountain.errors import InputError, StorageError
 from p2pfountain.node.daemon.control import ask
 
 LOOPBACK = "127.0.0.1:0"
@@ -220,3 +220,12 @@ def test_add_waits_for_a_node_that_is_starting(command, tmp_path):
     add = command.start("add", "a", "--state", "state", "--json")
     command.start("node", "--state", "state", "--listen", "127.0.0.1:0")
     assert (add.finish().code, add.events[0]["state"]) == (0, "seeding")
+
+
+def test_a_mirror_to_a_path_that_cannot_be_looked_at_is_refused(command, tmp_path):
+    state = tmp_path / "state"
+    start(command, state)
+    link = command.seed(write(tmp_path, "original")).link
+    with pytest.raises(StorageError, match=r"cannot mirror to .*too long"):
+        ask(state, "mirror", link=link, output=str(tmp_path / ("x" * 300) / "copy"), peers=[])
+    assert ask(state, "status")["shares"] == []

@@ -46,8 +46,8 @@ async def test_ipv6(original):
 
 async def test_without_aes_instructions_on_one_side(original):
     def forget_aes(seeder):
-        lobby = seeder._driver.host.endpoint.handshakes
-        lobby.profile = lobby.profile._replace(has_aes=False)
+        handshakes = seeder._driver.host.endpoint.handshakes
+        handshakes.profile = handshakes.profile._replace(has_aes=False)
 
     await copy(original, prepare=forget_aes)
 

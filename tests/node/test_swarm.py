@@ -10,7 +10,7 @@ import trio
 from p2pfountain import Node
 from p2pfountain.sim.swarm.liars import make_liar
 from p2pfountain.sim.swarm.scenario import Lie
-from p2pfountain.swarm.neighbours import Neighbours
+from p2pfountain.swarm.peers.neighbours import Neighbours
 
 HERE = "127.0.0.1:0"
 DATA = Random(7).randbytes(400_000)

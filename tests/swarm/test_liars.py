@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cache
+from unittest import mock
 
 import pytest
 from misbehaving import Pusher
@@ -13,30 +14,75 @@ from p2pfountain.sim.swarm.liars import make_liar, misbehave
 from p2pfountain.sim.swarm.outcome import Verdict
 from p2pfountain.sim.swarm.scenario import Group, Lie, Role, Scenario
 from p2pfountain.sim.swarm.simulate import Simulation
+from p2pfountain.swarm.download.partial import Partial
 
+LIARS = {"liar 1", "liar 2", "liar 3"}
 SEEDERS = Group("seeder", Role.SEEDER, 10, link(20)), Group("fetcher", Role.FETCHER, 2, link())
 FETCHERS = Group("fetcher", Role.FETCHER, 10, link()), Group("seeder", Role.SEEDER, link=link(50))
 
 
 @cache
 def play(groups, lie=None):
+    """The seconds taken, and by honest fetcher: whom it banned, and who encoded false blocks for it."""
     ten, rest = groups
     if lie:
         groups = replace(ten, count=7), replace(ten, name="liar", count=3, lie=lie), rest
     simulation = Simulation(Scenario("liars", 9 * MIB, groups, payloads=False))
-    outcome = simulation.run()
+    original, forgers, receive = simulation.original, set(), Partial.receive
+    encoder = cache(
+        lambda index: original.coder.code(original.manifest.segments[index]).encoder(original.segments[index])
+    )
+
+    def checked(partial, source, forwarded, stream, position, count, blocks):
+        receipt = receive(partial, source, forwarded, stream, position, count, blocks)
+        true = encoder(partial.index).blocks(stream, position, count).tobytes()
+        if receipt.new and not forwarded and original.coder.rows(partial.code, blocks) != true:
+            forgers.add((source._inventory, source.address))
+        return receipt
+
+    with mock.patch.object(Partial, "receive", checked):
+        outcome = simulation.run()
     assert outcome.count(Verdict.DECODED) == len(outcome.fetchers), outcome.failure
-    shares = [share for actor in simulation.actors for share in actor.machine.host.shares.values()]
-    banned = {simulation.at_address[at].group.name for share in shares for at in share.reputation.liars}
-    return outcome.seconds, banned
+    names = {address: actor.record.member.name for address, actor in simulation.at_address.items()}
+    verdicts = [
+        (
+            {names[address] for address in share.reputation.liars},
+            {names[address] for victim, address in forgers if victim is share.inventory},
+        )
+        for actor in simulation.actors
+        for share in actor.machine.host.shares.values()
+        if actor.group.name == "fetcher"
+    ]
+    return outcome.seconds, verdicts
 
 
 @pytest.mark.parametrize("lie", Lie)
 @pytest.mark.parametrize("groups", [SEEDERS, FETCHERS], ids=["seeders", "fetchers"])
-def test_three_liars_in_ten(groups, lie):
-    seconds, banned = play(groups, lie)
-    assert seconds < 2 * play(groups)[0]
-    assert banned <= {"liar"}
+def test_three_liars_in_ten_cost_less_than_twice_the_time(groups, lie):
+    assert play(groups, lie)[0] < 2 * play(groups)[0]
+
+
+def test_every_fetcher_bans_each_seeder_that_always_lies():
+    assert play(SEEDERS, Lie.ALWAYS)[1] == [(LIARS, LIARS)] * 2
+
+
+def test_fetchers_that_always_lie_are_each_banned_by_those_they_encoded_for():
+    verdicts = play(FETCHERS, Lie.ALWAYS)[1]
+    assert all(forgers <= banned for banned, forgers in verdicts)  # False audit replies prove others.
+    assert set().union(*(banned for banned, _ in verdicts)) == LIARS
+
+
+@pytest.mark.parametrize("groups", [SEEDERS, FETCHERS], ids=["seeders", "fetchers"])
+def test_a_rare_liar_is_banned_exactly_where_a_block_that_it_encoded_was_false(groups):
+    verdicts = play(groups, Lie.RARELY)[1]
+    assert all(banned == forgers for banned, forgers in verdicts)
+    assert groups is FETCHERS or all(forgers for _, forgers in verdicts)
+
+
+@pytest.mark.parametrize("lie", [None, Lie.HOLDINGS])
+@pytest.mark.parametrize("groups", [SEEDERS, FETCHERS], ids=["seeders", "fetchers"])
+def test_nobody_is_banned_without_a_false_block(groups, lie):
+    assert not any(banned for banned, _ in (play(groups, lie) if lie else play(groups))[1])
 
 
 @pytest.mark.parametrize("lie", [Lie.ALWAYS, Lie.RARELY])

@@ -105,6 +105,32 @@ def test_acknowledging_in_advance_ends_the_session():
     assert str(session.closed) == "protocol error: acknowledged a packet that was never sent"
 
 
+def test_a_peer_that_confirms_messages_but_acknowledges_no_packets_is_dropped():
+    swarm, seeder, fetcher, _ = running()
+    ours, theirs, now = session_of(seeder), session_of(fetcher), swarm.world.now
+    for _ in range(10_000):
+        ours.send(pack(["more"]))
+        list(seeder.host.poll(now))
+        replies(seeder, theirs._seal({"n": ours._messages._next}), fetcher.address)
+    assert ours.closed.reason is CloseReason.TOO_SLOW
+    assert len(ours.sent_packets._sent) < 2200
+
+
+@pytest.mark.parametrize(
+    ("text", "reason"),
+    [
+        ("full", CloseReason.FULL),
+        ("protocol error: full", CloseReason.PROTOCOL_ERROR),
+        ("fuller", CloseReason.UNKNOWN),
+    ],
+)
+def test_a_close_reason_is_read_from_its_released_spelling(text, reason):
+    _, seeder, fetcher, _ = running()
+    session = session_of(seeder)
+    replies(seeder, session_of(fetcher)._seal({"close": text}), fetcher.address)
+    assert (session.closed.reason, str(session.closed), session.closed.by_peer) == (reason, text, True)
+
+
 def test_unknown_keys_kinds_and_arguments_are_ignored():
     swarm, seeder, fetcher, _ = running()
     session, theirs = session_of(fetcher), session_of(seeder)
