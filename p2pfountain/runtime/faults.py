@@ -3,6 +3,7 @@
 import enum
 import logging
 import os
+import traceback
 from collections import Counter
 
 from p2pfountain.errors import FountainError
@@ -36,9 +37,7 @@ class Faults:
 
     def contain(self, part: Part, error: Exception) -> FountainError:
         """The error with which to end `part`. Any but a FountainError is logged and counted."""
-        cause: BaseException = error
-        while isinstance(cause, BaseExceptionGroup):
-            cause = cause.exceptions[0]
+        cause = min(_members(error), key=lambda member: isinstance(member, FountainError))
         if isinstance(cause, FountainError):
             return cause
         if self.strict:
@@ -52,9 +51,17 @@ class Faults:
         # A peer may be able to cause one at will, so only the first, second, fourth and so on are logged.
         if (count := self._places[place]).bit_count() == 1:
             log.error("one %s ended after an %s%s", part, what, f", {count:,} times now" if count > 1 else "")
-        failure = InternalError(f"{what}. This is a bug in p2pfountain: please report it.")
+            if os.environ.get("P2PFOUNTAIN_DEBUG", "0") not in ("", "0"):
+                log.error("%s", "".join(traceback.format_exception(cause)).rstrip())
+        failure = InternalError(f"{what}. Please report this bug; P2PFOUNTAIN_DEBUG=1 logs more.")
         failure.__cause__ = error
         return failure
+
+
+def _members(error: BaseException) -> list[BaseException]:
+    if isinstance(error, BaseExceptionGroup):
+        return [leaf for member in error.exceptions for leaf in _members(member)]
+    return [error]
 
 
 def _place(error: BaseException) -> str:

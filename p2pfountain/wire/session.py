@@ -13,7 +13,6 @@ from p2pfountain.kernels.packets import HEADER, PACKET_SIZE, TRAILER_SIZE, Run
 from p2pfountain.wire.carrier import Route
 from p2pfountain.wire.closing import Closed, CloseReason
 from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, unpack, unpack_bits
-from p2pfountain.wire.handshake.hello import Terms
 from p2pfountain.wire.listener import BlockRun, Listener
 from p2pfountain.wire.receive_window import MAX_ACK_DELAY, ReceiveWindow
 from p2pfountain.wire.recovery.congestion import RateController
@@ -21,6 +20,7 @@ from p2pfountain.wire.recovery.pacer import Pacer
 from p2pfountain.wire.recovery.sent_packets import Sent, SentPackets
 from p2pfountain.wire.recovery.uplink import Uplink
 from p2pfountain.wire.reliable import Numbered, ReliableMessages
+from p2pfountain.wire.terms import Terms
 
 CONTROL = 3
 KEEPALIVE = 5.0  # seconds of silence before asking for a sign of life; NATs forget after 30

@@ -128,7 +128,7 @@ async def daemon(tmp_path, nursery):
 
 async def test_a_fault_in_a_control_request_is_its_answer_and_is_in_the_metrics(daemon, monkeypatch):
     monkeypatch.setattr(ShareList, "remove", fail)
-    with pytest.raises(FountainError, match=r"unexpected ZeroDivisionError: a bug .*please report it"):
+    with pytest.raises(FountainError, match=r"unexpected ZeroDivisionError: a bug .*Please report"):
         await daemon.ask("remove", id="pf1")
     assert (await daemon.ask("status"))["shares"] == []
     assert '\np2pfountain_faults_total{part="request"} 1\n' in daemon._metrics()

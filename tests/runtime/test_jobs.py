@@ -102,6 +102,16 @@ def test_an_expected_error_is_passed_on_and_not_counted():
     assert not faults.counts
 
 
+def test_a_fault_beside_an_expected_error_is_counted_and_debugging_logs_its_traceback(caplog, monkeypatch):
+    monkeypatch.setenv("P2PFOUNTAIN_DEBUG", "1")
+    faults = Faults()
+    with pytest.raises(KeyError) as raised:
+        fail()
+    faults.contain(Part.JOB, ExceptionGroup("", [StorageError(), ExceptionGroup("", [raised.value])]))
+    assert faults.counts == {Part.JOB: 1}
+    assert caplog.messages[1].startswith("Traceback") and "in fail" in caplog.messages[1]
+
+
 def test_a_fault_that_repeats_does_not_flood_the_log(caplog):
     faults = Faults()
     for _ in range(1000):

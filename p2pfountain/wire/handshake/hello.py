@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 from blake3 import blake3
 
-from p2pfountain.kernels.packets import AEGIS, CHACHA, PACKET_SIZE, Key, PlainKey
+from p2pfountain.kernels.packets import AEGIS, CHACHA, PACKET_SIZE, Key
 from p2pfountain.wire.fields import ProtocolError, natural, pack, typed, unpack
 from p2pfountain.wire.handshake import noise
+from p2pfountain.wire.terms import Terms
 
 VERSION = 1
 HELLO, WELCOME = 1, 2
@@ -42,17 +43,6 @@ class Profile(NamedTuple):
     has_aes: bool
     buffer: int  # data packets that its socket can hold
     clock_offset: float = 0.0  # from its clock to the time of day
-
-
-class Terms(NamedTuple):
-    """What a handshake settled."""
-
-    send_key: PlainKey
-    receive_key: PlainKey
-    identity: bytes
-    their_index: int
-    buffer: int
-    greeting: Greeting
 
 
 def _offer(profile: Profile, index: int, greeting: Greeting) -> dict[str, Any]:

@@ -22,10 +22,10 @@ from p2pfountain.wire.handshake.hello import (
     Greeting,
     Profile,
     ShareKeys,
-    Terms,
 )
 from p2pfountain.wire.handshake.noise import HandshakeError
 from p2pfountain.wire.session import Session
+from p2pfountain.wire.terms import Terms
 
 HANDSHAKES_A_SECOND = 2000
 # Of all shares, counting callers that are only referred on. Our own calls may go beyond it, so that
