@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from p2pfountain.storage.deposits.plan import Plan, Producer
 
 Report = Callable[[int, int], None]  # takes the bytes done and their total
-_MOST_HINTS = 64  # those name the other holders
+_MOST_HINTS = 64  # addresses in a link; the holders there name the rest
 
 
 class Client(Node):

@@ -14,7 +14,7 @@ from p2pfountain.storage.deposits.plan import Plan, Producer, SlotLayout
 from p2pfountain.storage.scatter.choices import CODES
 from p2pfountain.storage.scatter.record import Record
 from p2pfountain.storage.scatter.scatter import ScatterOptions
-from p2pfountain.storage.scatter.scheme import scheme_for
+from p2pfountain.storage.scatter.scheme_registry import scheme_for
 from p2pfountain.storage.server.requests import HANDLERS
 from p2pfountain.wire.fields import pack
 from p2pfountain.wire.reliable import MAX_MESSAGE

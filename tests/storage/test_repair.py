@@ -11,7 +11,8 @@ from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.storage.scatter.choices import CODES
 from p2pfountain.storage.scatter.scatter import ScatterOptions
-from p2pfountain.storage.scatter.scheme import STREAM, scheme_for
+from p2pfountain.storage.scatter.scheme import STREAM
+from p2pfountain.storage.scatter.scheme_registry import scheme_for
 
 FILES = {"bulk": noise(180_000), "index": noise(20_000)}
 

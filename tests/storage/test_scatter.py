@@ -13,7 +13,7 @@ from p2pfountain.storage import proofs
 from p2pfountain.storage.scatter.choices import CODES
 from p2pfountain.storage.scatter.discard import discard
 from p2pfountain.storage.scatter.scatter import ScatterOptions
-from p2pfountain.storage.scatter.scheme import scheme_for
+from p2pfountain.storage.scatter.scheme_registry import scheme_for
 
 SMALL = {"a": noise(200_000), "empty": b"", "z": noise(77)}
 LARGE = {"a": noise(2 * SEGMENT_SIZE + 5)}

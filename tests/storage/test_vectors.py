@@ -9,7 +9,7 @@ from p2pfountain.formats.manifest import Manifest, digest
 from p2pfountain.storage import proofs
 from p2pfountain.storage.deposits.plan import Plan
 from p2pfountain.storage.scatter.record import Record
-from p2pfountain.storage.scatter.scheme import scheme_for
+from p2pfountain.storage.scatter.scheme_registry import scheme_for
 from p2pfountain.storage.scatter.shape import Shape
 from p2pfountain.storage.scatter.shard_writer import code_stripe
 from p2pfountain.storage.server.folding import Deposit, Fold, Folded

@@ -19,7 +19,7 @@ from p2pfountain.wire.fields import pack
 
 log = logging.getLogger("p2pfountain")
 _LANES = 32  # nodes that are sent to at once
-_IN_FLIGHT = 256 << 20  # each of them may get a copy of the whole deposit
+_MOST_BUFFERED = 256 << 20  # bytes being sent at once; each node may get a copy of the whole deposit
 
 
 class Deposited(NamedTuple):
@@ -79,7 +79,7 @@ async def deposit(
             failures[node] = error
 
     new = [node for node, (_, theirs) in found.items() if not theirs]
-    await tasks.each(new, send, min(_LANES, len(new), max(_IN_FLIGHT // len(padded), 1)))
+    await tasks.each(new, send, min(_LANES, len(new), max(_MOST_BUFFERED // len(padded), 1)))
     kept = [folds[node] for node in found if node not in failures]
     refusals = {node: error for node, error in failures.items() if not isinstance(error, NoProgressError)}
     silent = [

@@ -18,7 +18,8 @@ from p2pfountain.storage.rpc.pool import ConnectionPool, some_of
 from p2pfountain.storage.rpc.remote import Remote
 from p2pfountain.storage.scatter.choices import MOST_NODES
 from p2pfountain.storage.scatter.record import Record
-from p2pfountain.storage.scatter.scheme import Scheme, scheme_for
+from p2pfountain.storage.scatter.scheme import Scheme
+from p2pfountain.storage.scatter.scheme_registry import scheme_for
 from p2pfountain.storage.server.requests import MOST_SCRUBBED
 from p2pfountain.storage.server.shard_store import RECORD_PART, Label, id_of
 from p2pfountain.swarm.peers import exchange

@@ -22,7 +22,7 @@ from p2pfountain.storage.scatter.holders import Holders
 from p2pfountain.storage.scatter.margin import margin
 from p2pfountain.storage.scatter.record import Record, by_level, level_sizes
 from p2pfountain.storage.scatter.repair import Repair
-from p2pfountain.storage.scatter.scheme import scheme_for
+from p2pfountain.storage.scatter.scheme_registry import scheme_for
 from p2pfountain.storage.scatter.shape import choose_shape
 from p2pfountain.storage.scatter.shard_writer import ShardWriter, assign_shards, code_stripe, pieces_of
 from p2pfountain.storage.server.shard_store import id_of

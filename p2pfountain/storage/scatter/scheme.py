@@ -7,13 +7,9 @@ import threading
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Protocol
 
-from p2pfountain.codes import OnlineCode
-from p2pfountain.errors import InputError
 from p2pfountain.formats.manifest import Buffer
 from p2pfountain.kernels.memory import allocate
 from p2pfountain.runtime import bits
-from p2pfountain.storage.scatter.choices import PRIORITY_CODES
-from p2pfountain.storage.scatter.record import invalid_record
 from p2pfountain.storage.scatter.shape import Shape
 
 STREAM = 1  # a shard is a position in this stream, for every code
@@ -84,7 +80,7 @@ class Scheme:
         return set(dry_run.known)
 
     def choose(self, order: Sequence[int], levels: Collection[int]) -> list[int] | None:
-        """The first shards that give these levels, if any do."""
+        """The first shards in `order` that decode these levels, or None if they are too few."""
         return self._choose(order, set(levels))
 
     def _choose(self, order: Iterable[int], levels: set[int]) -> list[int] | None:
@@ -107,49 +103,3 @@ class Scheme:
     def shortcut(self, shard: int, held: int) -> list[int] | None:
         """A few held shards whose blocks XOR to this one's."""
         return None
-
-
-class _Online(Scheme):
-    def __init__(self, shape: Shape) -> None:
-        super().__init__(shape)
-        self._code = OnlineCode(self.size, shape.block_size)
-
-    def message_buffer(self) -> memoryview:
-        return self._scratch("message", self._code.composite_size)[: self.size]
-
-    def encode(self) -> memoryview:
-        size = self.shape.block_size
-        out = self._scratch("blocks", self.shards * size)
-        encoder = self._code.encoder_in(self._scratch("message", self._code.composite_size))
-        encoder.write(STREAM, 0, self.shards, out, size)
-        return out
-
-    def decode(self, blocks: Mapping[int, Buffer], levels: Collection[int]) -> dict[int, memoryview]:
-        size, solver = self.shape.block_size, self._code.solver()
-        rows = self._scratch("blocks", self.shards * size)
-        for row, (shard, block) in enumerate(blocks.items()):
-            solver.add(STREAM, shard, 1)
-            rows[row * size : (row + 1) * size] = block
-        out = self._scratch("decoded", self._code.composite_size)
-        solver.solve(rows[: len(blocks) * size], out)
-        return {0: out[: self.size]}
-
-    def dry_run(self) -> DryRun:
-        solver = self._code.solver()
-        return SingleLevelRun(lambda shard: solver.add(STREAM, shard, 1))
-
-
-def scheme_for(shape: Shape) -> Scheme:
-    """The scheme for a shape. All but the online code need numpy, and so are imported late."""
-    if shape.code == "online":
-        return _Online(shape)
-    try:
-        if shape.code in PRIORITY_CODES:
-            from p2pfountain.storage.scatter.priority_scheme import PriorityScheme
-
-            return PriorityScheme(shape)
-        from p2pfountain.storage.scatter.systematic_schemes import BundleScheme, ParityScheme
-
-        return BundleScheme(shape) if shape.code == "hb" else ParityScheme(shape)
-    except InputError as error:
-        raise invalid_record(str(error)) from None

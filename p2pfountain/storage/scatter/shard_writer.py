@@ -19,7 +19,7 @@ from p2pfountain.storage.server.shard_store import Label
 from p2pfountain.swarm.peers import exchange
 from p2pfountain.wire.fields import pack
 
-_IN_FLIGHT = 80 << 20  # bytes of coded stripes; with less, a long path stands idle between them
+_MOST_BUFFERED = 80 << 20  # bytes of coded stripes; with less, a long path stands idle between them
 LABEL_ROOM = 512  # for the label's frame and name
 ADDRESS_ROOM = 20
 
@@ -83,7 +83,7 @@ class ShardWriter:
         self._tasks, self._shape = tasks, shape
         self.shards = dict(shards)  # of the nodes that have not failed
         self.stripe_size = shape.shard_file(bits.union(shape.masks)).piece_size
-        self.lanes = min(max(_IN_FLIGHT // self.stripe_size, 3), 8)  # stripes on their way at once
+        self.lanes = min(max(_MOST_BUFFERED // self.stripe_size, 3), 8)  # stripes on their way at once
         self.failures: dict[Remote, FountainError] = {}
 
     async def open(self, record_room: Mapping[Remote, int]) -> None:
@@ -116,7 +116,7 @@ class ShardWriter:
         holders: Sequence[Remote],
         absent: Sequence[Address] = (),
     ) -> None:
-        """Have the holders keep their files.
+        """Ask the holders to commit their shard files.
 
         Each gets the record if it is `lacking` it, and a label that names the other holders and the `absent`.
         """
