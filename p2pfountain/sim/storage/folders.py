@@ -13,7 +13,7 @@ class MemoryOrigin:
     name, is_folder = "share", True
 
     def __init__(self, files: Mapping[str, bytes]) -> None:
-        """Always empty, since the files are all at the top level."""
+        """Each key of `files` is a bare file name, with no folder in it."""
         self._files = {name.encode(): data for name, data in files.items()}
         self.entries = [Entry(name, Kind.FILE, len(data)) for name, data in sorted(self._files.items())]
 
