@@ -59,6 +59,19 @@ def between(least: float, most: float) -> Callable[[str], object]:
     return _checked(parse)
 
 
+def absolute(path: str | Path) -> Path:
+    """Make a path absolute. Raises `InputError` if it is relative and the current folder is gone."""
+    try:
+        return Path(path).absolute()
+    except OSError as error:
+        from p2pfountain.formats.text import cause_of, printable
+
+        raise InputError(
+            f"cannot find {printable(str(path))} from the current folder: {cause_of(error)}. "
+            "Change to a folder that exists, or give an absolute path."
+        ) from None
+
+
 class _Path(click.Path):
     """Completed by the shell. Whoever opens it says what is wrong with it."""
 

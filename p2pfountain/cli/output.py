@@ -1,5 +1,6 @@
 """What a command prints: results on standard output, everything else on standard error."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Callable
@@ -33,7 +34,11 @@ def say(line: str) -> None:
         # Not an OSError, which the code that called back to print would take for one of its own.
         if isinstance(error, BrokenPipeError):
             raise FountainError("stopped, because the reader of standard output has closed it") from error
-        raise StorageError(f"cannot write to standard output: {error.strerror}") from error
+        from p2pfountain.formats.text import cause_of
+
+        raise StorageError(
+            f"cannot write to standard output: {cause_of(error)}. Redirect it somewhere else."
+        ) from error
 
 
 def note(line: str) -> None:
@@ -53,6 +58,7 @@ def on_terminal() -> bool:
 
 def _discard(stream: TextIO) -> None:
     # The interpreter flushes once more as it exits, and would complain aloud of a broken stream.
-    null = os.open(os.devnull, os.O_WRONLY)
-    os.dup2(null, stream.fileno())
-    os.close(null)
+    with contextlib.suppress(OSError):
+        null = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(null, stream.fileno())
+        os.close(null)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from p2pfountain.errors import InputError, StorageError
 from p2pfountain.files import system
+from p2pfountain.files.advice import next_step
 from p2pfountain.formats.manifest import digest
 from p2pfountain.formats.settings import read_text
 from p2pfountain.formats.text import cause_of, printable
@@ -39,7 +40,8 @@ def write_new_key(path: Path) -> None:
             f"{start}: it already exists, and a key is never replaced. Choose another path."
         ) from None
     except OSError as error:
-        raise StorageError(f"{start}: {cause_of(error)}. Choose another path.") from None
+        step = next_step(error, "Choose another path")
+        raise StorageError(f"{start}: {cause_of(error)}. {step}.") from None
 
 
 def read_key(path: Path) -> bytes:

@@ -12,9 +12,10 @@ from typing import Protocol
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
+from p2pfountain.files.advice import next_step
 from p2pfountain.files.state import StateFolder
 from p2pfountain.formats.manifest import Buffer
-from p2pfountain.formats.text import cause_of
+from p2pfountain.formats.text import cause_of, printable
 
 # Failures that say nothing about the file, which must not be taken for damaged and written over.
 _PASSING = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EACCES)
@@ -38,14 +39,14 @@ class Disk(Protocol):
 class FolderDisk:
     def __init__(self, path: Path) -> None:
         self._folder = os.fsencode(StateFolder(path).path)
-        with _reporting():
+        with self._reporting():
             system.sync([os.path.dirname(self._folder)])
 
     def _path(self, name: str) -> bytes:
         return system.below(self._folder, os.fsencode(name))
 
     def sizes(self) -> dict[str, int]:
-        with _reporting(), os.scandir(self._folder) as found:
+        with self._reporting(), os.scandir(self._folder) as found:
             return {
                 os.fsdecode(item.name): item.stat().st_size
                 for item in found
@@ -62,11 +63,14 @@ class FolderDisk:
                 return file.read(size)
         except OSError as error:
             if error.errno in _PASSING:
-                raise StorageError(f"cannot read a stored file: {cause_of(error)}. Check the node.") from None
+                step = next_step(error, "Make it readable")
+                raise StorageError(
+                    f"cannot read {printable(self._path(name))}: {cause_of(error)}. {step}."
+                ) from None
             return b""
 
     def write(self, name: str, offset: int, data: Buffer) -> None:
-        with _reporting():
+        with self._reporting():
             descriptor = os.open(self._path(name), system.WRITE | os.O_CREAT, 0o600)
             try:
                 system.write_at(descriptor, offset, memoryview(data))
@@ -75,21 +79,22 @@ class FolderDisk:
                 os.close(descriptor)
 
     def rename(self, old: str, new: str) -> None:
-        with _reporting():
+        with self._reporting():
             os.replace(self._path(old), self._path(new))
             system.sync([self._folder])
 
     def remove(self, name: str) -> None:
-        with _reporting(), contextlib.suppress(FileNotFoundError):
+        with self._reporting(), contextlib.suppress(FileNotFoundError):
             os.unlink(self._path(name))
             system.sync([self._folder])
 
-
-@contextlib.contextmanager
-def _reporting() -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise StorageError(
-            f"cannot use the folder of stored blocks: {cause_of(error)}. Check the node's disk."
-        ) from None
+    @contextlib.contextmanager
+    def _reporting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            step = next_step(error, "Check its permissions and the disk")
+            raise StorageError(
+                f"cannot use the folder of stored blocks {printable(self._folder)}: "
+                f"{cause_of(error)}. {step}."
+            ) from None

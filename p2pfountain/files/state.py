@@ -12,6 +12,7 @@ from pathlib import Path
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
+from p2pfountain.files.advice import next_step
 from p2pfountain.files.records import FileFormat, VersionError
 from p2pfountain.formats.text import cause_of, printable
 
@@ -32,7 +33,7 @@ class StateFolder:
         except FileExistsError:
             raise self._unusable("it is not a folder") from None
         except OSError as error:
-            raise self._unusable(cause_of(error)) from None
+            raise self._failure(error) from None
 
     def load(self, name: str, version: int) -> bytes | None:
         """The record, or None if there is none. One that is damaged or of another version is an error."""
@@ -44,7 +45,8 @@ class StateFolder:
         except FileNotFoundError:
             return None
         except OSError as error:
-            raise StorageError(f"{start}: {cause_of(error)}. Make it readable, or remove it.") from None
+            step = next_step(error, "Make it readable, or remove it")
+            raise StorageError(f"{start}: {cause_of(error)}. {step}.") from None
         try:
             body = FileFormat(_MAGIC, version).unpack(data, _label(name))
         except VersionError as error:
@@ -71,7 +73,7 @@ class StateFolder:
                 raise
             system.sync([os.fsencode(self.path)])
         except OSError as error:
-            raise self._unusable(cause_of(error)) from None
+            raise self._failure(error) from None
 
     @contextlib.contextmanager
     def lock(self) -> Iterator[None]:
@@ -80,13 +82,17 @@ class StateFolder:
             try:
                 # The file is never removed, or two holders could each lock a file of that name.
                 descriptor = os.open(self.path / _LOCK, system.WRITE | os.O_CREAT, 0o600)
-                held.callback(os.close, descriptor)
+                held.callback(system.unlock, descriptor)
                 taken = system.lock(descriptor)
             except OSError as error:
-                raise self._unusable(cause_of(error)) from None
+                raise self._failure(error) from None
             if not taken:
                 raise self._unusable("another node is running on it", "Stop that one, or choose")
             yield
+
+    def _failure(self, error: OSError) -> StorageError:
+        step = next_step(error, "")
+        return self._unusable(cause_of(error), f"{step}, or choose" if step else "Choose")
 
     def _unusable(self, cause: str, advice: str = "Choose") -> StorageError:
         return StorageError(

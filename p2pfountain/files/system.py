@@ -5,6 +5,8 @@ import io
 import os
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
 
 from p2pfountain.files import system_linux
 
@@ -12,6 +14,16 @@ from p2pfountain.files import system_linux
 _CAREFUL = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
 READ = os.O_RDONLY | _CAREFUL
 WRITE = os.O_WRONLY | _CAREFUL
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """Return an absolute path whose last part is a name. Symlinks are resolved only if it ends in `..`."""
+    whole = Path(path).absolute()
+    if whole.name != "..":
+        return whole
+    # Left alone, `realpath` would step over a symlink loop or a missing folder.
+    os.stat(whole)
+    return Path(os.path.realpath(whole))
 
 
 def below(root: bytes, path: bytes) -> bytes:
@@ -111,3 +123,9 @@ def lock(descriptor: int) -> bool:
     except (BlockingIOError, PermissionError):
         return False
     return True
+
+
+def unlock(descriptor: int) -> None:
+    """Close a lock file. Never fails: it holds no data, and the descriptor is gone even after an error."""
+    with suppress(OSError):
+        os.close(descriptor)

@@ -41,9 +41,9 @@ def add(what: str, output: Path | None, peers: tuple[str, ...], state: Path | No
         raise InputError("cannot add an empty path. Give a path or a link.")
     is_link = what == "-" or (not os.path.lexists(what) and _LINK.search(what))
     if not (is_link or output or peers):
-        share = ask(state, "add", patience=None, wait=_START, path=str(Path(what).absolute()))["share"]
+        share = ask(state, "add", patience=None, wait=_START, path=str(options.absolute(what)))["share"]
     else:
-        link, place = str(read_link(what)), output and str(output.absolute())
+        link, place = str(read_link(what)), output and str(options.absolute(output))
         share = ask(state, "mirror", patience=None, wait=_START, link=link, output=place, peers=peers)[
             "share"
         ]

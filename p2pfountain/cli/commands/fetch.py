@@ -142,13 +142,14 @@ def _emit_progress(progress: "Progress") -> None:
 
 
 def _make_folder(path: Path) -> None:
+    from p2pfountain.files.advice import next_step
     from p2pfountain.formats.text import cause_of, printable
 
     try:
         path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        name = printable(str(path))
-        raise StorageError(f"cannot make the folder {name}: {cause_of(error)}. Choose another.") from error
+        name, step = printable(str(path)), next_step(error, "Choose another")
+        raise StorageError(f"cannot make the folder {name}: {cause_of(error)}. {step}.") from error
 
 
 def _emit_result(result: "Fetched") -> None:

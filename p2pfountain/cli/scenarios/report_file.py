@@ -7,6 +7,7 @@ import click
 
 from p2pfountain.cli.output import note
 from p2pfountain.errors import StorageError
+from p2pfountain.files.advice import next_step
 from p2pfountain.formats.text import cause_of, printable
 
 
@@ -30,7 +31,6 @@ def write_report(path: Path, page: str) -> None:
     try:
         path.write_text(page, "utf-8")
     except OSError as error:
-        raise StorageError(
-            f"cannot write the report {name}: {cause_of(error)}. Choose another path."
-        ) from None
+        step = next_step(error, "Choose another path")
+        raise StorageError(f"cannot write the report {name}: {cause_of(error)}. {step}.") from None
     note(f"Wrote {name}.")

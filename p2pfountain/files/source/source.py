@@ -14,10 +14,11 @@ from itertools import islice
 from pathlib import Path
 
 from p2pfountain.errors import FountainError, InputError, StorageError
+from p2pfountain.files.advice import next_step
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.parallel import in_order
 from p2pfountain.files.source.stamps import Stamps
-from p2pfountain.files.system import below
+from p2pfountain.files.system import absolute, below
 from p2pfountain.files.tree import Tree
 from p2pfountain.formats.entries import (
     MAX_DEPTH,
@@ -66,6 +67,7 @@ class Source:
         self.name = path.name
         # The user named this one, so here alone a symlink is followed.
         self._root = os.fsencode(os.path.realpath(path))
+        self._state = self._state_inside()
         self._stamps = Stamps()
 
     @classmethod
@@ -95,8 +97,7 @@ class Source:
         """A source with `entries`, but no manifest. `verb` is what its errors say cannot be done."""
         given = os.fspath(path)
         try:
-            absolute = Path(given).absolute()
-            source = cls(absolute.resolve() if absolute.name == ".." else absolute, cache, verb)
+            source = cls(absolute(given), cache, verb)
             status = os.stat(given)
         except OSError as error:
             raise _cannot_list(verb, given, error) from None
@@ -158,8 +159,7 @@ class Source:
     def _list_from(self, tree: Tree, report: Progress, warn: Callable[[str], None]) -> list[Entry]:
         entries: list[Entry] = []
         total = path_bytes = 0
-        state = self._state_inside()
-        items = tree.walk(lambda folder: folder != state)
+        items = tree.walk(lambda folder: folder != self._state)
         while True:
             # The callbacks stay outside the `try`, so that what they raise arrives unchanged.
             try:
@@ -171,8 +171,8 @@ class Source:
             if entry is None:
                 warn(f"skipped {self._shown(found[0])}: sockets, devices and pipes are not shared")
                 continue
-            if entry.path == state:
-                warn(f"skipped {self._shown(state)}: the state folder is private")
+            if entry.path == self._state:
+                warn(f"skipped {self._shown(entry.path)}: the state folder is private")
                 continue
             entries.append(entry)
             total += entry.size
@@ -272,8 +272,9 @@ class Source:
     def _unreadable(self, path: bytes, error: OSError) -> StorageError:
         if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
             return self._changed(path, "it is gone")
+        step = next_step(error, "Make it readable")
         return StorageError(
-            f"cannot read {self._shown(path)}: {cause_of(error)}. Make it readable and {self._verb} it again."
+            f"cannot read {self._shown(path)}: {cause_of(error)}. {step} and {self._verb} it again."
         )
 
     def _shown(self, path: bytes) -> str:
@@ -293,6 +294,6 @@ def _cannot_list(verb: str, path: str | bytes, error: OSError) -> FountainError:
     start = f"cannot {verb} {printable(path) or 'an empty path'}: {cause_of(error)}."
     if isinstance(error, PermissionError):
         return StorageError(f"{start} Make it readable, or move it out of the share.")
-
-    mistyped = error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
-    return InputError(f"{start} Check the path.") if mistyped else StorageError(f"{start} Check the disk.")
+    if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG):
+        return InputError(f"{start} Check the path.")
+    return StorageError(f"{start} {next_step(error, 'Check the disk')}.")

@@ -5,14 +5,16 @@ A symlink is never followed, so only what lies in real folders counts.
 
 import os
 import stat
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
+from p2pfountain.files.advice import next_step
 from p2pfountain.files.system import below
 from p2pfountain.formats.entries import Entry, Kind
-from p2pfountain.formats.text import printable
+from p2pfountain.formats.text import cause_of, printable
 
 
 class _Seen(NamedTuple):
@@ -22,10 +24,11 @@ class _Seen(NamedTuple):
 
     @classmethod
     def at(cls, path: bytes) -> "_Seen | None":
-        try:
-            status = os.lstat(path)
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+        with _reading(path):
+            try:
+                status = os.lstat(path)
+            except (FileNotFoundError, NotADirectoryError):
+                return None
         return cls(status.st_mode, status.st_size, status.st_ctime_ns)
 
 
@@ -53,7 +56,8 @@ class OldCopy:
         self._seen[path] = seen
         if stat.S_ISDIR(seen.mode):
             prefix = path + b"/" if path else b""
-            self._listed.update(prefix + name for name in os.listdir(below(self.root, path)))
+            with _reading(folder := below(self.root, path)):
+                self._listed.update(prefix + name for name in os.listdir(folder))
 
     def __bool__(self) -> bool:
         return bool(self._seen)
@@ -69,7 +73,8 @@ class OldCopy:
         if entry.kind is Kind.FOLDER:
             return stat.S_ISDIR(seen.mode)
         if entry.kind is Kind.SYMLINK:
-            return stat.S_ISLNK(seen.mode) and os.readlink(below(self.root, entry.path)) == entry.target
+            with _reading(link := below(self.root, entry.path)):
+                return stat.S_ISLNK(seen.mode) and os.readlink(link) == entry.target
         # A single file's executable bit is not carried, and Windows has none.
         any_mode = not entry.path or os.name == "nt"
         mode_fits = any_mode or bool(seen.mode & stat.S_IXUSR) == (entry.kind is Kind.EXECUTABLE)
@@ -102,3 +107,14 @@ class OldCopy:
             f"cannot finish {printable(below(self.root, path))}: it was changed during the fetch. "
             "Leave it alone and run the same command."
         )
+
+
+@contextmanager
+def _reading(path: bytes) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        step = next_step(error, "Make it readable")
+        raise StorageError(
+            f"cannot read {printable(path)}: {cause_of(error)}. {step}, and run the same command."
+        ) from None

@@ -7,6 +7,7 @@ import stat
 from contextlib import suppress
 
 from p2pfountain.errors import StorageError
+from p2pfountain.files.advice import next_step
 from p2pfountain.formats.text import cause_of, printable
 
 
@@ -60,9 +61,9 @@ def cannot_write(path: str | bytes, error: OSError, bytes_left: int) -> StorageE
     elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
         step = "Allow writing there and run the same command to resume"
     elif error.errno == errno.ENAMETOOLONG:
-        step = "Choose a shorter path"
+        step = "Use a shorter path"
     else:
-        step = "Check the folder and the disk, and run the same command to resume"
+        step = f"{next_step(error, 'Check the folder and the disk')}, and run the same command to resume"
     return StorageError(f"cannot write {printable(path)}: {cause_of(error)}. {step}.")
 
 

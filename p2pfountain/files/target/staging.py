@@ -109,7 +109,7 @@ class Staging:
             # While it is still locked, or we might unlink a file that another fetch has locked.
             with suppress(OSError):
                 os.unlink(self._lock_path)
-        os.close(descriptor)
+        system.unlock(descriptor)
         if not keep:
             with suppress(OSError):
                 if sys.platform == "win32":
@@ -139,13 +139,18 @@ class Staging:
                 self.lock = descriptor
         finally:
             if self.lock is None:
-                os.close(descriptor)
+                system.unlock(descriptor)
 
 
 def remove(path: bytes) -> None:
     """Remove a file, a symlink or a tree, if it is there."""
-    with suppress(FileNotFoundError):
+    try:
         if stat.S_ISDIR(os.lstat(path).st_mode):
             shutil.rmtree(path)
         else:
             os.unlink(path)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        error.filename = path  # `rmtree` gives only the last name, or a descriptor.
+        raise

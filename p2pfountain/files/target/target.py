@@ -16,6 +16,7 @@ from pathlib import Path
 
 from p2pfountain.errors import FountainError, StorageError
 from p2pfountain.files import system, system_linux
+from p2pfountain.files.advice import next_step
 from p2pfountain.files.system import below
 from p2pfountain.files.target import space
 from p2pfountain.files.target.journal import FileJournal
@@ -33,6 +34,7 @@ from p2pfountain.formats.text import cause_of, printable
 
 # Syncing a whole file system also waits for what other programs wrote, so a few files are synced singly.
 _MAX_SINGLE_SYNCS = 32
+_REFETCH = "Fetch it again"
 
 
 class Target:
@@ -48,8 +50,7 @@ class Target:
         self._root = os.fsencode(path)
         self._missing: set[int] = set()
         with self._reporting():
-            absolute = Path(path).absolute()
-            self.path = absolute.resolve() if absolute.name == ".." else absolute
+            self.path = system.absolute(path)
             self._root = os.fsencode(self.path)
             self.is_taken = space.check_place(self._root, overwrite)
         self._staging = Staging(self._root, share_id)
@@ -106,7 +107,7 @@ class Target:
                 except FileNotFoundError:
                     whole = system.read_into(paths[-1], offset, out[part])
             except OSError as error:
-                raise _cannot_serve(paths[-1], cause_of(error)) from None
+                raise _cannot_serve(paths[-1], cause_of(error), next_step(error, _REFETCH)) from None
             if not whole:
                 raise _cannot_serve(paths[-1], "it was cut short")
         if digest(out[: segment.length]) != segment.digest:
@@ -274,5 +275,5 @@ class Target:
         return space.cannot_write(path, error, sum(self.wanted[index] for index in self._missing.copy()))
 
 
-def _cannot_serve(path: bytes, cause: str) -> StorageError:
-    return StorageError(f"cannot serve {printable(path)}: {cause}. Fetch it again.")
+def _cannot_serve(path: bytes, cause: str, step: str = _REFETCH) -> StorageError:
+    return StorageError(f"cannot serve {printable(path)}: {cause}. {step}.")

@@ -8,6 +8,7 @@ from pathlib import Path
 import trio
 
 from p2pfountain.errors import StorageError
+from p2pfountain.files.advice import next_step
 from p2pfountain.files.tree import Tree
 from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.units import format_size
@@ -17,7 +18,12 @@ _ELSEWHERE = "Use less data or fewer copies, or point TMPDIR at another disk."
 
 
 def require_room(folder: Path, room: int) -> None:
-    free = shutil.disk_usage(folder).free
+    try:
+        free = shutil.disk_usage(folder).free
+    except OSError as error:
+        raise StorageError(
+            f"cannot use {printable(str(folder))}: {cause_of(error)}. Point TMPDIR at another folder."
+        ) from error
     if free < room:
         raise StorageError(
             f"the copies need {format_size(room)} in {printable(str(folder))}, "
@@ -31,7 +37,7 @@ async def write_random(path: Path, size: int) -> None:
             for start in range(0, size, _CHUNK):
                 await file.write(os.urandom(min(_CHUNK, size - start)))
     except OSError as error:
-        raise StorageError(f"cannot write {path}: {error.strerror}. {_ELSEWHERE}") from error
+        raise StorageError(f"cannot write {printable(str(path))}: {cause_of(error)}. {_ELSEWHERE}") from error
 
 
 async def identical(source: Path, copy: Path) -> bool:
@@ -41,8 +47,9 @@ async def identical(source: Path, copy: Path) -> bool:
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return False
     except OSError as error:
+        step = next_step(error, "Make it readable")
         raise StorageError(
-            f"cannot compare {printable(str(source))} with a copy: {cause_of(error)}."
+            f"cannot compare {printable(str(source))} with a copy: {cause_of(error)}. {step}."
         ) from error
 
 

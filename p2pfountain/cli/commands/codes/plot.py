@@ -8,6 +8,7 @@ from typing import TypeVar
 import click
 
 from p2pfountain.errors import InputError, StorageError
+from p2pfountain.formats.text import cause_of
 
 _Command = TypeVar("_Command", bound=Callable[..., object])
 
@@ -26,7 +27,7 @@ def _checked(_context: click.Context, _option: click.Parameter, given: str | Non
     try:
         usable = path.parent.is_dir() and not path.is_dir()
     except OSError as error:
-        raise InputError(f"cannot plot to {given}: {error.strerror}. Give --plot another name") from None
+        raise InputError(f"cannot plot to {given}: {cause_of(error)}. Give --plot another name.") from None
     if not usable:
         raise InputError(f"cannot plot to {given}: give --plot the name of a file in a folder that exists")
     return path
@@ -46,7 +47,7 @@ def write_plot(
     try:
         Path(path).write_text(_drawing(title, x_label, y_label, series), encoding="utf-8")
     except OSError as error:
-        raise StorageError(f"cannot write {path}: {error.strerror}. Give --plot another place") from None
+        raise StorageError(f"cannot write {path}: {cause_of(error)}. Give --plot another place.") from None
 
 
 def _drawing(title: str, x_label: str, y_label: str, series: dict[str, list[tuple[float, float]]]) -> str:

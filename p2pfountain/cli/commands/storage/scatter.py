@@ -64,7 +64,8 @@ def scatter(
     from p2pfountain.storage.scatter.scatter import Order
 
     key, order = read_key(cluster_key), Order(code, redundancy, priorities)
-    if Path(os.path.realpath(cluster_key)).is_relative_to(os.path.realpath(path)):
+    key_file, root = (os.path.realpath(options.absolute(each)) for each in (cluster_key, path))
+    if Path(key_file).is_relative_to(root):
         note(
             f"warning: the cluster key {printable(str(cluster_key))} is part of this share, so whoever has "
             "the link can store and delete. Move it out and scatter again, unless the link stays private."
