@@ -4,6 +4,7 @@ Each folder is opened from its parent's descriptor. Windows cannot do that, so t
 """
 
 import errno
+import heapq
 import io
 import os
 import stat
@@ -14,6 +15,8 @@ from p2pfountain.files.system import READ, below
 
 _BY_DESCRIPTOR = os.open in os.supports_dir_fd
 _FOLDER = READ | getattr(os, "O_DIRECTORY", 0)
+# One sort holds the GIL throughout, about a second for each million names, so longer lists are merged.
+_SORT_RUN = 1 << 16
 
 
 class Tree:
@@ -83,7 +86,9 @@ class Tree:
         self._enter(folder)
         names = os.listdir(below(self._root, folder) if self._descriptor is None else self._descriptor)
         prefix = folder and folder + b"/"
-        return sorted((prefix + os.fsencode(name) for name in names), reverse=True)
+        paths = [prefix + os.fsencode(name) for name in names]
+        runs = [sorted(paths[at : at + _SORT_RUN], reverse=True) for at in range(0, len(paths), _SORT_RUN)]
+        return runs[0] if len(runs) == 1 else list(heapq.merge(*runs, reverse=True))
 
     def _reach(self, path: bytes) -> bytes:
         """Enter the folder of `path`, and give the name that it has from there."""

@@ -5,7 +5,7 @@ one spelling, and a list that passes `parse_entries` has no path that is absolut
 out, or leads through a link or a file.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -36,13 +36,11 @@ class Entry(NamedTuple):
     target: bytes = b""
 
 
-def flatten_entries(entries: Iterable[Entry]) -> list[object]:
-    """The four values of each entry of a folder, one entry after another."""
-    values: list[object] = []
+def entry_rows(entries: Iterable[Entry]) -> Iterator[tuple[int, bytes, int, int | bytes]]:
+    """Yield the (depth, name, kind, detail) row of each entry of a folder."""
     symlink = Kind.SYMLINK
     for path, kind, size, target in entries:
-        values += (path.count(b"/"), path.rpartition(b"/")[2], int(kind), target if kind is symlink else size)
-    return values
+        yield path.count(b"/"), path.rpartition(b"/")[2], int(kind), target if kind is symlink else size
 
 
 def parse_entries(rows: Iterable[tuple[Any, ...]]) -> list[Entry]:

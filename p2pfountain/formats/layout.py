@@ -2,7 +2,7 @@
 
 from array import array
 from bisect import bisect_right
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import accumulate
 
 from p2pfountain.formats.entries import Entry
@@ -11,8 +11,8 @@ from p2pfountain.formats.entries import Entry
 class Layout:
     def __init__(self, entries: Iterable[Entry], segment_lengths: Iterable[int]) -> None:
         self._files = [entry for entry in entries if entry.size]
-        self._file_starts = array("q", accumulate((entry.size for entry in self._files), initial=0))
-        self._segment_starts = array("q", accumulate(segment_lengths, initial=0))
+        self._file_starts = _starts(entry.size for entry in self._files)
+        self._segment_starts = _starts(segment_lengths)
 
     def extents(self, index: int) -> Iterator[tuple[Entry, int, slice]]:
         """For each file in a segment: its entry, the offset in the file, and the part of the segment."""
@@ -37,3 +37,8 @@ class Layout:
             if size := sum(part.stop - part.start for part in parts):
                 shares[index] = size
         return shares
+
+
+def _starts(lengths: Iterable[int]) -> Sequence[int]:
+    """Return the running totals, from 0. The generator lets other threads run, as one C call would not."""
+    return array("q", (start for start in accumulate(lengths, initial=0)))

@@ -5,13 +5,16 @@ The segments, end to end, are the share's files, end to end. A manifest has exac
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, islice
-from typing import Any, NamedTuple
+from itertools import chain, islice, starmap
+from typing import Any
 
 from blake3 import blake3
 
-from p2pfountain.formats.entries import MAX_ENTRIES, Entry, Kind, bad_manifest, flatten_entries, parse_entries
+from p2pfountain.formats.entries import MAX_ENTRIES, Entry, Kind, bad_manifest, entry_rows, parse_entries
 from p2pfountain.formats.scalars import pack_scalars, too_new, unpack_scalars
+from p2pfountain.formats.segments import DIGEST_SIZE as DIGEST_SIZE
+from p2pfountain.formats.segments import Segment as Segment
+from p2pfountain.formats.segments import Segments
 from p2pfountain.formats.text import quoted
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
@@ -22,17 +25,11 @@ CODE_VERSION = 1
 SEGMENT_SIZE = 4096 * BLOCK_SIZE
 # From this size a file has segments to itself. A lower bound would make many short segments.
 LARGE_FILE_SIZE = SEGMENT_SIZE // 2
-DIGEST_SIZE = 32
 # The hashes of this many pieces fit in a head.
 MAX_MANIFEST_SIZE = 24 * SEGMENT_SIZE
 MAX_SEGMENTS = 2_000_000
 
 Buffer = bytes | bytearray | memoryview
-
-
-class Segment(NamedTuple):
-    length: int
-    digest: bytes
 
 
 def digest(buffer: Buffer) -> bytes:
@@ -62,22 +59,24 @@ def segment_lengths(file_sizes: Iterable[int]) -> Iterator[int]:
         yield gathered
 
 
-@dataclass
+@dataclass(init=False)
 class Manifest:
     """The constructor trusts its arguments; `decode` is for what comes from outside. Treat it as frozen."""
 
     entries: list[Entry] = field(repr=False)
-    segments: list[Segment] = field(repr=False)
+    segments: Segments = field(repr=False)
     is_folder: bool
-    size: int = field(init=False)
-    _encoded: bytes = field(init=False, default=b"", repr=False, compare=False)
+    size: int
 
-    def __post_init__(self) -> None:
-        self.size = sum(segment.length for segment in self.segments)
+    def __init__(self, entries: list[Entry], segments: Iterable[Segment], is_folder: bool) -> None:
+        self.entries, self.segments, self.is_folder = entries, _compact(segments), is_folder
+        self.size = sum(self.segments.lengths)
+        self._encoded = b""
 
     @classmethod
-    def of_file(cls, segments: list[Segment]) -> "Manifest":
-        return cls([Entry(b"", Kind.FILE, sum(segment.length for segment in segments))], segments, False)
+    def of_file(cls, segments: Iterable[Segment]) -> "Manifest":
+        compact = _compact(segments)
+        return cls([Entry(b"", Kind.FILE, sum(compact.lengths))], compact, False)
 
     @classmethod
     def of_bytes(cls, data: Buffer) -> "Manifest":
@@ -86,11 +85,16 @@ class Manifest:
 
     def encode(self) -> bytes:
         if not self._encoded:
-            entries = [len(self.entries), *flatten_entries(self.entries)] if self.is_folder else [None]
-            segments = [len(self.segments), *chain.from_iterable(self.segments)]
-            code = [CODE_NAME, CODE_VERSION, BLOCK_SIZE]
-            self._encoded = pack_scalars([MANIFEST_VERSION, *code, *entries, *segments])
+            self._encoded = pack_scalars(chain.from_iterable(self._rows()))
         return self._encoded
+
+    def _rows(self) -> Iterator[tuple[object, ...]]:
+        yield MANIFEST_VERSION, CODE_NAME, CODE_VERSION, BLOCK_SIZE
+        yield (len(self.entries) if self.is_folder else None,)
+        if self.is_folder:
+            yield from entry_rows(self.entries)
+        yield (len(self.segments),)
+        yield from self.segments.pairs()
 
     @classmethod
     def decode(cls, data: Buffer) -> "Manifest":
@@ -100,14 +104,18 @@ class Manifest:
         values = unpack_scalars(data, MANIFEST_VERSION)
         _check_code(*islice(values, 3))
         count = next(values)
-        entries = None if count is None else parse_entries(_rows(values, count, 4, MAX_ENTRIES, "entries"))
-        segments = [_parse_segment(*row) for row in _rows(values, next(values), 2, MAX_SEGMENTS, "segments")]
+        entries = None if count is None else parse_entries(_take(values, count, 4, MAX_ENTRIES, "entries"))
+        segments = Segments(starmap(_parse_segment, _take(values, next(values), 2, MAX_SEGMENTS, "segments")))
         manifest = cls.of_file(segments) if entries is None else cls(entries, segments, True)
         if sum(entry.size for entry in manifest.entries) != manifest.size:
             raise bad_manifest("its files and its segments differ in size")
         if manifest.encode() != data:
             raise bad_manifest("it is not in canonical form")
         return manifest
+
+
+def _compact(segments: Iterable[Segment]) -> Segments:
+    return segments if isinstance(segments, Segments) else Segments(segments)
 
 
 def _check_code(name: object, version: object, block_size: object) -> None:
@@ -117,7 +125,7 @@ def _check_code(name: object, version: object, block_size: object) -> None:
         raise too_new(f"it uses version {version} of the code {quoted(name)} on {block_size}-byte blocks")
 
 
-def _rows(
+def _take(
     values: Iterator[Any], count: object, width: int, limit: int, what: str
 ) -> Iterator[tuple[Any, ...]]:
     if type(count) is not int or count < 0:
@@ -127,9 +135,9 @@ def _rows(
     return islice(zip(*[values] * width, strict=True), count)
 
 
-def _parse_segment(length: object, hashed: object) -> Segment:
+def _parse_segment(length: object, hashed: object) -> tuple[int, bytes]:
     if type(length) is not int or not 0 < length <= SEGMENT_SIZE:
         raise bad_manifest(f"the length of a segment is not from 1 to {SEGMENT_SIZE:,}")
     if type(hashed) is not bytes or len(hashed) != DIGEST_SIZE:
         raise bad_manifest("the hash of a segment is malformed")
-    return Segment(length, hashed)
+    return length, hashed

@@ -3,7 +3,9 @@
 Without arrays and maps, no input can make the parser build much more than it was given.
 """
 
-from collections.abc import Iterator, Sequence
+import io
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import msgpack
@@ -11,11 +13,15 @@ import msgpack
 from p2pfountain.errors import InputError
 from p2pfountain.formats.entries import bad_manifest
 
+# Packing values as an array is several times as fast as one at a time, but holds the GIL throughout.
+_BATCH_SIZE = 1 << 14
 
-def pack_scalars(values: Sequence[object]) -> bytes:
-    # One call for the lot is several times as fast as one for each; the array's header is then dropped.
-    packer = msgpack.Packer()
-    return bytes(packer.pack(values)[len(packer.pack_array_header(len(values))) :])
+
+def pack_scalars(values: Iterable[object]) -> bytes:
+    packer, remaining, packed = msgpack.Packer(), iter(values), io.BytesIO()
+    while batch := list(islice(remaining, _BATCH_SIZE)):
+        packed.write(packer.pack(batch)[len(packer.pack_array_header(len(batch))) :])
+    return packed.getvalue()
 
 
 def unpack_scalars(data: bytes, version: int) -> Iterator[Any]:

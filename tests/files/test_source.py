@@ -110,3 +110,11 @@ def test_a_symlink_that_was_swapped_in_is_not_followed(tree, tmp_path, monkeypat
     (tree / swapped).unlink()
     (tmp_path / "moved").rename(tree / swapped)
     read(source, 0)
+
+
+def test_a_folder_that_is_sorted_in_runs_keeps_its_order(tmp_path, monkeypatch):
+    monkeypatch.setattr("p2pfountain.files.tree._SORT_RUN", 3)
+    names = [b"%02d" % number for number in range(20)]
+    for name in names:
+        (tmp_path / name.decode()).touch()
+    assert [entry.path for entry in Source.scan(tmp_path).entries] == names

@@ -117,7 +117,7 @@ def test_a_head_holds_the_manifest_or_its_pieces(size):
     head = Head.of(data)
     assert len(head.encoded) <= MAX_HEAD_SIZE
     assert Head.decode(head.encoded, head.id) == head
-    expected = (data, []) if size <= MAX_INLINE_SIZE else (None, Manifest.of_bytes(data).segments)
+    expected = (data, []) if size <= MAX_INLINE_SIZE else (None, list(Manifest.of_bytes(data).segments))
     assert (head.inline, head.segments) == expected
 
 

@@ -34,10 +34,10 @@ from p2pfountain.formats.manifest import (
     MAX_SEGMENTS,
     SEGMENT_SIZE,
     Manifest,
-    Segment,
     digest,
     segment_lengths,
 )
+from p2pfountain.formats.segments import Segments
 from p2pfountain.formats.text import cause_of, printable
 
 # Listing a large tree takes a while, and the caller can only abort it from `progress`.
@@ -210,7 +210,7 @@ class Source:
             return Entry(path, Kind.SYMLINK, 0, tree.link_target(path))
         return None
 
-    def _hash(self, entries: list[Entry], report: Progress) -> list[Segment]:
+    def _hash(self, entries: list[Entry], report: Progress) -> Segments:
         lengths = list(segment_lengths(entry.size for entry in entries))
         self.cut(entries, lengths)
         known = self._cache.load(self._root) if self._cache else {}
@@ -222,9 +222,11 @@ class Source:
         self._hash_missing(hashes, lengths, report)
         self.check_settled(SEGMENT_SIZE)
         settled = {key: hashed for key, hashed in zip(fingerprints, hashes, strict=True) if key}
-        if self._cache and settled != known:
+        # Not `settled != known`, which would hold the GIL while it compares millions of items.
+        stale = len(settled) != len(known) or any(known.get(key) != hashed for key, hashed in settled.items())
+        if self._cache and stale:
             self._cache.save(self._root, settled)
-        return list(map(Segment, lengths, hashes))
+        return Segments(zip(lengths, hashes, strict=True))
 
     def _hash_missing(self, hashes: list[bytes], lengths: list[int], report: Progress) -> None:
         missing = [index for index, hashed in enumerate(hashes) if not hashed]

@@ -19,7 +19,7 @@ class Recheck:
     ) -> None:
         self._segments, self._layout = manifest.segments, layout
         self._staged, self._old, self._heed = staged, old, heed
-        self._buffer = memoryview(bytearray(max((segment.length for segment in self._segments), default=0)))
+        self._buffer = memoryview(bytearray(max(self._segments.lengths, default=0)))
         # For each segment that was found: the files to take from staging. The rest are in the old copy.
         self.found: dict[int, Container[bytes]] = {}
 

@@ -69,8 +69,9 @@ class Target:
         """
         self._manifest = manifest
         self._entries = self._selection.pick(manifest) if entries is None else entries
-        self._layout = Layout(manifest.entries, (segment.length for segment in manifest.segments))
-        self.wanted = {index: segment.length for index, segment in enumerate(manifest.segments)}
+        self._layout = Layout(manifest.entries, manifest.segments.lengths)
+        # `dict(enumerate(...))` would hold the GIL for all of the segments.
+        self.wanted = {index: length for index, length in enumerate(manifest.segments.lengths)}  # noqa: C416
         if len(self._entries) < len(manifest.entries):
             self._picked = {entry.path for entry in self._entries}
             self.wanted = self._layout.shares_of(self._picked)
@@ -88,7 +89,7 @@ class Target:
 
     def write(self, index: int, data: memoryview) -> None:
         """Store what is wanted of a segment that the caller has verified."""
-        if len(data) != self._manifest.segments[index].length or not self._is_open:
+        if len(data) != self._manifest.segments.lengths[index] or not self._is_open:
             raise ValueError(f"segment {index} has the wrong length, or the target is not open")
         self._store(index, data)
         self._missing.discard(index)
@@ -208,7 +209,7 @@ class Target:
         done, total = 0, sum(self.wanted.values())
         for index, size in self.wanted.items():
             # A segment that is wanted in part can be compared only once it has been fetched.
-            if not recheck.find(index) and self.is_taken and size == self._manifest.segments[index].length:
+            if not recheck.find(index) and self.is_taken and size == self._manifest.segments.lengths[index]:
                 entry, *others = (entry for entry, _, _ in self._layout.extents(index))
                 raise self.exists_error(b"" if others else entry.path)
             done += size
