@@ -5,9 +5,10 @@ one spelling, and a list that passes `parse_entries` has no path that is absolut
 out, or leads through a link or a file.
 """
 
-from collections.abc import Iterable, Iterator
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 from p2pfountain.errors import InputError
 from p2pfountain.formats.text import quoted
@@ -36,6 +37,62 @@ class Entry(NamedTuple):
     target: bytes = b""
 
 
+_KINDS = tuple(Kind)
+
+
+class Entries(Sequence[Entry]):
+    """A sequence that is stored by column, and makes each `Entry` on demand.
+
+    The garbage collector tracks every named tuple, and a pass over millions would stop the event loop.
+    """
+
+    def __init__(self, entries: Iterable[Entry] = ()) -> None:
+        self._paths: list[bytes] = []
+        self._kinds, self._sizes = bytearray(), array("Q")
+        self._targets: dict[int, bytes] = {}
+        for entry in entries:
+            self.append(*entry)
+
+    def append(self, path: bytes, kind: Kind, size: int = 0, target: bytes = b"") -> None:
+        if target:
+            self._targets[len(self._paths)] = target
+        self._paths.append(path)
+        self._kinds.append(kind)
+        self._sizes.append(size)
+
+    @property
+    def paths(self) -> Sequence[bytes]:
+        return self._paths
+
+    @property
+    def sizes(self) -> Sequence[int]:
+        return self._sizes
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    @overload
+    def __getitem__(self, index: int) -> Entry: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Entries": ...
+    def __getitem__(self, index: int | slice) -> "Entry | Entries":
+        if isinstance(index, slice):
+            return Entries(self[number] for number in range(len(self))[index])
+        path = self._paths[index]
+        target = self._targets.get(index % len(self._paths), b"")
+        return Entry(path, _KINDS[self._kinds[index]], self._sizes[index], target)
+
+    def __iter__(self) -> Iterator[Entry]:
+        make, targets = tuple.__new__, self._targets  # twice as fast as calling `Entry`
+        for index, (path, kind, size) in enumerate(zip(self._paths, self._kinds, self._sizes, strict=True)):
+            yield make(Entry, (path, _KINDS[kind], size, targets.get(index, b"")))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Entries):
+            return NotImplemented
+        return vars(self) == vars(other)
+
+
 def entry_rows(entries: Iterable[Entry]) -> Iterator[tuple[int, bytes, int, int | bytes]]:
     """Yield the (depth, name, kind, detail) row of each entry of a folder."""
     symlink = Kind.SYMLINK
@@ -43,10 +100,10 @@ def entry_rows(entries: Iterable[Entry]) -> Iterator[tuple[int, bytes, int, int 
         yield path.count(b"/"), path.rpartition(b"/")[2], int(kind), target if kind is symlink else size
 
 
-def parse_entries(rows: Iterable[tuple[Any, ...]]) -> list[Entry]:
+def parse_entries(rows: Iterable[tuple[Any, ...]]) -> Entries:
     """The entries of a folder, from untrusted (depth, name, kind, detail) rows."""
-    entries: list[Entry] = []
-    kinds, folder, symlink = tuple(Kind), Kind.FOLDER, Kind.SYMLINK
+    entries = Entries()
+    kinds, folder, symlink = _KINDS, Kind.FOLDER, Kind.SYMLINK
     # For each folder from the top down to the latest entry: its path, and the last name seen in it.
     prefixes, last_names = [b""], [b""]
     total = 0
@@ -69,11 +126,11 @@ def parse_entries(rows: Iterable[tuple[Any, ...]]) -> list[Entry]:
         if kind is symlink:
             if type(detail) is not bytes or not 0 < len(detail) <= MAX_PATH_SIZE or 0 in detail:
                 raise bad_manifest(f"the symlink {quoted(path)} has no usable target")
-            entries.append(Entry(path, symlink, 0, detail))
+            entries.append(path, symlink, 0, detail)
             continue
         if kind is None or type(detail) is not int or detail < 0 or (kind is folder and detail):
             raise bad_manifest(f"the kind or size of {quoted(path)} is malformed")
-        entries.append(Entry(path, kind, detail))
+        entries.append(path, kind, detail)
         if kind is folder:
             prefixes.append(path + b"/")
             last_names.append(b"")

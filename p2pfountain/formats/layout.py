@@ -5,13 +5,13 @@ from bisect import bisect_right
 from collections.abc import Container, Iterable, Iterator, Sequence
 from itertools import accumulate
 
-from p2pfountain.formats.entries import Entry
+from p2pfountain.formats.entries import Entries, Entry
 
 
 class Layout:
     def __init__(self, entries: Iterable[Entry], segment_lengths: Iterable[int]) -> None:
-        self._files = [entry for entry in entries if entry.size]
-        self._file_starts = _starts(entry.size for entry in self._files)
+        self._files = Entries(entry for entry in entries if entry.size)
+        self._file_starts = _starts(self._files.sizes)
         self._segment_starts = _starts(segment_lengths)
 
     def extents(self, index: int) -> Iterator[tuple[Entry, int, slice]]:

@@ -10,7 +10,15 @@ from typing import Any
 
 from blake3 import blake3
 
-from p2pfountain.formats.entries import MAX_ENTRIES, Entry, Kind, bad_manifest, entry_rows, parse_entries
+from p2pfountain.formats.entries import (
+    MAX_ENTRIES,
+    Entries,
+    Entry,
+    Kind,
+    bad_manifest,
+    entry_rows,
+    parse_entries,
+)
 from p2pfountain.formats.scalars import pack_scalars, too_new, unpack_scalars
 from p2pfountain.formats.segments import DIGEST_SIZE as DIGEST_SIZE
 from p2pfountain.formats.segments import Segment as Segment
@@ -63,13 +71,14 @@ def segment_lengths(file_sizes: Iterable[int]) -> Iterator[int]:
 class Manifest:
     """The constructor trusts its arguments; `decode` is for what comes from outside. Treat it as frozen."""
 
-    entries: list[Entry] = field(repr=False)
+    entries: Entries = field(repr=False)
     segments: Segments = field(repr=False)
     is_folder: bool
     size: int
 
-    def __init__(self, entries: list[Entry], segments: Iterable[Segment], is_folder: bool) -> None:
-        self.entries, self.segments, self.is_folder = entries, _compact(segments), is_folder
+    def __init__(self, entries: Iterable[Entry], segments: Iterable[Segment], is_folder: bool) -> None:
+        self.entries = entries if isinstance(entries, Entries) else Entries(entries)
+        self.segments, self.is_folder = _compact(segments), is_folder
         self.size = sum(self.segments.lengths)
         self._encoded = b""
 
@@ -107,7 +116,7 @@ class Manifest:
         entries = None if count is None else parse_entries(_take(values, count, 4, MAX_ENTRIES, "entries"))
         segments = Segments(starmap(_parse_segment, _take(values, next(values), 2, MAX_SEGMENTS, "segments")))
         manifest = cls.of_file(segments) if entries is None else cls(entries, segments, True)
-        if sum(entry.size for entry in manifest.entries) != manifest.size:
+        if sum(size for size in manifest.entries.sizes) != manifest.size:
             raise bad_manifest("its files and its segments differ in size")
         if manifest.encode() != data:
             raise bad_manifest("it is not in canonical form")

@@ -5,8 +5,9 @@ import unicodedata
 from collections.abc import Callable, Sequence
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import Entries, Kind
 from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import quoted
 
 _TOKEN = re.compile(r"(?s)(?<![^/])\*\*/|\*+|\[[!^]?+[^/][^]/]*]|.")
@@ -19,15 +20,14 @@ class Selection:
     def __init__(self, patterns: Sequence[str]) -> None:
         self._matchers = {pattern: _matcher(pattern) for pattern in patterns}
 
-    def pick(self, manifest: Manifest) -> list[Entry]:
+    def pick(self, manifest: Manifest) -> Entries:
         """What matches, what is in a folder that matches, and the folders above, in the manifest's order."""
         if not self._matchers:
             return manifest.entries
         if not manifest.is_folder:
             raise InputError("cannot use --only: the share is a single file. Fetch it without --only.")
         unused = dict(self._matchers)
-        taken: set[bytes] = set()
-        above = {b""}
+        taken, above = PathSet(), PathSet([b""])
         for entry in manifest.entries:
             parent = entry.path.rpartition(b"/")[0]
             text, is_folder = (
@@ -45,7 +45,7 @@ class Selection:
                     parent = parent.rpartition(b"/")[0]
         if unused:
             raise InputError(f"nothing in the share matches {quoted(next(iter(unused)))}. {_hint(manifest)}")
-        return [entry for entry in manifest.entries if entry.path in taken or entry.path in above]
+        return Entries(entry for entry in manifest.entries if entry.path in taken or entry.path in above)
 
 
 def _composed(text: str) -> str:

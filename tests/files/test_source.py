@@ -117,4 +117,4 @@ def test_a_folder_that_is_sorted_in_runs_keeps_its_order(tmp_path, monkeypatch):
     names = [b"%02d" % number for number in range(20)]
     for name in names:
         (tmp_path / name.decode()).touch()
-    assert [entry.path for entry in Source.scan(tmp_path).entries] == names
+    assert [entry.path for entry in Source.scan(tmp_path).manifest.entries] == names

@@ -100,7 +100,7 @@ def test_a_stamp_within_a_tick_of_the_scan_is_not_trusted(monkeypatch, changed, 
 
 def test_a_hash_that_serving_disproves_is_dropped(large_file, cache):
     size, root = hashed(large_file, cache), os.fsencode(large_file.resolve())
-    cache.save(root, dict.fromkeys(cache.load(root), bytes(32)))
+    cache.save(root, [(key, bytes(32)) for key in cache.load(root)])
     with pytest.raises(StorageError, match="has changed"):
         Source.scan(large_file, cache=cache).read(0, memoryview(bytearray(SEGMENT_SIZE)))
     assert hashed(large_file, cache) == size
@@ -110,7 +110,7 @@ def test_a_hash_that_serving_disproves_is_dropped(large_file, cache):
     ("limit", "value"), [("MOST_RECORDS", 2), ("MOST_BYTES", 250), ("LONGEST_UNUSED", 50)]
 )
 def test_the_least_recently_used_records_are_pruned(cache, monkeypatch, limit, value):
-    pair = {bytes(32): bytes(32)}
+    pair = [(bytes(32), bytes(32))]
     for root in (b"used", b"unused"):
         cache.save(root, pair)
     (cache.folder.path / "not ours").touch()

@@ -5,10 +5,12 @@ Once the cache is open, no failure of it is an error: the cost is hashing again.
 """
 
 import contextlib
+import io
 import logging
 import os
 import re
 import time
+from collections.abc import Iterable
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files.state import StateFolder
@@ -45,8 +47,11 @@ class HashCache:
         starts = range(0, len(data) - _PAIR + 1, _PAIR)
         return {data[at : at + DIGEST_SIZE]: data[at + DIGEST_SIZE : at + _PAIR] for at in starts}
 
-    def save(self, root: bytes, hashes: dict[bytes, bytes]) -> None:
-        data = b"".join(fingerprint + hashed for fingerprint, hashed in hashes.items())
+    def save(self, root: bytes, hashes: Iterable[tuple[bytes, bytes]]) -> None:
+        """Replace the record of `root` with these (fingerprint, hash) pairs."""
+        packed = io.BytesIO()  # `join` would hold the GIL over millions of pairs
+        packed.writelines(fingerprint + hashed for fingerprint, hashed in hashes)
+        data = packed.getvalue()
         try:
             self.folder.save(_name(root), CACHE_VERSION, data)
         except StorageError as error:

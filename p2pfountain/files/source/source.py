@@ -9,7 +9,7 @@ import errno
 import os
 import stat
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import islice
 from pathlib import Path
 
@@ -25,6 +25,7 @@ from p2pfountain.formats.entries import (
     MAX_ENTRIES,
     MAX_PATH_SIZE,
     MAX_TOTAL_PATH_SIZE,
+    Entries,
     Entry,
     Kind,
 )
@@ -55,11 +56,15 @@ def _log_warning(message: str) -> None:
 
 
 class Source:
-    """Made by `scan`. `path` is absolute, and `name` is its last part as the user spelled it."""
+    """A file or folder to read segments from. `scan` makes one with a `manifest`, `listed` with `entries`.
+
+    `path` is absolute, and `name` is its last part as the user spelled it.
+    """
 
     manifest: Manifest
     entries: list[Entry]
     is_folder: bool
+    _entries: Entries
     _layout: Layout
 
     def __init__(self, path: Path, cache: HashCache | None, verb: str) -> None:
@@ -80,8 +85,8 @@ class Source:
     ) -> "Source":
         """List and hash `path`. `progress(done, total)` counts bytes; `total` grows while it is listed."""
         report = progress or (lambda done, total: None)
-        source = cls.listed(path, report, warn, cache)
-        source.manifest = Manifest(source.entries, source._hash(source.entries, report), source.is_folder)
+        source = cls._open(path, report, warn, cache, "seed")
+        source.manifest = Manifest(source._entries, source._hash(report), source.is_folder)
         source.check_manifest(source.manifest)
         return source
 
@@ -94,7 +99,20 @@ class Source:
         cache: HashCache | None = None,
         verb: str = "seed",
     ) -> "Source":
-        """A source with `entries`, but no manifest. `verb` is what its errors say cannot be done."""
+        """List `path` without hashing it. Errors begin with "cannot" and `verb`."""
+        source = cls._open(path, report, warn, cache, verb)
+        source.entries = list(source._entries)
+        return source
+
+    @classmethod
+    def _open(
+        cls,
+        path: str | os.PathLike[str],
+        report: Progress,
+        warn: Callable[[str], None],
+        cache: HashCache | None,
+        verb: str,
+    ) -> "Source":
         given = os.fspath(path)
         try:
             source = cls(absolute(given), cache, verb)
@@ -105,19 +123,19 @@ class Source:
             raise InputError(f"cannot {verb} {printable(given)}: it is not a path. Check it.") from None
         source.is_folder = stat.S_ISDIR(status.st_mode)
         if source.is_folder:
-            source.entries = source._list(report, warn)
+            source._entries = source._list(report, warn)
         elif stat.S_ISREG(status.st_mode):
-            source.entries = [Entry(b"", Kind.FILE, status.st_size)]
+            source._entries = Entries([Entry(b"", Kind.FILE, status.st_size)])
             source._stamps.add(b"", status)
         else:
             raise InputError(
                 f"cannot {verb} {printable(given)}: it is a pipe, socket or device. Save its data to a file."
             )
-        if sum(entry.size for entry in source.entries) > MAX_SEGMENTS * SEGMENT_SIZE:
+        if sum(source._entries.sizes) > MAX_SEGMENTS * SEGMENT_SIZE:
             raise source._too_large(f"it is larger than {MAX_SEGMENTS * SEGMENT_SIZE:,} bytes")
         return source
 
-    def cut(self, entries: list[Entry], lengths: list[int]) -> None:
+    def cut(self, entries: Iterable[Entry], lengths: list[int]) -> None:
         """Have `fill` read segments of these lengths, from these entries end to end."""
         if len(lengths) > MAX_SEGMENTS:
             raise self._too_large(f"it has more than {MAX_SEGMENTS:,} segments")
@@ -129,7 +147,7 @@ class Source:
 
     def check_settled(self, longest: int) -> None:
         """A file of several segments that was written to meanwhile was read as a false mixture."""
-        if touched := self._touched([entry.path for entry in self.entries if entry.size > longest]):
+        if touched := self._touched([entry.path for entry in self._entries if entry.size > longest]):
             raise StorageError(
                 f"cannot {self._verb} {self._shown(touched[0])}: it changed while it was being hashed. "
                 "Wait until it is complete and run the same command."
@@ -152,12 +170,12 @@ class Source:
     def close(self) -> None:
         """Nothing is held between reads. This lets a source and a target be released alike."""
 
-    def _list(self, report: Progress, warn: Callable[[str], None]) -> list[Entry]:
+    def _list(self, report: Progress, warn: Callable[[str], None]) -> Entries:
         with Tree(self._root) as tree:
             return self._list_from(tree, report, warn)
 
-    def _list_from(self, tree: Tree, report: Progress, warn: Callable[[str], None]) -> list[Entry]:
-        entries: list[Entry] = []
+    def _list_from(self, tree: Tree, report: Progress, warn: Callable[[str], None]) -> Entries:
+        entries = Entries()
         total = path_bytes = 0
         items = tree.walk(lambda folder: folder != self._state)
         while True:
@@ -174,7 +192,7 @@ class Source:
             if entry.path == self._state:
                 warn(f"skipped {self._shown(entry.path)}: the state folder is private")
                 continue
-            entries.append(entry)
+            entries.append(*entry)
             total += entry.size
             path_bytes += len(entry.path)
             if entry.path.count(b"/") >= MAX_DEPTH:
@@ -210,23 +228,28 @@ class Source:
             return Entry(path, Kind.SYMLINK, 0, tree.link_target(path))
         return None
 
-    def _hash(self, entries: list[Entry], report: Progress) -> Segments:
-        lengths = list(segment_lengths(entry.size for entry in entries))
-        self.cut(entries, lengths)
-        known = self._cache.load(self._root) if self._cache else {}
+    def _hash(self, report: Progress) -> Segments:
+        lengths = list(segment_lengths(self._entries.sizes))
+        self.cut(self._entries, lengths)
         fingerprints = [
             self._stamps.fingerprint(self._layout.extents(index)) if self._cache else None
             for index in range(len(lengths))
         ]
-        hashes = [known.get(fingerprint or b"", b"") for fingerprint in fingerprints]
+        hashes, up_to_date = self._look_up(fingerprints)
         self._hash_missing(hashes, lengths, report)
         self.check_settled(SEGMENT_SIZE)
-        settled = {key: hashed for key, hashed in zip(fingerprints, hashes, strict=True) if key}
-        # Not `settled != known`, which would hold the GIL while it compares millions of items.
-        stale = len(settled) != len(known) or any(known.get(key) != hashed for key, hashed in settled.items())
-        if self._cache and stale:
-            self._cache.save(self._root, settled)
+        if self._cache and not up_to_date:
+            pairs = zip(fingerprints, hashes, strict=True)
+            self._cache.save(self._root, ((key, hashed) for key, hashed in pairs if key))
         return Segments(zip(lengths, hashes, strict=True))
+
+    def _look_up(self, fingerprints: list[bytes | None]) -> tuple[list[bytes], bool]:
+        """Return the cached hashes, empty where there is none, and whether the cache holds just these."""
+        known = self._cache.load(self._root) if self._cache else {}
+        # Popping frees the keys one by one, and not all at once with the GIL held.
+        hashes = [known.pop(key, b"") if key else b"" for key in fingerprints]
+        complete = all(hashed or not key for key, hashed in zip(fingerprints, hashes, strict=True))
+        return hashes, complete and not known
 
     def _hash_missing(self, hashes: list[bytes], lengths: list[int], report: Progress) -> None:
         missing = [index for index, hashed in enumerate(hashes) if not hashed]

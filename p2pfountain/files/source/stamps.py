@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 from p2pfountain.formats.entries import Entry
 from p2pfountain.formats.manifest import digest
+from p2pfountain.formats.path_set import PathSet
 
 _SECOND = 1_000_000_000
 # A second write within one tick of the clock that stamps files leaves the stamp as it was. Kernels tick
@@ -19,7 +20,7 @@ class Stamps:
     def __init__(self) -> None:
         self._began = time.time_ns()
         self._stamps: dict[bytes, bytes] = {}
-        self._fresh: set[bytes] = set()
+        self._fresh = PathSet()
 
     def add(self, path: bytes, status: os.stat_result) -> None:
         self._stamps[path] = _stamp(status)

@@ -5,7 +5,8 @@ A symlink is never followed, so only what lies in real folders counts.
 
 import os
 import stat
-from collections.abc import Callable, Iterator
+import struct
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
@@ -14,13 +15,18 @@ from p2pfountain.files import system
 from p2pfountain.files.advice import next_step
 from p2pfountain.files.system import below
 from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import cause_of, printable
+
+# Mode, size, and ctime in seconds and nanoseconds. Bytes, unlike tuples, cost the garbage collector nothing.
+_STATUS = struct.Struct("IQqI")
 
 
 class _Seen(NamedTuple):
     mode: int
     size: int
-    changed_at: int
+    changed_seconds: int
+    changed_nanoseconds: int
 
     @classmethod
     def at(cls, path: bytes) -> "_Seen | None":
@@ -29,17 +35,17 @@ class _Seen(NamedTuple):
                 status = os.lstat(path)
             except (FileNotFoundError, NotADirectoryError):
                 return None
-        return cls(status.st_mode, status.st_size, status.st_ctime_ns)
+        return cls(status.st_mode, status.st_size, *divmod(status.st_ctime_ns, 10**9))
 
 
 class OldCopy:
     def __init__(self, root: bytes) -> None:
         self.root = root
-        self.kept: set[bytes] = set()  # files and symlinks that are right, and so stay as they are
-        self._seen: dict[bytes, _Seen] = {}
-        self._listed: set[bytes] = set()
+        self.kept = PathSet()  # files and symlinks that are right, and so stay as they are
+        self._seen: dict[bytes, bytes] = {}
+        self._unmatched = PathSet()  # in a folder's listing, and not yet met among the entries
 
-    def survey(self, entries: list[Entry], heed: Callable[[], None]) -> None:
+    def survey(self, entries: Iterable[Entry], heed: Callable[[], None]) -> None:
         """Look at what stands in the place of each entry. `heed` may raise, to cut this short."""
         if not (top := _Seen.at(self.root)):
             return
@@ -47,28 +53,35 @@ class OldCopy:
         for entry in entries:
             heed()
             # A listing has the exact spelling, which a look-up by name need not have.
-            if entry.path in self._listed and (seen := _Seen.at(below(self.root, entry.path))):
-                self._note(entry.path, seen)
+            if entry.path in self._unmatched:
+                self._unmatched.discard(entry.path)
+                if seen := _Seen.at(below(self.root, entry.path)):
+                    self._note(entry.path, seen)
             if not entry.size and entry.kind is not Kind.FOLDER and self.resembles(entry):
                 self.kept.add(entry.path)
 
     def _note(self, path: bytes, seen: _Seen) -> None:
-        self._seen[path] = seen
+        self._seen[path] = _STATUS.pack(*seen)
         if stat.S_ISDIR(seen.mode):
             prefix = path + b"/" if path else b""
             with _reading(folder := below(self.root, path)):
-                self._listed.update(prefix + name for name in os.listdir(folder))
+                for name in os.listdir(folder):
+                    self._unmatched.add(prefix + name)
+
+    def _recall(self, path: bytes) -> _Seen | None:
+        packed = self._seen.get(path)
+        return _Seen(*_STATUS.unpack(packed)) if packed else None
 
     def __bool__(self) -> bool:
         return bool(self._seen)
 
     def has_bytes(self, path: bytes, end: int) -> bool:
-        seen = self._seen.get(path)
+        seen = self._recall(path)
         return seen is not None and stat.S_ISREG(seen.mode) and seen.size >= end
 
     def resembles(self, entry: Entry) -> bool:
         """Whether it is right in all but a file's bytes."""
-        if not (seen := self._seen.get(entry.path)):
+        if not (seen := self._recall(entry.path)):
             return False
         if entry.kind is Kind.FOLDER:
             return stat.S_ISDIR(seen.mode)
@@ -80,9 +93,9 @@ class OldCopy:
         mode_fits = any_mode or bool(seen.mode & stat.S_IXUSR) == (entry.kind is Kind.EXECUTABLE)
         return stat.S_ISREG(seen.mode) and seen.size == entry.size and mode_fits
 
-    def stranger(self, entries: list[Entry]) -> bytes | None:
-        """A path that was come across and is none of these."""
-        return min(self._listed.difference(entry.path for entry in entries), default=None)
+    def first_extra(self) -> bytes | None:
+        """Return the first path that `survey` found on disk but not among the entries."""
+        return min((path for path in self._unmatched), default=None)
 
     def keep_if_equal(self, entry: Entry, data: memoryview) -> bool:
         """`data` is the whole of a file."""
@@ -99,7 +112,7 @@ class OldCopy:
 
     def check_kept(self) -> None:
         for path in self.kept:
-            if _Seen.at(below(self.root, path)) != self._seen[path]:
+            if _Seen.at(below(self.root, path)) != self._recall(path):
                 raise self.changed(path)
 
     def changed(self, path: bytes) -> StorageError:

@@ -5,18 +5,20 @@ Only what the share names is replaced. A symlink in the older copy is replaced, 
 
 import os
 import stat
+from collections.abc import Iterable
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files.system import below
 from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import printable
 
 
-def check_replaceable(entries: list[Entry], target: bytes) -> None:
+def check_replaceable(entries: Iterable[Entry], target: bytes) -> None:
     """Refuse if a file or symlink of the share would take the place of a folder with something in it."""
     if not _is_folder(target):
         return
-    merged = {b""}
+    merged = PathSet([b""])
     for entry in entries:
         path = below(target, entry.path)
         if entry.path.rpartition(b"/")[0] not in merged or not _is_folder(path):

@@ -9,6 +9,7 @@ from p2pfountain.files.target.staged import LONG_EXTENT, StagedCopy
 from p2pfountain.formats.entries import Entry
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.manifest import Manifest, digest
+from p2pfountain.formats.path_set import PathSet
 
 
 class Recheck:
@@ -31,9 +32,13 @@ class Recheck:
                 return True
         return False
 
+    def indexes(self) -> set[int]:
+        """Return the segments that were found."""
+        return {index for index in self.found}  # noqa: C416 (`set(...)` is one long call)
+
     def keep_right_files(self, wanted: Iterable[int], picked: Callable[[Entry], bool]) -> None:
         """Let each file stay whose every byte was found in the old copy."""
-        right, wrong = set(), set(self._staged.saved)
+        right, wrong = PathSet(), PathSet(self._staged.saved)
         for index in wanted:
             for entry, _, _ in self._layout.extents(index):
                 if index not in self.found:

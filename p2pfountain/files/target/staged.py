@@ -9,7 +9,8 @@ from contextlib import suppress
 from p2pfountain.files import system, system_linux
 from p2pfountain.files.system import below
 from p2pfountain.files.target.staging import remove
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import Entries, Entry, Kind
+from p2pfountain.formats.path_set import PathSet
 
 # A shorter extent is not worth a system call of its own, to start write-back or to look for a hole.
 LONG_EXTENT = 1 << 20
@@ -18,12 +19,12 @@ LONG_EXTENT = 1 << 20
 class StagedCopy:
     def __init__(self, root: bytes) -> None:
         self.root = root
-        self.saved: set[bytes] = set()  # the files that an earlier run left
+        self.saved = PathSet()  # the files that an earlier run left
         # Files of several segments that exist. One that vanishes must not be made again, with a gap.
-        self._begun: set[bytes] = set()
+        self._begun = PathSet()
         self._begun_lock = threading.Lock()
 
-    def make_folders(self, entries: list[Entry], heed: Callable[[], None]) -> None:
+    def make_folders(self, entries: Entries, heed: Callable[[], None]) -> None:
         for path in (b"", *(entry.path for entry in entries if entry.kind is Kind.FOLDER)):
             heed()
             with suppress(FileExistsError):
@@ -46,12 +47,12 @@ class StagedCopy:
         finally:
             os.close(descriptor)
 
-    def make_dataless(self, entries: list[Entry], heed: Callable[[], None]) -> None:
+    def make_dataless(self, entries: Entries, heed: Callable[[], None]) -> None:
         """Empty files, and then symlinks, so that nothing is ever written through one."""
-        symlinks = []
+        symlinks = Entries()
         for entry in entries:
             if entry.kind is Kind.SYMLINK:
-                symlinks.append(entry)
+                symlinks.append(*entry)
             elif not entry.size and entry.kind is not Kind.FOLDER:
                 heed()
                 self.write(entry, 0, memoryview(b""))
@@ -62,8 +63,8 @@ class StagedCopy:
                 remove(path)
             os.symlink(entry.target, path)
 
-    def short_folder(self, entries: list[Entry]) -> bytes | None:
+    def short_folder(self, entries: Entries) -> bytes | None:
         """A folder with too little in it, because a cleaner was at work or two names were merged."""
-        counts = Counter(entry.path.rpartition(b"/")[0] for entry in entries if entry.path)
+        counts = Counter(path.rpartition(b"/")[0] for path in entries.paths if path)
         short = (path for path, count in counts.items() if len(os.listdir(below(self.root, path))) < count)
         return next(short, None)

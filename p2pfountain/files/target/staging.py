@@ -18,8 +18,9 @@ from contextlib import suppress
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
 from p2pfountain.files.tree import Tree
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.manifest import digest
+from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import printable
 
 # Leaves room for the dot and the suffix on every file system in use (eCryptfs holds 143 bytes).
@@ -59,26 +60,22 @@ class Staging:
                 remove(path)
                 os.mkdir(path)
 
-    def survey(
-        self, entries: list[Entry], is_folder: bool, heed: Callable[[], None]
-    ) -> tuple[set[bytes], int]:
+    def survey(self, entries: Entries, is_folder: bool, heed: Callable[[], None]) -> tuple[PathSet, int]:
         """The files that an earlier run left, and the bytes they take up. Removes whatever does not belong.
 
         Symlinks go as well, so no later write can pass through one.
         """
         if not os.path.lexists(self.data):
-            return set(), 0
-        expected = {entry.path: entry for entry in entries}
-        if is_folder:
-            expected[b""] = Entry(b"", Kind.FOLDER)
-        present: set[bytes] = set()
-        folders: set[bytes] = set()
-        used = 0
+            return PathSet(), 0
+        numbers = {path: number for number, path in enumerate(entries.paths)}
+        present, folders, used = PathSet(), PathSet(), 0
 
         def visit(path: bytes, status: os.stat_result) -> None:
             nonlocal used
             heed()
-            entry = expected.get(path)
+            entry = entries[numbers.pop(path)] if path in numbers else None
+            if is_folder and not path:
+                entry = Entry(b"", Kind.FOLDER)
             if entry and entry.kind is Kind.FOLDER and stat.S_ISDIR(status.st_mode):
                 folders.add(path)
             elif entry and entry.kind in _FILE_KINDS and stat.S_ISREG(status.st_mode):

@@ -26,9 +26,10 @@ from p2pfountain.files.target.overwrite import check_replaceable, move_over
 from p2pfountain.files.target.recheck import Recheck
 from p2pfountain.files.target.staged import StagedCopy
 from p2pfountain.files.target.staging import Staging
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.manifest import Manifest, digest
+from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.selection import Selection
 from p2pfountain.formats.text import cause_of, printable
 
@@ -40,7 +41,7 @@ _REFETCH = "Fetch it again"
 class Target:
     _manifest: Manifest
     _layout: Layout
-    _entries: list[Entry]  # those that are wanted
+    _entries: Entries  # those that are wanted
 
     def __init__(
         self, path: str | os.PathLike[str], share_id: bytes, overwrite: bool = False, only: Sequence[str] = ()
@@ -59,21 +60,21 @@ class Target:
         self.journal = FileJournal(self.scratch)
         self.wanted: dict[int, int] = {}  # by segment, how many of its bytes; absent if none
         self.checking = (0, 0)  # while `prepare` looks through what is on disk: bytes done, and in all
-        self._picked: set[bytes] | None = None
+        self._picked: PathSet | None = None
         self._is_open = self._has_work = self._aborted = False
 
-    def prepare(self, manifest: Manifest, entries: list[Entry] | None = None) -> set[int]:
+    def prepare(self, manifest: Manifest, entries: Sequence[Entry] | None = None) -> set[int]:
         """Make or reopen staging. Returns the wanted segments that are already right, there or in place.
 
         `entries` are those to take, if the caller has picked them.
         """
         self._manifest = manifest
-        self._entries = self._selection.pick(manifest) if entries is None else entries
+        self._entries = self._selection.pick(manifest) if entries is None else Entries(entries)
         self._layout = Layout(manifest.entries, manifest.segments.lengths)
         # `dict(enumerate(...))` would hold the GIL for all of the segments.
         self.wanted = {index: length for index, length in enumerate(manifest.segments.lengths)}  # noqa: C416
         if len(self._entries) < len(manifest.entries):
-            self._picked = {entry.path for entry in self._entries}
+            self._picked = PathSet(self._entries.paths)
             self.wanted = self._layout.shares_of(self._picked)
         try:
             with self._reporting():
@@ -84,7 +85,8 @@ class Target:
             raise
         finally:
             self.checking = (0, 0)
-        self._missing, self._is_open = self.wanted.keys() - found, True
+        self._missing = {index for index in self.wanted if index not in found}
+        self._is_open = True
         return found
 
     def write(self, index: int, data: memoryview) -> None:
@@ -123,7 +125,7 @@ class Target:
             if self.is_taken or b"" in self._old.kept:
                 self._old.check_kept()
             else:
-                self._put_in_place([entry for entry in self._entries if entry.path not in self._old.kept])
+                self._put_in_place(Entries(e for e in self._entries if e.path not in self._old.kept))
             # Also after a run that was killed just before this. A drop box may be written to but not opened.
             with suppress(PermissionError):
                 system.sync([os.path.dirname(self._root)])
@@ -165,9 +167,9 @@ class Target:
         if self._manifest.is_folder and not self._old.resembles(Entry(b"", Kind.FOLDER)):
             raise self.exists_error(b"")
         odd = next((entry.path for entry in self._entries if not self._old.resembles(entry)), None)
-        if odd is not None or (odd := self._old.stranger(self._manifest.entries)):
+        if odd is not None or (odd := self._old.first_extra()):
             raise self.exists_error(odd)
-        return set(self._recheck().found)
+        return self._recheck().indexes()
 
     def _stage(self) -> set[int]:
         staging, staged, is_folder = self._staging, self._staged, self._manifest.is_folder
@@ -195,14 +197,14 @@ class Target:
         for index, data in recheck.to_copy(self._is_picked):
             self._store(index, data)
             self.checking = (self.checking[0] + self.wanted[index], total)
-        return set(recheck.found)
+        return recheck.indexes()
 
     def _survey_old(self) -> None:
         if os.path.lexists(self._root):
             self.checking = (0, sum(self.wanted.values()))
             self._old.survey(self._manifest.entries, self._heed)
             if self._picked is not None:
-                self._old.kept &= self._picked
+                self._old.kept = PathSet(path for path in self._old.kept if path in self._picked)
 
     def _recheck(self) -> Recheck:
         recheck = Recheck(self._manifest, self._layout, self._staged, self._old, self._heed)
@@ -238,7 +240,7 @@ class Target:
         fresh = len(data) == entry.size and entry.path not in self._staged.saved
         return fresh and self._old.keep_if_equal(entry, data)
 
-    def _put_in_place(self, entries: list[Entry]) -> None:
+    def _put_in_place(self, entries: Entries) -> None:
         data = self._staged.root
         self._staged.make_dataless(entries, self._heed)
         if (folder := self._staged.short_folder(entries)) is not None:
@@ -263,7 +265,8 @@ class Target:
     def _sync(self, root: bytes, paths: list[bytes]) -> None:
         assert self._staging.lock is not None
         if len(paths) <= _MAX_SINGLE_SYNCS or not system_linux.sync_file_system(self._staging.lock):
-            system.sync(below(root, path) for path in dict.fromkeys([*paths, b""]))
+            system.sync(below(root, path) for path in paths if path)
+            system.sync([root])
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
