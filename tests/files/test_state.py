@@ -119,7 +119,7 @@ def test_the_least_recently_used_records_are_pruned(cache, monkeypatch, limit, v
     cache.load(b"used")
     monkeypatch.setattr(hash_cache, limit, value)
     HashCache(cache.state.path).save(b"new", pair)
-    assert [cache.load(root) for root in (b"used", b"unused", b"new")] == [pair, {}, pair]
+    assert [cache.load(root) for root in (b"used", b"unused", b"new")] == [dict(pair), {}, dict(pair)]
     assert (cache.folder.path / "not ours").exists()
 
 
