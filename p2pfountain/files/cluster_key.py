@@ -23,7 +23,10 @@ def format_key(key: bytes) -> str:
 
 
 def write_new_key(path: Path) -> None:
-    """Never replaces a file: what was stored under an old key could no longer be repaired or discarded."""
+    """Write a random key to a new file.
+
+    An existing file is never replaced: data stored under its key could no longer be repaired or discarded.
+    """
     start = f"cannot write {printable(str(path))}"
     try:
         descriptor = os.open(path, system.WRITE | os.O_CREAT | os.O_EXCL, 0o600)
@@ -45,7 +48,7 @@ def write_new_key(path: Path) -> None:
 
 
 def read_key(path: Path) -> bytes:
-    """No message shows any of the file, which may be a damaged key."""
+    """Return the key in a file. Errors quote none of the file, since it may be a damaged key."""
     start = f"cannot use the cluster key {printable(str(path))}"
     lines = [line for line in read_text(path).split("\n") if not line.lstrip().startswith("#")]
     found = {

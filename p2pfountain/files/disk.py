@@ -17,26 +17,31 @@ from p2pfountain.files.state import StateFolder
 from p2pfountain.formats.manifest import Buffer
 from p2pfountain.formats.text import cause_of, printable
 
-# Failures that say nothing about the file, which must not be taken for damaged and written over.
-_PASSING = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EACCES)
+# Failures that say nothing about the file, which must not be treated as damaged and overwritten.
+_TRANSIENT = (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EACCES)
 
 
 class Disk(Protocol):
-    """Files by name. Only jobs call it, from any thread."""
+    """A flat folder of named files. Its calls block, so only jobs make them, from any thread."""
 
     def sizes(self) -> dict[str, int]: ...
     def read(self, name: str, offset: int, size: int) -> bytes:
-        """Short, or empty, where the file ends, is missing or cannot be read: its checksums then tell."""
+        """Return up to `size` bytes from `offset` on.
+
+        A file that ends early, is missing or is damaged gives fewer or none, which fails its checksums.
+        """
 
     def exists(self, name: str) -> bool: ...
     def write(self, name: str, offset: int, data: Buffer) -> None:
-        """Makes the file if need be. Its name is durable only after a `rename`."""
+        """Write `data` at `offset`, creating a missing file. A new name is durable only after `rename`."""
 
     def rename(self, old: str, new: str) -> None: ...
     def remove(self, name: str) -> None: ...
 
 
 class FolderDisk:
+    """A `Disk` in a real folder. Failures are `StorageError`s."""
+
     def __init__(self, path: Path) -> None:
         self._folder = os.fsencode(StateFolder(path).path)
         with self._reporting():
@@ -62,7 +67,7 @@ class FolderDisk:
                 file.seek(offset)
                 return file.read(size)
         except OSError as error:
-            if error.errno in _PASSING:
+            if error.errno in _TRANSIENT:
                 step = next_step(error, "Make it readable")
                 raise StorageError(
                     f"cannot read {printable(self._path(name))}: {cause_of(error)}. {step}."

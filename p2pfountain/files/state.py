@@ -21,7 +21,7 @@ _LOCK = "lock"
 
 
 class StateFolder:
-    """Making one makes the folder. One that exists keeps its mode: it may be the user's home."""
+    """A folder of records, created if missing. An existing one keeps its mode: it may be the user's home."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -36,7 +36,7 @@ class StateFolder:
             raise self._failure(error) from None
 
     def load(self, name: str, version: int) -> bytes | None:
-        """The record, or None if there is none. One that is damaged or of another version is an error."""
+        """Return the record, or None if there is none. Damage or another version is a `StorageError`."""
         path = self.path / name
         start = f"cannot read {printable(str(path))}"
         try:
@@ -77,7 +77,7 @@ class StateFolder:
 
     @contextlib.contextmanager
     def lock(self) -> Iterator[None]:
-        """Be the folder's one daemon until the block or the process ends."""
+        """Hold the folder's exclusive lock, which a daemon needs, until the block or the process ends."""
         with contextlib.ExitStack() as held:
             try:
                 # The file is never removed, or two holders could each lock a file of that name.
@@ -102,7 +102,7 @@ class StateFolder:
 
 
 def default_path() -> Path:
-    """Where this system keeps a user's state. It may not exist yet."""
+    """Return this system's state folder for the user. It may not exist yet."""
     import platformdirs
 
     try:

@@ -11,9 +11,9 @@ from pathlib import Path
 from p2pfountain.files import system_linux
 
 # A file may have been swapped for a symlink or a pipe since it was listed: neither follow nor wait.
-_CAREFUL = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
-READ = os.O_RDONLY | _CAREFUL
-WRITE = os.O_WRONLY | _CAREFUL
+_SAFE_FLAGS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+READ = os.O_RDONLY | _SAFE_FLAGS
+WRITE = os.O_WRONLY | _SAFE_FLAGS
 
 
 def absolute(path: str | os.PathLike[str]) -> Path:
@@ -27,7 +27,7 @@ def absolute(path: str | os.PathLike[str]) -> Path:
 
 
 def below(root: bytes, path: bytes) -> bytes:
-    """Where an entry is. The empty path of a single-file share is the root itself."""
+    """Join a root and an entry's path. The empty path of a single-file share gives the root itself."""
     return root + b"/" + path if path else root
 
 

@@ -1,4 +1,4 @@
-"""Linux calls that `os` lacks. Each returns False where it is not to be had, and the caller falls back."""
+"""Linux calls that `os` lacks. Each returns False where it is unavailable, and the caller falls back."""
 
 import errno
 import os
@@ -14,7 +14,7 @@ _UNSUPPORTED = (errno.ENOSYS, errno.EINVAL, errno.ENOTSUP, errno.EPERM)
 
 
 def start_write_back(descriptor: int, offset: int, length: int) -> bool:
-    """Send a range on its way to the disk, without waiting and without dropping it from the cache."""
+    """Start writing a range to the disk, without waiting and without dropping it from the cache."""
     return _call("sync_file_range", "iqqi", descriptor, offset, length, _SYNC_FILE_RANGE_WRITE)
 
 

@@ -20,9 +20,10 @@ _SORT_RUN = 1 << 16
 
 
 class Tree:
-    """For one thread. It holds one descriptor, of the latest folder, until the `with` block ends.
+    """A reader of the files below `root`, for one thread.
 
-    Paths are relative to `root`. Failures are `OSError`s, and `latest` is the path that they are about.
+    It keeps the latest folder open until the `with` block ends. Paths are relative to `root`. Failures are
+    `OSError`s, and `latest` is the path that they are about.
     """
 
     def __init__(self, root: bytes) -> None:
@@ -91,7 +92,7 @@ class Tree:
         return runs[0] if len(runs) == 1 else list(heapq.merge(*runs, reverse=True))
 
     def _reach(self, path: bytes) -> bytes:
-        """Enter the folder of `path`, and give the name that it has from there."""
+        """Open the folder of `path`, and return the name to use with that folder's descriptor."""
         self.latest = path
         if not path:
             self._hold(None)

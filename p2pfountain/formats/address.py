@@ -83,7 +83,7 @@ def _is_name_or_ipv4(host: str) -> bool:
 
 
 def _is_ip(host: str) -> bool:
-    import ipaddress  # Not every command reads an address, and all of them pay for start-up.
+    import ipaddress  # Not every command reads an address, and the import slows start-up.
 
     try:
         ipaddress.ip_address(host)

@@ -1,7 +1,7 @@
-"""The entries of a share, and the checks that make a stranger's list of them safe to create.
+"""The entries of a share, and the checks that make an untrusted list of them safe to create.
 
-An entry travels as (depth, name, kind, detail), in depth-first order with siblings sorted. So a tree has
-one spelling, and a list that passes `parse_entries` has no path that is absolute, is repeated, climbs
+An entry is encoded as (depth, name, kind, detail), in depth-first order with siblings sorted. So a tree has
+one encoding, and a list that passes `parse_entries` has no path that is absolute, is repeated, climbs
 out, or leads through a link or a file.
 """
 
@@ -17,7 +17,7 @@ MAX_ENTRIES = 4_000_000
 MAX_DEPTH = 256
 # The longest path that Linux takes. It also bounds a name and the target of a link.
 MAX_PATH_SIZE = 4095
-# Paths are spelled out in memory, where ten bytes of manifest could otherwise cost four thousand.
+# Whole paths are kept in memory, where ten bytes of manifest could otherwise cost four thousand.
 MAX_TOTAL_PATH_SIZE = 512 << 20
 
 
@@ -29,7 +29,10 @@ class Kind(IntEnum):
 
 
 class Entry(NamedTuple):
-    """`path` is relative, with `/` between names. It is empty for the one entry of a single-file share."""
+    """A file, folder or symlink of a share.
+
+    `path` is relative, with `/` between names. It is empty for the one entry of a single-file share.
+    """
 
     path: bytes
     kind: Kind
@@ -101,7 +104,7 @@ def entry_rows(entries: Iterable[Entry]) -> Iterator[tuple[int, bytes, int, int 
 
 
 def parse_entries(rows: Iterable[tuple[Any, ...]]) -> Entries:
-    """The entries of a folder, from untrusted (depth, name, kind, detail) rows."""
+    """Check untrusted (depth, name, kind, detail) rows, and return the folder's entries."""
     entries = Entries()
     kinds, folder, symlink = _KINDS, Kind.FOLDER, Kind.SYMLINK
     # For each folder from the top down to the latest entry: its path, and the last name seen in it.

@@ -20,6 +20,8 @@ _ID_CONTEXT = "p2pfountain 1 share id"
 
 @dataclass(frozen=True)
 class Head:
+    """A decoded head. `inline` is the manifest if it fits, and otherwise `segments` lists its pieces."""
+
     encoded: bytes
     id: bytes
     inline: bytes | None

@@ -9,13 +9,15 @@ from p2pfountain.formats.entries import Entries, Entry
 
 
 class Layout:
+    """A map from segments to ranges of files. Building it visits every entry and segment."""
+
     def __init__(self, entries: Iterable[Entry], segment_lengths: Iterable[int]) -> None:
         self._files = Entries(entry for entry in entries if entry.size)
         self._file_starts = _starts(self._files.sizes)
         self._segment_starts = _starts(segment_lengths)
 
     def extents(self, index: int) -> Iterator[tuple[Entry, int, slice]]:
-        """For each file in a segment: its entry, the offset in the file, and the part of the segment."""
+        """Yield, for each file in a segment: its entry, the offset in it, and the part of the segment."""
         if not 0 <= index < len(self._segment_starts) - 1:
             raise IndexError(f"the share has no segment {index}")
         start = self._segment_starts[index]
@@ -29,14 +31,16 @@ class Layout:
             yield entry, offset, slice(done, end)
             number, offset, done = number + 1, 0, end
 
-    def shares_of(self, paths: Container[bytes]) -> dict[int, int]:
-        """For each segment that holds any bytes of these files, how many."""
-        shares = {}
+    def bytes_by_segment(self, paths: Container[bytes]) -> dict[int, int]:
+        """Return how many bytes of these files each segment holds, omitting segments that hold none."""
+        sizes = {}
         for index in range(len(self._segment_starts) - 1):
             parts = (part for entry, _, part in self.extents(index) if entry.path in paths)
             if size := sum(part.stop - part.start for part in parts):
-                shares[index] = size
-        return shares
+                sizes[index] = size
+        return sizes
+
+    shares_of = bytes_by_segment
 
 
 def _starts(lengths: Iterable[int]) -> Sequence[int]:

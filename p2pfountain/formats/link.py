@@ -39,7 +39,7 @@ _NOT_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f-\x9f/\\" + (':*?"<>|]' if os.name =
 
 @dataclass(frozen=True)
 class Link:
-    """`name` is always empty or one harmless path component, whatever was passed for it."""
+    """A share's id, with a name and peers as hints. `name` is reduced to one safe path component, or ""."""
 
     id: bytes
     name: str = ""
@@ -112,7 +112,7 @@ def read_link(argument: str) -> Link:
 
 
 def _read_standard_input() -> bytes:
-    """Stops after a line with a link: a seeder at the other end of a pipe never closes it."""
+    """Read up to the first line with a link, since a seeder at the other end of a pipe never closes it."""
     data = bytearray()
     stream = cast(io.BufferedIOBase, sys.stdin.buffer) if sys.stdin else io.BytesIO()
     while chunk := stream.read1(MAX_LINK_FILE_SIZE + 1 - len(data)):

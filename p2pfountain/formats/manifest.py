@@ -46,14 +46,17 @@ def digest(buffer: Buffer) -> bytes:
 
 
 def segments_of(data: Buffer) -> list[Segment]:
-    """The segments of one run of bytes."""
+    """Cut `data` into segments, and return their lengths and hashes."""
     view = memoryview(data)
     pieces = (view[start : start + SEGMENT_SIZE] for start in range(0, len(view), SEGMENT_SIZE))
     return [Segment(len(piece), digest(piece)) for piece in pieces]
 
 
 def segment_lengths(file_sizes: Iterable[int]) -> Iterator[int]:
-    """Where to cut. A large file shares no segment, so its hashes survive changes elsewhere."""
+    """Yield the length of each segment, for files of these sizes end to end.
+
+    A large file has segments to itself, so its hashes survive changes to other files.
+    """
     gathered = 0
     for size in file_sizes:
         if gathered and (size >= LARGE_FILE_SIZE or gathered + size > SEGMENT_SIZE):
@@ -69,7 +72,11 @@ def segment_lengths(file_sizes: Iterable[int]) -> Iterator[int]:
 
 @dataclass(init=False)
 class Manifest:
-    """The constructor trusts its arguments; `decode` is for what comes from outside. Treat it as frozen."""
+    """A share's entries and segments. Treat it as frozen.
+
+    The constructor trusts its arguments, and `decode` checks untrusted bytes. Both take time in proportion
+    to the share, as does the first `encode`, so an event loop must leave them to a thread.
+    """
 
     entries: Entries = field(repr=False)
     segments: Segments = field(repr=False)

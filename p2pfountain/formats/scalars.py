@@ -25,7 +25,7 @@ def pack_scalars(values: Iterable[object]) -> bytes:
 
 
 def unpack_scalars(data: bytes, version: int) -> Iterator[Any]:
-    """The values after the version. Asking for one more than there are is an `InputError`."""
+    """Check the version and yield the values after it. Reading past the last is an `InputError`."""
     unpacker = msgpack.Unpacker(max_buffer_size=len(data) + 1, max_array_len=0, max_map_len=0, max_ext_len=0)
     unpacker.feed(data)
     try:

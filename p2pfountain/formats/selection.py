@@ -15,13 +15,13 @@ _WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
 
 
 class Selection:
-    """With no patterns it picks everything."""
+    """Patterns that pick entries from a manifest. With no patterns it picks everything."""
 
     def __init__(self, patterns: Sequence[str]) -> None:
         self._matchers = {pattern: _matcher(pattern) for pattern in patterns}
 
     def pick(self, manifest: Manifest) -> Entries:
-        """What matches, what is in a folder that matches, and the folders above, in the manifest's order."""
+        """Return the entries that match, their contents and their parent folders, in manifest order."""
         if not self._matchers:
             return manifest.entries
         if not manifest.is_folder:
@@ -49,7 +49,7 @@ class Selection:
 
 
 def _composed(text: str) -> str:
-    """Nobody can see whether an accent was typed, or stored, as a character of its own."""
+    """Normalize to NFC, so that an accented name matches however it was typed or stored."""
     return unicodedata.normalize("NFC", text)
 
 

@@ -76,7 +76,10 @@ def _syntax_problem(message: str, lines: list[str]) -> str:
 
 
 def amount(value: object, units: dict[str, float]) -> float:
-    """A number, or a text of a number and one of `units`; the unit "" scales a bare one. Otherwise NaN."""
+    """Convert a number, or text with one of `units`, to a float. Returns NaN for anything else.
+
+    The unit "" scales a number that has none.
+    """
     if isinstance(value, str):
         match = _AMOUNT.fullmatch(value.strip().lower()[:_MOST_TEXT])
         return float(match[1]) * units.get(match[2], math.nan) if match else math.nan
@@ -86,7 +89,7 @@ def amount(value: object, units: dict[str, float]) -> float:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence and a space, or nothing if no known word is close."""
+    """Return "Did you mean ...? " with the closest known word, or "" if none is close."""
     close = difflib.get_close_matches(word.lower(), list(known), 1)
     return f"Did you mean {quoted(close[0])}? " if close else ""
 
@@ -99,7 +102,7 @@ def _shown(value: object) -> str:
     return quoted(value) if isinstance(value, str) else str(value).lower()
 
 
-def _figure(number: float) -> str:
+def _format_number(number: float) -> str:
     return f"{number:,.6f}".rstrip("0").rstrip(".")
 
 
@@ -113,14 +116,14 @@ class Table:
         return key in self._values
 
     def mistake(self, key: str, problem: str) -> InputError:
-        """An error to raise. `problem` continues a sentence that begins with the key."""
+        """Return an error that names the file and the key. `problem` continues that sentence."""
         return InputError(f"{printable(str(self._file))}: {printable(self._prefix + key[:120])} {problem}")
 
-    def _refusal(self, key: str, advice: str) -> InputError:
+    def _bad_value(self, key: str, advice: str) -> InputError:
         return self.mistake(key, f"cannot be {_shown(self._values[key])}. {advice}.")
 
     def allow(self, *keys: str, above: Collection[str] = ()) -> None:
-        """Refuse every other key. `above` has those of the top level, which are often put too low."""
+        """Refuse every key but `keys`. For a key in `above`, the error says to move it to the top level."""
         for key in self._values:
             if key not in keys:
                 hint = "Move it above the first [table]. " if key in above else suggestion(key, keys)
@@ -132,7 +135,7 @@ class Table:
             raise self.mistake(given[0], f"cannot go with {given[1]}. Give only one of them.")
 
     def check_version(self, newest: int) -> None:
-        """Call this even before `allow`: a newer format has keys that this one does not know."""
+        """Refuse a version above `newest`. Call it before `allow`, since a newer format has unknown keys."""
         if (version := self.whole("version", 1, 1 << 31) or 1) > newest:
             raise self.mistake("version", f"is {version}, and this program reads up to {newest}. Upgrade it.")
 
@@ -142,10 +145,10 @@ class Table:
             return None
         if isinstance(value, str) and value.strip() and len(value) <= longest and "\0" not in value:
             return value
-        raise self._refusal(key, f"Write text in quotes, of 1 to {longest:,} characters")
+        raise self._bad_value(key, f"Write text in quotes, of 1 to {longest:,} characters")
 
     def texts(self, key: str) -> list[str] | None:
-        """A list of texts. One alone needs no brackets."""
+        """Return a list of strings. A single string counts as a list of one."""
         value = self._values.get(key)
         if value is None:
             return None
@@ -163,19 +166,19 @@ class Table:
         if isinstance(value, str) and value in known:
             return known[value]
         hint = suggestion(value, known) if isinstance(value, str) else ""
-        raise self._refusal(key, f"{hint}Write one of {', '.join(map(quoted, known))}")
+        raise self._bad_value(key, f"{hint}Write one of {', '.join(map(quoted, known))}")
 
     def flag(self, key: str) -> bool | None:
         value = self._values.get(key)
         if value is None or isinstance(value, bool):
             return value
-        raise self._refusal(key, "Write true or false, without quotes")
+        raise self._bad_value(key, "Write true or false, without quotes")
 
     def whole(self, key: str, least: int, most: int) -> int | None:
         value = self._values.get(key)
         if value is None or (type(value) is int and least <= value <= most):
             return value
-        raise self._refusal(key, f"Write a whole number from {least:,} to {most:,}, without quotes")
+        raise self._bad_value(key, f"Write a whole number from {least:,} to {most:,}, without quotes")
 
     def _amount(
         self, key: str, units: dict[str, float], least: float, most: float, form: str
@@ -184,19 +187,23 @@ class Table:
             return None
         if least <= (number := amount(self._values[key], units)) <= most:
             return number
-        raise self._refusal(key, f"Write {form}")
+        raise self._bad_value(key, f"Write {form}")
 
     def number(self, key: str, least: float, most: float) -> float | None:
-        return self._amount(key, {"": 1.0}, least, most, f"a number from {_figure(least)} to {_figure(most)}")
+        return self._amount(
+            key, {"": 1.0}, least, most, f"a number from {_format_number(least)} to {_format_number(most)}"
+        )
 
-    def share(self, key: str) -> float | None:
-        return self._amount(key, {"": 1.0, "%": 0.01}, 0, 1, 'a share from 0 to 1, such as 0.05 or "5%"')
+    def fraction(self, key: str) -> float | None:
+        return self._amount(key, {"": 1.0, "%": 0.01}, 0, 1, 'a fraction from 0 to 1, such as 0.05 or "5%"')
+
+    share = fraction
 
     def seconds(self, key: str, least: float = 0, most: float = LONGEST, *, bare: str = "s") -> float | None:
         """A time in seconds, as are the bounds. A number with no unit is in the unit `bare`."""
         unit = TIME_UNITS[bare]
         form = (
-            f"a time from {_figure(least / unit)} to {_figure(most / unit)} {bare}, as a number "
+            f"a time from {_format_number(least / unit)} to {_format_number(most / unit)} {bare}, as a number "
             f'or with a unit ({", ".join(TIME_UNITS)}), such as "2s"'
         )
         return self._amount(key, {"": unit, **TIME_UNITS}, least, most, form)
@@ -211,7 +218,7 @@ class Table:
             raise self.mistake(key, f"is wrong. {error}.") from None
         if type(count) is int and least <= count <= most:
             return count
-        raise self._refusal(key, f"Write {form}")
+        raise self._bad_value(key, f"Write {form}")
 
     def size(self, key: str) -> int | None:
         return self._bytes(key, parse_size, 0, _MOST_SIZE, 'a size of at most 1 EiB, such as 4096 or "64M"')
@@ -229,7 +236,7 @@ class Table:
         return None if text is None else self._file.parent / os.path.expanduser(text)
 
     def read(self, key: str, reader: Callable[[Path], _Value]) -> _Value | None:
-        """What `reader` makes of the path at `key`, with this file and the key added to its errors."""
+        """Return `reader(path)` for the path at `key`, with this file and the key added to its errors."""
         path = self.path(key)
         try:
             return None if path is None else reader(path)
@@ -243,10 +250,10 @@ class Table:
         return isinstance(self._values.get(key), dict)
 
     def table(self, key: str) -> "Table":
-        """An absent table is an empty one."""
+        """Return the table at `key`, or an empty one if it is absent."""
         value = self._values.get(key, {})
         if not isinstance(value, dict):
-            raise self._refusal(key, f"Write a table: [{printable(self._prefix + key)}], then its keys")
+            raise self._bad_value(key, f"Write a table: [{printable(self._prefix + key)}], then its keys")
         return Table(value, self._file, f"{self._prefix}{key}.")
 
     def named_tables(self, key: str) -> dict[str, "Table"]:
@@ -258,5 +265,5 @@ class Table:
         """Each [[key]]. Messages count them from 1."""
         value = self._values.get(key, [])
         if not isinstance(value, list) or not all(isinstance(item, dict) for item in value):
-            raise self._refusal(key, f"Begin each one with [[{key}]], in double brackets")
+            raise self._bad_value(key, f"Begin each one with [[{key}]], in double brackets")
         return [Table(item, self._file, f"{self._prefix}{key}[{n}].") for n, item in enumerate(value, 1)]

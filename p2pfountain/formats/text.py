@@ -63,6 +63,6 @@ def quoted(text: str | bytes) -> str:
 
 
 def cause_of(error: OSError) -> str:
-    """The system's words for a failure, fit for the middle of a sentence."""
+    """Return the system's message for `error`, in lower case for the middle of a sentence."""
     words = error.strerror or str(error)
     return printable(words[:1].lower() + words[1:])

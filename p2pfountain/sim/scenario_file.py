@@ -18,7 +18,7 @@ _SHIPPED = resources.files("p2pfountain.sim") / "scenarios"
 
 
 def shipped_names(*, storage: bool = False) -> list[str]:
-    """Those of swarms, or else those of storage."""
+    """Return the names of the shipped swarm scenarios, or with `storage` of the storage scenarios."""
     return sorted(
         file.name.removesuffix(".toml")
         for file in _SHIPPED.iterdir()
@@ -27,7 +27,7 @@ def shipped_names(*, storage: bool = False) -> list[str]:
 
 
 def load_scenario(name_or_path: str) -> Scenario | StorageScenario:
-    """A file comes before a shipped scenario of the same name; a folder does not."""
+    """Read a scenario file or, if no file has that name, the shipped scenario."""
     names = shipped_names() + shipped_names(storage=True)
     if os.path.exists(name_or_path) and not os.path.isdir(name_or_path):
         return _load(Path(name_or_path))

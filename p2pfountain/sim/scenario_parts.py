@@ -67,7 +67,7 @@ def read_link(table: Table, base: LinkShape) -> LinkShape:
         burst=table.number("burst", 1, 10_000),
         mtu=table.whole("mtu", 68, 65_535),  # the range of IPv4
         **{key: table.seconds(key, 0, _LONGEST_DELAY, bare="ms") for key in ("queue", "rtt", "jitter")},
-        **{key: table.share(key) for key in ("loss", "reorder", "duplicate")},
+        **{key: table.fraction(key) for key in ("loss", "reorder", "duplicate")},
     )
     return replace(base, **changes)
 

@@ -8,7 +8,7 @@ from p2pfountain.formats.settings import load_settings
 NUMERIC = {
     "whole": lambda t: t.whole("key", 1, 9),
     "number": lambda t: t.number("key", 1, 9),
-    "share": lambda t: t.share("key"),
+    "fraction": lambda t: t.fraction("key"),
     "size": lambda t: t.size("key"),
     "rate": lambda t: t.rate("key"),
     "seconds": lambda t: t.seconds("key"),
@@ -30,7 +30,7 @@ def test_values_read_the_same_from_any_editor(load, tmp_path, encoding):
         'a = "é"\r\nb = "5%"\r\nc = "2M"\r\nd = "8Mbit"\r\ne = "2 min"\r\nf = 40\r\ng = "unlimited"', encoding
     )
     assert (table.text("a"), table.texts("a"), table.path("a")) == ("é", ["é"], tmp_path / "é")
-    assert (table.share("b"), table.size("c"), table.rate("d")) == (0.05, 2 << 20, 1_000_000)
+    assert (table.fraction("b"), table.size("c"), table.rate("d")) == (0.05, 2 << 20, 1_000_000)
     assert (table.seconds("e"), table.seconds("f", bare="ms"), table.rate("g")) == (120, 0.04, math.inf)
     assert table.flag("absent") is None
 

@@ -1,7 +1,7 @@
 """The hashes of segments that were seeded before, one record for each seeded path.
 
-A hash is filed under a fingerprint of the files that it was read from, so a stale one is never found.
-Once the cache is open, no failure of it is an error: the cost is hashing again.
+A hash is stored under a fingerprint of the files that it was read from, so a stale one is never found.
+Once the cache is open, its failures raise nothing, and only cause segments to be hashed again.
 """
 
 import contextlib
@@ -28,7 +28,10 @@ _RECORD_OR_DRAFT = re.compile(r"[0-9a-f]{32}\.hashes|\.[0-9a-f]{32}\.hashes\..*\
 
 
 class HashCache:
-    """Safe from any thread. A `root` is the real path of a seeded file or folder."""
+    """Segment hashes, kept in the state folder. Safe from any thread.
+
+    A `root` is the real path of a seeded file or folder.
+    """
 
     def __init__(self, state: str | os.PathLike[str]) -> None:
         self.state = StateFolder(state)
@@ -37,7 +40,7 @@ class HashCache:
         self._warned = False
 
     def load(self, root: bytes) -> dict[bytes, bytes]:
-        """The hash for each fingerprint."""
+        """Return the hash for each fingerprint that was saved for `root`."""
         try:
             data = self.folder.load(_name(root), CACHE_VERSION) or b""
         except StorageError:

@@ -1,19 +1,22 @@
-"""Work that releases the interpreter's lock, spread over the cores."""
+"""A parallel `map` for work that releases the GIL."""
 
 import os
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from typing import TypeVar
 
-# More readers than this outrun most disks, and make one that spins seek.
-_MOST_THREADS = 4
+# More readers than this are faster than most disks, and make a spinning disk seek.
+_MAX_THREADS = 4
 
 _Result = TypeVar("_Result")
 
 
 def in_order(work: Callable[[int], _Result], numbers: Sequence[int]) -> Generator[_Result, None, None]:
-    """`map`, a few steps ahead of its reader. Closing it waits only for those steps."""
-    threads = min(os.cpu_count() or 1, _MOST_THREADS, len(numbers))
+    """Yield `work(number)` for each number, in order, computing a few ahead on other threads.
+
+    Closing the generator waits only for the calls that were already submitted.
+    """
+    threads = min(os.cpu_count() or 1, _MAX_THREADS, len(numbers))
     if threads < 2:
         yield from map(work, numbers)
         return

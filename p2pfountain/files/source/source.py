@@ -43,8 +43,8 @@ from p2pfountain.formats.text import cause_of, printable
 
 # Listing a large tree takes a while, and the caller can only abort it from `progress`.
 _ENTRIES_PER_REPORT = 4096
-# Threads that open this many files for a segment would only fight over the interpreter's lock.
-_CROWD = 64
+# Threads that open this many files for a segment would only contend for the GIL.
+_MANY_FILES = 64
 
 Progress = Callable[[int, int], None]
 
@@ -70,7 +70,7 @@ class Source:
     def __init__(self, path: Path, cache: HashCache | None, verb: str) -> None:
         self.path, self._cache, self._verb = path, cache, verb
         self.name = path.name
-        # The user named this one, so here alone a symlink is followed.
+        # The user named this path, so it is the only symlink that is followed.
         self._root = os.fsencode(os.path.realpath(path))
         self._state = self._state_inside()
         self._stamps = Stamps()
@@ -136,20 +136,26 @@ class Source:
         return source
 
     def cut(self, entries: Iterable[Entry], lengths: list[int]) -> None:
-        """Have `fill` read segments of these lengths, from these entries end to end."""
+        """Set the layout that `fill` reads: these entries, end to end, in segments of these lengths."""
         if len(lengths) > MAX_SEGMENTS:
             raise self._too_large(f"it has more than {MAX_SEGMENTS:,} segments")
         self._layout = Layout(entries, lengths)
 
     def check_manifest(self, manifest: Manifest) -> None:
+        """Raise `InputError` if the encoded manifest is over the size limit."""
         if len(manifest.encode()) > MAX_MANIFEST_SIZE:
             raise self._too_large(f"its manifest is larger than {MAX_MANIFEST_SIZE:,} bytes")
 
     def check_settled(self, longest: int) -> None:
-        """A file of several segments that was written to meanwhile was read as a false mixture."""
-        if touched := self._touched([entry.path for entry in self._entries if entry.size > longest]):
+        """Raise `StorageError` if a file of more than `longest` bytes has changed since it was listed.
+
+        Such a file is read in several parts, so its hashes could mix old and new contents.
+        """
+        if changed := self._changed_since_listing(
+            [entry.path for entry in self._entries if entry.size > longest]
+        ):
             raise StorageError(
-                f"cannot {self._verb} {self._shown(touched[0])}: it changed while it was being hashed. "
+                f"cannot {self._verb} {self._shown(changed[0])}: it changed while it was being hashed. "
                 "Wait until it is complete and run the same command."
             )
 
@@ -159,16 +165,16 @@ class Source:
         if digest(self.fill(index, out[: segment.length])) == segment.digest:
             return
         if self._cache:
-            # If the file changed behind its stamp, the next scan would otherwise repeat the stale hash.
+            # If the file changed and its stamp did not, the next scan would otherwise repeat the stale hash.
             self._cache.drop(self._root)
         paths = [entry.path for entry, _, _ in self._layout.extents(index)]
-        suspects = self._touched(paths)
+        suspects = self._changed_since_listing(paths)
         if suspects or len(paths) == 1:
             raise self._changed((suspects or paths)[0], "it has changed")
         raise self._changed(paths[0], f"it or one of the {len(paths) - 1} files after it has changed")
 
     def close(self) -> None:
-        """Nothing is held between reads. This lets a source and a target be released alike."""
+        """Do nothing, since no file stays open. Callers can then close a source as they do a target."""
 
     def _list(self, report: Progress, warn: Callable[[str], None]) -> Entries:
         with Tree(self._root) as tree:
@@ -207,7 +213,10 @@ class Source:
                 report(0, total)
 
     def _state_inside(self) -> bytes | None:
-        """Where in the share our own state is. It changes as we run, and would give away other shares."""
+        """Return the state folder's path within the share, or None if it is outside.
+
+        That folder is not shared: it changes while we run, and would reveal other shares.
+        """
         if not self._cache:
             return None
         inside = self._root.rstrip(os.sep.encode()) + os.sep.encode()
@@ -254,14 +263,14 @@ class Source:
     def _hash_missing(self, hashes: list[bytes], lengths: list[int], report: Progress) -> None:
         missing = [index for index, hashed in enumerate(hashes) if not hashed]
         longest = max((lengths[index] for index in missing), default=0)
-        own, turn = threading.local(), threading.Lock()
+        local, one_at_a_time = threading.local(), threading.Lock()
 
         def hash_one(index: int) -> bytes:
-            if not hasattr(own, "buffer"):
-                own.buffer = memoryview(bytearray(longest))
-            crowded = next(islice(self._layout.extents(index), _CROWD, None), None)
-            with turn if crowded else contextlib.nullcontext():
-                data = self.fill(index, own.buffer[: lengths[index]])
+            if not hasattr(local, "buffer"):
+                local.buffer = memoryview(bytearray(longest))
+            has_many_files = next(islice(self._layout.extents(index), _MANY_FILES, None), None)
+            with one_at_a_time if has_many_files else contextlib.nullcontext():
+                data = self.fill(index, local.buffer[: lengths[index]])
             return digest(data)
 
         total = sum(lengths)
@@ -274,6 +283,7 @@ class Source:
                 report(done, total)
 
     def fill(self, index: int, out: memoryview) -> memoryview:
+        """Read a segment into `out`, which has its length, without checking its hash. Returns `out`."""
         with Tree(self._root) as tree:
             for entry, offset, part in self._layout.extents(index):
                 try:
@@ -284,15 +294,15 @@ class Source:
                     raise self._changed(entry.path, "it was cut short")
         return out
 
-    def _touched(self, paths: list[bytes]) -> list[bytes]:
-        touched = []
+    def _changed_since_listing(self, paths: list[bytes]) -> list[bytes]:
+        changed = []
         with Tree(self._root) as tree:
             for path in paths:
                 with contextlib.suppress(OSError):
                     if self._stamps.matches(path, tree.status(path)):
                         continue
-                touched.append(path)
-        return touched
+                changed.append(path)
+        return changed
 
     def _unreadable(self, path: bytes, error: OSError) -> StorageError:
         if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):

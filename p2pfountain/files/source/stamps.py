@@ -1,4 +1,4 @@
-"""What the file system says of a share's files when they are listed, to tell later whether they changed."""
+"""Each file's size, times and inode when it was listed, to tell later whether it has changed."""
 
 import os
 import time
@@ -15,7 +15,7 @@ _FINE_TICK, _COARSE_TICK = _SECOND // 20, 2 * _SECOND + _SECOND // 20
 
 
 class Stamps:
-    """Make it before the files are listed."""
+    """The stamps of a share's files. Create it before listing them, since it notes the current time."""
 
     def __init__(self) -> None:
         self._began = time.time_ns()
@@ -34,7 +34,10 @@ class Stamps:
         return self._stamps[path] == _stamp(status)
 
     def fingerprint(self, extents: Iterable[tuple[Entry, int, slice]]) -> bytes | None:
-        """Changes whenever a segment's bytes do. None if a file is too fresh for its stamp to show that."""
+        """Return a hash of the stamps of a segment's files, which changes whenever their bytes do.
+
+        Returns None if a file was written so recently that another write might leave its stamp unchanged.
+        """
         parts = []
         for entry, offset, part in extents:
             if entry.path in self._fresh:

@@ -24,12 +24,14 @@ _SUFFIX = ".blocks"
 
 
 class Saved(NamedTuple):
+    """Undecoded blocks, end to end, and the (stream, first position, count) of each run of them."""
+
     names: list[tuple[int, int, int]]
     data: bytes
 
 
 def _open_safely(path: str, flags: int) -> int:
-    """Never write through a symlink, nor wait on a pipe."""
+    """An opener for `open` that neither follows a symlink nor waits on a pipe."""
     return os.open(path, flags | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0), 0o600)
 
 
@@ -47,7 +49,7 @@ def parse_blocks(body: bytes, block_size: int) -> Saved | None:
 
 
 class FileJournal:
-    """Only the holder of the staging lock may call anything but `peers`."""
+    """The journal in a scratch folder. Every method but `peers` needs the staging lock."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -63,7 +65,7 @@ class FileJournal:
         return []
 
     def read(self, segment: int, block_size: int) -> Iterator[Saved]:
-        """The intact records. What follows them is cut off, so that the next can be appended."""
+        """Yield a segment's intact records, then cut off the rest so that later appends can be read."""
         name = f"{segment}{_SUFFIX}"
         with suppress(OSError), open(self._folder / name, "r+b", opener=_open_safely) as file:
             intact = 0

@@ -18,6 +18,8 @@ _RESERVED = rb'(?is)[\x00-\x1f<>:"\\|?*]|[. ]\Z|\A(con|prn|aux|nul|conin\$|conou
 
 
 class NameRules(NamedTuple):
+    """Which names and paths a file system accepts, and which it treats as equal."""
+
     max_name_size: int
     max_path_size: int
     ignores_case: bool = False
@@ -27,7 +29,7 @@ class NameRules(NamedTuple):
 
     @classmethod
     def probe(cls, folder: bytes) -> "NameRules":
-        """Learn the rules by trying names in a folder of our own: they go by mount, not by system."""
+        """Find the rules by creating test names in `folder`, since they depend on the mount."""
         if sys.platform == "win32":
             return cls(255, 32767, ignores_case=True, needs_utf8=True, reserves_names=True)
         name_size, path_size = (os.pathconf(folder, limit) for limit in ("PC_NAME_MAX", "PC_PATH_MAX"))
@@ -42,18 +44,18 @@ class NameRules(NamedTuple):
 
     def check(self, entries: Iterable[Entry], root_size: int, target: bytes) -> None:
         """Raise `StorageError` for the first entry that cannot be made below a root of that many bytes."""
-        objection = self._objector(self.max_path_size - root_size - 1)
+        problem_with = self._checker(self.max_path_size - root_size - 1)
         for entry in entries:
-            if cause := objection(entry.path):
+            if cause := problem_with(entry.path):
                 raise StorageError(
                     f"cannot write {printable(below(target, entry.path))}: {cause}. "
                     "Fetch to another place, or ask the sender to rename it."
                 )
 
-    def _objector(self, room: int) -> Callable[[bytes], str | None]:
+    def _checker(self, room: int) -> Callable[[bytes], str | None]:
         seen: dict[str, bytes] = {}
 
-        def objection(path: bytes) -> str | None:
+        def problem_with(path: bytes) -> str | None:
             name = path.rpartition(b"/")[2]
             if len(name) > self.max_name_size or len(path) > room:
                 return "the name is too long for this file system"
@@ -62,12 +64,12 @@ class NameRules(NamedTuple):
             if self.needs_utf8 and name.decode("utf-8", "ignore").encode() != name:
                 return "this file system takes only UTF-8 names"
             if self.ignores_case or self.ignores_composition:
-                twin = seen.setdefault(self._fold(path), path)
-                if twin != path:
-                    return f"this file system cannot tell it from {printable(twin)}"
+                first = seen.setdefault(self._fold(path), path)
+                if first != path:
+                    return f"this file system cannot tell it from {printable(first)}"
             return None
 
-        return objection
+        return problem_with
 
     def _fold(self, path: bytes) -> str:
         text = path.decode("utf-8", "surrogateescape")

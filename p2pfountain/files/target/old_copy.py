@@ -19,17 +19,17 @@ from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import cause_of, printable
 
 # Mode, size, and ctime in seconds and nanoseconds. Bytes, unlike tuples, cost the garbage collector nothing.
-_STATUS = struct.Struct("IQqI")
+_PACKED_STATUS = struct.Struct("IQqI")
 
 
-class _Seen(NamedTuple):
+class _Status(NamedTuple):
     mode: int
     size: int
     changed_seconds: int
     changed_nanoseconds: int
 
     @classmethod
-    def at(cls, path: bytes) -> "_Seen | None":
+    def at(cls, path: bytes) -> "_Status | None":
         with _reading(path):
             try:
                 status = os.lstat(path)
@@ -39,49 +39,51 @@ class _Seen(NamedTuple):
 
 
 class OldCopy:
+    """The files at a target's path before the fetch. It is false if `scan` found nothing there."""
+
     def __init__(self, root: bytes) -> None:
         self.root = root
         self.kept = PathSet()  # files and symlinks that are right, and so stay as they are
         self._seen: dict[bytes, bytes] = {}
         self._unmatched = PathSet()  # in a folder's listing, and not yet met among the entries
 
-    def survey(self, entries: Iterable[Entry], heed: Callable[[], None]) -> None:
-        """Look at what stands in the place of each entry. `heed` may raise, to cut this short."""
-        if not (top := _Seen.at(self.root)):
+    def scan(self, entries: Iterable[Entry], check_aborted: Callable[[], None]) -> None:
+        """Record the status of what is at each entry's path. `check_aborted` raises to stop early."""
+        if not (top := _Status.at(self.root)):
             return
-        self._note(b"", top)
+        self._record(b"", top)
         for entry in entries:
-            heed()
+            check_aborted()
             # A listing has the exact spelling, which a look-up by name need not have.
             if entry.path in self._unmatched:
                 self._unmatched.discard(entry.path)
-                if seen := _Seen.at(below(self.root, entry.path)):
-                    self._note(entry.path, seen)
-            if not entry.size and entry.kind is not Kind.FOLDER and self.resembles(entry):
+                if seen := _Status.at(below(self.root, entry.path)):
+                    self._record(entry.path, seen)
+            if not entry.size and entry.kind is not Kind.FOLDER and self.matches_metadata(entry):
                 self.kept.add(entry.path)
 
-    def _note(self, path: bytes, seen: _Seen) -> None:
-        self._seen[path] = _STATUS.pack(*seen)
+    def _record(self, path: bytes, seen: _Status) -> None:
+        self._seen[path] = _PACKED_STATUS.pack(*seen)
         if stat.S_ISDIR(seen.mode):
             prefix = path + b"/" if path else b""
             with _reading(folder := below(self.root, path)):
                 for name in os.listdir(folder):
                     self._unmatched.add(prefix + name)
 
-    def _recall(self, path: bytes) -> _Seen | None:
+    def _recorded(self, path: bytes) -> _Status | None:
         packed = self._seen.get(path)
-        return _Seen(*_STATUS.unpack(packed)) if packed else None
+        return _Status(*_PACKED_STATUS.unpack(packed)) if packed else None
 
     def __bool__(self) -> bool:
         return bool(self._seen)
 
     def has_bytes(self, path: bytes, end: int) -> bool:
-        seen = self._recall(path)
+        seen = self._recorded(path)
         return seen is not None and stat.S_ISREG(seen.mode) and seen.size >= end
 
-    def resembles(self, entry: Entry) -> bool:
-        """Whether it is right in all but a file's bytes."""
-        if not (seen := self._recall(entry.path)):
+    def matches_metadata(self, entry: Entry) -> bool:
+        """Whether what is on disk equals `entry` in kind, size, executable bit and symlink target."""
+        if not (seen := self._recorded(entry.path)):
             return False
         if entry.kind is Kind.FOLDER:
             return stat.S_ISDIR(seen.mode)
@@ -94,12 +96,12 @@ class OldCopy:
         return stat.S_ISREG(seen.mode) and seen.size == entry.size and mode_fits
 
     def first_extra(self) -> bytes | None:
-        """Return the first path that `survey` found on disk but not among the entries."""
+        """Return the first path that `scan` found on disk but not among the entries."""
         return min((path for path in self._unmatched), default=None)
 
     def keep_if_equal(self, entry: Entry, data: memoryview) -> bool:
-        """`data` is the whole of a file."""
-        if not self.resembles(entry):
+        """Add a file to `kept` if its whole contents equal `data`, and return whether they do."""
+        if not self.matches_metadata(entry):
             return False
         found = bytearray(entry.size)
         try:
@@ -111,8 +113,9 @@ class OldCopy:
         return equal
 
     def check_kept(self) -> None:
+        """Raise `StorageError` if anything in `kept` has changed since `scan`."""
         for path in self.kept:
-            if _Seen.at(below(self.root, path)) != self._recall(path):
+            if _Status.at(below(self.root, path)) != self._recorded(path):
                 raise self.changed(path)
 
     def changed(self, path: bytes) -> StorageError:

@@ -33,7 +33,7 @@ def check_replaceable(entries: Iterable[Entry], target: bytes) -> None:
 
 
 def move_over(new: bytes, old: bytes) -> None:
-    """Each file changes atomically, and so does a folder that was not there before."""
+    """Merge `new` into `old` by renaming. Each file, and each new folder, appears atomically."""
     new_is_folder, old_is_folder = _is_folder(new), _is_folder(old)
     if new_is_folder and old_is_folder:
         for name in os.listdir(new):

@@ -13,18 +13,24 @@ from p2pfountain.formats.path_set import PathSet
 
 
 class Recheck:
-    """`heed` is called before each read, and may raise to cut the work short."""
+    """One search for segments on disk. `check_aborted` is called before each read, and raises to stop."""
 
     def __init__(
-        self, manifest: Manifest, layout: Layout, staged: StagedCopy, old: OldCopy, heed: Callable[[], None]
+        self,
+        manifest: Manifest,
+        layout: Layout,
+        staged: StagedCopy,
+        old: OldCopy,
+        check_aborted: Callable[[], None],
     ) -> None:
         self._segments, self._layout = manifest.segments, layout
-        self._staged, self._old, self._heed = staged, old, heed
+        self._staged, self._old, self._check_aborted = staged, old, check_aborted
         self._buffer = memoryview(bytearray(max(self._segments.lengths, default=0)))
         # For each segment that was found: the files to take from staging. The rest are in the old copy.
         self.found: dict[int, Container[bytes]] = {}
 
     def find(self, index: int) -> bool:
+        """Return whether a segment is on disk with the right hash, and if so add it to `found`."""
         saved = self._staged.saved
         for from_staging in (saved, ()) if saved and self._old else (saved,):
             if self._load(index, from_staging):
@@ -37,18 +43,18 @@ class Recheck:
         return {index for index in self.found}  # noqa: C416 (`set(...)` is one long call)
 
     def keep_right_files(self, wanted: Iterable[int], picked: Callable[[Entry], bool]) -> None:
-        """Let each file stay whose every byte was found in the old copy."""
+        """Mark as kept each file of the old copy whose segments were all found there."""
         right, wrong = PathSet(), PathSet(self._staged.saved)
         for index in wanted:
             for entry, _, _ in self._layout.extents(index):
                 if index not in self.found:
                     wrong.add(entry.path)
-                elif picked(entry) and self._old.resembles(entry):
+                elif picked(entry) and self._old.matches_metadata(entry):
                     right.add(entry.path)
         self._old.kept |= right - wrong
 
     def to_copy(self, picked: Callable[[Entry], bool]) -> Iterator[tuple[int, memoryview]]:
-        """The segments found in old files that cannot stay, each verified again."""
+        """Yield the index and bytes of each segment found in an old file that is not kept, verified again."""
         for index, from_staging in self.found.items():
             for entry, _, _ in self._layout.extents(index):
                 if entry.path not in from_staging and entry.path not in self._old.kept and picked(entry):
@@ -59,7 +65,7 @@ class Recheck:
 
     def _load(self, index: int, from_staging: Container[bytes]) -> bool:
         for entry, offset, part in self._layout.extents(index):
-            self._heed()
+            self._check_aborted()
             if not self._read(entry.path, offset, self._buffer[part], entry.path in from_staging):
                 return False
         length, expected = self._segments[index]

@@ -1,4 +1,4 @@
-"""Writing a few files from memory as one folder, with all the care of a fetch."""
+"""Writing a few files from memory as one folder, staged and synced as a fetch is."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,7 +9,7 @@ from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest, digest, segment
 
 
 def write_folder(path: Path, files: Mapping[str, bytes], overwrite: bool) -> None:
-    """Each name must be one plain path component."""
+    """Write `files` as the folder `path`. Each name must be a single path component."""
     named = sorted((name.encode(), data) for name, data in files.items())
     data = memoryview(b"".join(data for _, data in named))
     manifest = Manifest([Entry(name, Kind.FILE, len(own)) for name, own in named], segments_of(data), True)

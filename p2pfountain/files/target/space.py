@@ -1,4 +1,4 @@
-"""Whether a place can take a fetch, and what to say when it cannot."""
+"""Checks of a target's path and free space, and the messages for failed writes."""
 
 import errno
 import os
@@ -12,7 +12,10 @@ from p2pfountain.formats.text import cause_of, printable
 
 
 def check_place(target: bytes, overwrite: bool) -> bool:
-    """Refuse a path that no share could go to. True if it is taken, by what may yet prove to be the share."""
+    """Raise `StorageError` if no share could be written to `target`.
+
+    Returns True if it exists and may not be overwritten. It may then still turn out to equal the share.
+    """
     start = f"cannot write to {printable(target)}"
     folder = os.path.dirname(target)
     if 0 in target or folder == target:

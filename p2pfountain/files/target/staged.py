@@ -17,6 +17,8 @@ LONG_EXTENT = 1 << 20
 
 
 class StagedCopy:
+    """Creates and writes the files below `root`. `write` is safe from several threads."""
+
     def __init__(self, root: bytes) -> None:
         self.root = root
         self.saved = PathSet()  # the files that an earlier run left
@@ -24,9 +26,9 @@ class StagedCopy:
         self._begun = PathSet()
         self._begun_lock = threading.Lock()
 
-    def make_folders(self, entries: Entries, heed: Callable[[], None]) -> None:
+    def make_folders(self, entries: Entries, check_aborted: Callable[[], None]) -> None:
         for path in (b"", *(entry.path for entry in entries if entry.kind is Kind.FOLDER)):
-            heed()
+            check_aborted()
             with suppress(FileExistsError):
                 os.mkdir(below(self.root, path))
 
@@ -47,24 +49,27 @@ class StagedCopy:
         finally:
             os.close(descriptor)
 
-    def make_dataless(self, entries: Entries, heed: Callable[[], None]) -> None:
-        """Empty files, and then symlinks, so that nothing is ever written through one."""
+    def make_empty_files_and_symlinks(self, entries: Entries, check_aborted: Callable[[], None]) -> None:
+        """Create the entries that have no data. Symlinks come last, so nothing is written through one."""
         symlinks = Entries()
         for entry in entries:
             if entry.kind is Kind.SYMLINK:
                 symlinks.append(*entry)
             elif not entry.size and entry.kind is not Kind.FOLDER:
-                heed()
+                check_aborted()
                 self.write(entry, 0, memoryview(b""))
         for entry in symlinks:
-            heed()
+            check_aborted()
             path = below(self.root, entry.path)
             if os.path.islink(path):  # From a `finish` that failed later on.
                 remove(path)
             os.symlink(entry.target, path)
 
-    def short_folder(self, entries: Entries) -> bytes | None:
-        """A folder with too little in it, because a cleaner was at work or two names were merged."""
+    def incomplete_folder(self, entries: Entries) -> bytes | None:
+        """Return a folder that has fewer children than `entries` gives it, or None.
+
+        Another program may have removed files, or the file system may have merged two names.
+        """
         counts = Counter(path.rpartition(b"/")[0] for path in entries.paths if path)
         short = (path for path, count in counts.items() if len(os.listdir(below(self.root, path))) < count)
         return next(short, None)

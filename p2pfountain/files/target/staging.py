@@ -2,7 +2,7 @@
 
     .NAME.p2pfountain/lock
     .NAME.p2pfountain/TAG/data        the file or tree, which is renamed into place when whole
-    .NAME.p2pfountain/TAG/scratch/    the caller's
+    .NAME.p2pfountain/TAG/scratch/    the journal, and any other files of the caller
 
 The folder's name depends on the target alone, so one lock covers every share that could go there.
 TAG is a hash of the id, because the id itself grants access to the share.
@@ -29,6 +29,8 @@ _FILE_KINDS = (Kind.FILE, Kind.EXECUTABLE)
 
 
 class Staging:
+    """The paths and the lock of one target's staging folder."""
+
     def __init__(self, target: bytes, share_id: bytes) -> None:
         self._target = target
         self._parent, name = os.path.split(target)
@@ -60,8 +62,10 @@ class Staging:
                 remove(path)
                 os.mkdir(path)
 
-    def survey(self, entries: Entries, is_folder: bool, heed: Callable[[], None]) -> tuple[PathSet, int]:
-        """The files that an earlier run left, and the bytes they take up. Removes whatever does not belong.
+    def scan(
+        self, entries: Entries, is_folder: bool, check_aborted: Callable[[], None]
+    ) -> tuple[PathSet, int]:
+        """Return the files that an earlier run left and the bytes they use, and remove everything else.
 
         Symlinks go as well, so no later write can pass through one.
         """
@@ -72,7 +76,7 @@ class Staging:
 
         def visit(path: bytes, status: os.stat_result) -> None:
             nonlocal used
-            heed()
+            check_aborted()
             entry = entries[numbers.pop(path)] if path in numbers else None
             if is_folder and not path:
                 entry = Entry(b"", Kind.FOLDER)

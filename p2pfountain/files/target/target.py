@@ -4,7 +4,7 @@ Segments are written straight to their places in a staged copy, which takes the 
 it is whole and synced. Nothing records what was written: a later run hashes what it finds. An older copy
 is only read until then, and its files that are right are never staged at all.
 
-A target that is taken, and may not be overwritten, is only compared with the share.
+A target that exists and may not be overwritten (`is_taken`) is only compared with the share.
 
 `write` and `read` may be called from several threads at once, and `read` also during `finish`.
 """
@@ -39,6 +39,8 @@ _REFETCH = "Fetch it again"
 
 
 class Target:
+    """The destination of one fetch. Call `prepare`, `write` each missing segment, `finish`, then `close`."""
+
     _manifest: Manifest
     _layout: Layout
     _entries: Entries  # those that are wanted
@@ -75,7 +77,7 @@ class Target:
         self.wanted = {index: length for index, length in enumerate(manifest.segments.lengths)}  # noqa: C416
         if len(self._entries) < len(manifest.entries):
             self._picked = PathSet(self._entries.paths)
-            self.wanted = self._layout.shares_of(self._picked)
+            self.wanted = self._layout.bytes_by_segment(self._picked)
         try:
             with self._reporting():
                 self.is_taken = space.check_place(self._root, self._overwrite)
@@ -126,7 +128,7 @@ class Target:
                 self._old.check_kept()
             else:
                 self._put_in_place(Entries(e for e in self._entries if e.path not in self._old.kept))
-            # Also after a run that was killed just before this. A drop box may be written to but not opened.
+            # Also after a run that was killed just before this. A write-only folder cannot be opened.
             with suppress(PermissionError):
                 system.sync([os.path.dirname(self._root)])
         self._is_open = False
@@ -144,13 +146,13 @@ class Target:
         self._staging.release(keep=keep)
 
     def exists_error(self, path: bytes | None = None) -> StorageError:
-        """`path` is where the target is known to differ from the share."""
+        """Return the error for a target that exists. `path` is where it differs from the share, if known."""
         where = f" at {printable(path)}" if path else ""
         return space.already_exists(
             self._root, "" if path is None else f", and differs from the share{where}"
         )
 
-    def _heed(self) -> None:
+    def _check_aborted(self) -> None:
         if self._aborted:
             raise FountainError(f"the fetch to {printable(self._root)} was stopped")
 
@@ -163,12 +165,14 @@ class Target:
             self._has_work = True
             with suppress(OSError):
                 self._staging.acquire()
-        self._survey_old()
-        if self._manifest.is_folder and not self._old.resembles(Entry(b"", Kind.FOLDER)):
+        self._scan_old()
+        if self._manifest.is_folder and not self._old.matches_metadata(Entry(b"", Kind.FOLDER)):
             raise self.exists_error(b"")
-        odd = next((entry.path for entry in self._entries if not self._old.resembles(entry)), None)
-        if odd is not None or (odd := self._old.first_extra()):
-            raise self.exists_error(odd)
+        mismatch = next(
+            (entry.path for entry in self._entries if not self._old.matches_metadata(entry)), None
+        )
+        if mismatch is not None or (mismatch := self._old.first_extra()):
+            raise self.exists_error(mismatch)
         return self._recheck().indexes()
 
     def _stage(self) -> set[int]:
@@ -180,16 +184,16 @@ class Target:
             NameRules.probe(staging.work).check(self._entries, len(staged.root), self._root)
         if self._overwrite:
             check_replaceable(self._entries, self._root)
-            self._survey_old()
+            self._scan_old()
         if self._has_work:
             self.checking = (0, sum(self.wanted.values()))
-        staged.saved, used = staging.survey(self._entries, is_folder, self._heed)
+        staged.saved, used = staging.scan(self._entries, is_folder, self._check_aborted)
         recheck = self._recheck() if staged.saved or self._old else None
         self._has_work = bool(staged.saved and recheck and recheck.found)
         kept = self._old.kept
         space.check_space(self._root, sum(e.size for e in self._entries if e.path not in kept) - used)
         if is_folder:
-            staged.make_folders(self._entries, self._heed)
+            staged.make_folders(self._entries, self._check_aborted)
         if not recheck:
             return set()
         total = sum(self.wanted[index] for index in recheck.found)
@@ -199,15 +203,15 @@ class Target:
             self.checking = (self.checking[0] + self.wanted[index], total)
         return recheck.indexes()
 
-    def _survey_old(self) -> None:
+    def _scan_old(self) -> None:
         if os.path.lexists(self._root):
             self.checking = (0, sum(self.wanted.values()))
-            self._old.survey(self._manifest.entries, self._heed)
+            self._old.scan(self._manifest.entries, self._check_aborted)
             if self._picked is not None:
                 self._old.kept = PathSet(path for path in self._old.kept if path in self._picked)
 
     def _recheck(self) -> Recheck:
-        recheck = Recheck(self._manifest, self._layout, self._staged, self._old, self._heed)
+        recheck = Recheck(self._manifest, self._layout, self._staged, self._old, self._check_aborted)
         done, total = 0, sum(self.wanted.values())
         for index, size in self.wanted.items():
             # A segment that is wanted in part can be compared only once it has been fetched.
@@ -223,7 +227,7 @@ class Target:
     def _store(self, index: int, data: memoryview) -> None:
         old = self._old or None
         for entry, offset, part in self._layout.extents(index):
-            self._heed()
+            self._check_aborted()
             if not self._is_picked(entry) or (old and self._can_stay(entry, data[part])):
                 continue
             if self.is_taken:
@@ -242,8 +246,8 @@ class Target:
 
     def _put_in_place(self, entries: Entries) -> None:
         data = self._staged.root
-        self._staged.make_dataless(entries, self._heed)
-        if (folder := self._staged.short_folder(entries)) is not None:
+        self._staged.make_empty_files_and_symlinks(entries, self._check_aborted)
+        if (folder := self._staged.incomplete_folder(entries)) is not None:
             raise StorageError(
                 f"cannot finish {printable(below(self._root, folder))}: files were removed from it, or "
                 "the file system merged their names. Run the same command, or fetch to another place."
