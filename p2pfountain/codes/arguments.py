@@ -23,7 +23,7 @@ def flat_view(name: str, buffer: Buffer) -> memoryview:
 
 
 def whole_blocks(blocks: Buffer, block_size: int) -> memoryview:
-    """`blocks`, given as rows or end to end, as flat bytes."""
+    """Check that `blocks`, given as rows or end to end, are whole blocks, and return them as flat bytes."""
     try:
         view = memoryview(cast(bytes, blocks))
     except ARGUMENT_ERRORS:

@@ -24,7 +24,7 @@ class Solver:
 
     @property
     def inactive(self) -> int:
-        """How many blocks were left to elimination. Its cost grows with the square of this."""
+        """The number of blocks that peeling left to elimination, whose cost grows with its square."""
         return self._kernel.inactive
 
     def add(self, stream: int, start: int, count: int) -> bool:

@@ -29,7 +29,7 @@ class Needed(NamedTuple):
 
 
 def blocks_needed(code: Rateless, stream: int) -> int:
-    """The length of the shortest start of `stream` that decodes."""
+    """Return how many blocks, from the start of `stream`, it takes to decode."""
     solver = code.solver()
     position = 0
     # `missing` is a lower bound, so adding that many at once never overshoots.
@@ -40,7 +40,7 @@ def blocks_needed(code: Rateless, stream: int) -> int:
 
 
 def measure(code: Rateless, trials: int, seed: int) -> Needed:
-    """Decode `trials` random streams, at least one."""
+    """Decode `trials` random streams (at least one), and return statistics of the blocks needed."""
     streams = random.Random(seed)
     needed = sorted(blocks_needed(code, streams.getrandbits(64)) for _ in range(trials))
     p99 = needed[(99 * trials - 1) // 100]

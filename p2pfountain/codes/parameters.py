@@ -16,7 +16,7 @@ ELIMINATION_LIMIT = 1 << 16
 
 
 class Parameters(NamedTuple):
-    """The letters are those of Maymounkov's "Online codes", sections 4.5 and 5."""
+    """The shape of one code. The comments give the letters of "Online codes", sections 4.5 and 5."""
 
     message_blocks: int  # n
     auxiliary_blocks: int  # k * delta * n

@@ -203,8 +203,8 @@ class Table:
         """A time in seconds, as are the bounds. A number with no unit is in the unit `bare`."""
         unit = TIME_UNITS[bare]
         form = (
-            f"a time from {_format_number(least / unit)} to {_format_number(most / unit)} {bare}, as a number "
-            f'or with a unit ({", ".join(TIME_UNITS)}), such as "2s"'
+            f"a time from {_format_number(least / unit)} to {_format_number(most / unit)} {bare}, "
+            f'as a number or with a unit ({", ".join(TIME_UNITS)}), such as "2s"'
         )
         return self._amount(key, {"": unit, **TIME_UNITS}, least, most, form)
 

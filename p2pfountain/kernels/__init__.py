@@ -1,4 +1,4 @@
-"""Hot loops: small C extensions, and a twin of each loop for machines with no compiler."""
+"""Hot loops: small C extensions, each with a fallback in Python or numpy for machines with no compiler."""
 
 import importlib
 import os

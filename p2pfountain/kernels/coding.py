@@ -1,4 +1,4 @@
-"""The coding kernels' interface, and the choice between the C extension and its numpy twin.
+"""The coding kernels' interface, and the choice between the C extension and its numpy fallback.
 
 Both raise one of `buffers.ARGUMENT_ERRORS` for an argument that they cannot use.
 """
@@ -56,7 +56,7 @@ class Solver(Protocol):
 
 
 class Kernels(Protocol):
-    """What the extension and its twin both export."""
+    """What the extension and its fallback both export."""
 
     def Graph(
         self,
@@ -66,10 +66,13 @@ class Kernels(Protocol):
         redraws: int,
         thresholds: Buffer,
     ) -> Graph:
-        """`thresholds` is the degree table, as rising 32-bit integers in the machine's byte order."""
+        """Build a graph. `thresholds` is the degree table, as rising 32-bit integers in native order."""
 
     def Solver(self, graph: object, eliminate_from: int | None) -> Solver:
-        """With `eliminate_from` distinct blocks in, a stall starts elimination. With None, nothing does."""
+        """Start a decoding. If peeling stalls after `eliminate_from` distinct blocks, it eliminates.
+
+        With None it only peels.
+        """
 
     def xor_kernels(self) -> list[str]:
         """The XOR loops that this machine can run. The first is the one in use."""
@@ -82,5 +85,5 @@ class Kernels(Protocol):
 
 @functools.cache
 def kernels() -> Kernels:
-    """The extension if it was built, else the twin. Only the twin imports numpy."""
-    return cast(Kernels, load("_coding") or importlib.import_module("p2pfountain.kernels.coding_twin"))
+    """The extension if it was built, else the fallback. Only the fallback imports numpy."""
+    return cast(Kernels, load("_coding") or importlib.import_module("p2pfountain.kernels.coding_fallback"))

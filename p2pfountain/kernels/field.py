@@ -1,4 +1,4 @@
-"""Multiply-add in GF(256): the choice between the C extension and its numpy twin, and that twin.
+"""Multiply-add in GF(256): the interface, the numpy fallback, and the choice between it and the C extension.
 
 Both reject an argument with one of `buffers.ARGUMENT_ERRORS`, before they change anything.
 """
@@ -14,7 +14,7 @@ from p2pfountain.kernels import load
 from p2pfountain.kernels.buffers import Buffer, bytes_of
 
 POLYNOMIAL = 0x11D  # x^8 + x^4 + x^3 + x^2 + 1, as in most Reed-Solomon codes
-_BATCH = 1 << 16  # products that the twin looks up at once; their indices still fit a cache
+_BATCH = 1 << 16  # products that the fallback looks up at once; their indices still fit a cache
 
 
 def _products() -> NDArray[np.uint8]:
@@ -30,7 +30,7 @@ INVERSES: NDArray[np.uint8] = (PRODUCTS == 1).argmax(axis=1).astype(np.uint8)  #
 
 
 class Field(Protocol):
-    """What the extension and its twin both offer. The output may not overlap an input."""
+    """What the extension and its fallback both offer. The output may not overlap an input."""
 
     def loops(self) -> list[str]:
         """The loops that this machine can run. The first is the one in use."""
@@ -44,7 +44,7 @@ class Field(Protocol):
         """Add the matrix product of `factors` and `rows` to `out`. Both have rows of `width` bytes."""
 
 
-class Twin:
+class NumpyField:
     """`Field` in numpy."""
 
     def loops(self) -> list[str]:
@@ -88,5 +88,5 @@ class Twin:
 
 @functools.cache
 def field() -> Field:
-    """The extension if it was built, else the twin."""
-    return cast(Field, load("_field") or Twin())
+    """The extension if it was built, else the fallback."""
+    return cast(Field, load("_field") or NumpyField())

@@ -7,8 +7,8 @@ import weakref
 from collections import deque
 
 _HUGE_PAGE = 2 << 20
-_LOAN = 4 * _HUGE_PAGE
-_returned: deque[memoryview] = deque(maxlen=3)
+_POOLED_SIZE = 4 * _HUGE_PAGE
+_pool: deque[memoryview] = deque(maxlen=3)
 
 
 def allocate(size: int) -> memoryview:
@@ -25,15 +25,15 @@ def allocate(size: int) -> memoryview:
 
 
 def borrow(size: int) -> memoryview:
-    """Memory with anything in it, which is used again once every view of it is gone."""
-    if not _HUGE_PAGE <= size <= _LOAN:
+    """Return uninitialized memory. A large buffer goes back to a pool once every view of it is gone."""
+    if not _HUGE_PAGE <= size <= _POOLED_SIZE:
         return allocate(size)
     import numpy as np  # a memoryview cannot say when its last view dies, and an array can
 
     try:
-        memory = _returned.pop()
+        memory = _pool.pop()
     except IndexError:
-        memory = allocate(_LOAN)
-    loan = np.frombuffer(memory, np.uint8, size)
-    weakref.finalize(loan, _returned.append, memory)
-    return loan.data
+        memory = allocate(_POOLED_SIZE)
+    lease = np.frombuffer(memory, np.uint8, size)
+    weakref.finalize(lease, _pool.append, memory)
+    return lease.data

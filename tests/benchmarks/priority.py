@@ -1,4 +1,4 @@
-"""Times GF(256) coding beside the numpy twin and `galois`: python tests/benchmarks/priority.py
+"""Times GF(256) coding beside the numpy fallback and `galois`: python tests/benchmarks/priority.py
 
 The times are of the processor, and each result is compared with `galois`'s.
 """
@@ -10,7 +10,7 @@ import galois
 import numpy as np
 
 from p2pfountain.codes import PriorityCode
-from p2pfountain.kernels.field import Twin, field
+from p2pfountain.kernels.field import NumpyField, field
 
 GF = galois.GF(2**8)
 
@@ -27,7 +27,7 @@ def fastest(function, rounds, repeats=1):
 
 def multiply_add(size):
     row, rates = np.random.default_rng(0).integers(256, size=size, dtype=np.uint8), {}
-    for kernel in (Twin(), field()):
+    for kernel in (NumpyField(), field()):
         for loop in kernel.loops():
             out = np.zeros(size, np.uint8)
             kernel.multiply_add(out, 0xC7, row, loop)
@@ -35,9 +35,7 @@ def multiply_add(size):
             seconds, _ = fastest(lambda k=kernel, o=out, n=loop: k.multiply_add(o, 0xC7, row, n), 5, 500)
             rates[loop] = size / seconds / 1e9
             ratio = rates[loop] / rates["numpy"]
-            print(
-                f"multiply-add of {size:,} bytes, {loop}: {rates[loop]:.2f} GB/s, {ratio:.1f} times the twin"
-            )
+            print(f"multiply-add of {size:,} bytes, {loop}: {rates[loop]:.2f} GB/s, {ratio:.1f} times numpy")
 
 
 def decode(count, size):

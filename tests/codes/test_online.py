@@ -46,7 +46,7 @@ def test_round_trip_from_scattered_runs_of_several_streams(make, size, block_siz
     assert decoder.message() == message
 
 
-@pytest.mark.skipif(load("_coding") is None, reason="too many blocks for the numpy twin")
+@pytest.mark.skipif(load("_coding") is None, reason="too many blocks for the numpy fallback")
 @pytest.mark.parametrize("blocks", [20_000, 70_000])
 def test_round_trip_of_very_many_blocks(blocks):
     message, code = message_of(blocks * 8), OnlineCode(blocks * 8, 8)
@@ -142,7 +142,7 @@ def test_the_examples_in_the_docs_run():
     exec(in_place, {})
 
 
-@pytest.mark.skipif(load("_coding") is None, reason="the twin needs numpy")
+@pytest.mark.skipif(load("_coding") is None, reason="the fallback needs numpy")
 def test_working_in_place_does_not_import_numpy():
     script = examples()[1] + "import sys; assert 'numpy' not in sys.modules"
     subprocess.run([sys.executable, "-c", script], check=True)

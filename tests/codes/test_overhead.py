@@ -6,7 +6,7 @@ from p2pfountain.codes import OnlineCode
 from p2pfountain.codes.overhead import blocks_needed, measure
 from p2pfountain.kernels import load
 
-many_trials = pytest.mark.skipif(load("_coding") is None, reason="too many trials for the numpy twin")
+many_trials = pytest.mark.skipif(load("_coding") is None, reason="too many trials for the numpy fallback")
 
 
 @many_trials

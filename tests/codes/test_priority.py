@@ -12,7 +12,7 @@ from p2pfountain.codes import PriorityCode
 from p2pfountain.codes.priority import code as code_module
 from p2pfountain.codes.priority import decoder as decoder_module
 from p2pfountain.errors import InputError
-from p2pfountain.kernels.field import INVERSES, PRODUCTS, Twin
+from p2pfountain.kernels.field import INVERSES, PRODUCTS, NumpyField
 
 KINDS = ["rlc", "slc", "plc"]
 SIZES = [37, 300, 1, 500]
@@ -87,10 +87,10 @@ def test_each_level_is_released_with_the_block_that_determines_it(kind, densitie
         assert decoder.message() == DATA
 
 
-@pytest.mark.parametrize("twin", [False, True])
-def test_blocks_of_any_stream_in_any_form_and_repeated(twin, monkeypatch):
-    for module in (code_module, decoder_module) if twin else ():
-        monkeypatch.setattr(module, "field", Twin)
+@pytest.mark.parametrize("fallback", [False, True])
+def test_blocks_of_any_stream_in_any_form_and_repeated(fallback, monkeypatch):
+    for module in (code_module, decoder_module) if fallback else ():
+        monkeypatch.setattr(module, "field", NumpyField)
     code = PriorityCode(SIZES, 16)
     encoder, decoder = code.encoder(DATA), code.decoder()
     for _ in range(2):
@@ -132,7 +132,7 @@ def test_plc_never_decodes_less_than_slc_on_corresponding_blocks():
         (lambda code: PriorityCode([5], 1, "xlc"), "choose rlc"),
         (lambda code: PriorityCode([5, 5], 1, "plc", [1]), "one for each"),
         (lambda code: PriorityCode([5, 5], 1, "plc", [0.5, 0.6]), "adds up to 1.1"),
-        (lambda code: PriorityCode([5, 5], 1, "plc", [math.nan, 1]), "no share"),
+        (lambda code: PriorityCode([5, 5], 1, "plc", [math.nan, 1]), "not a fraction"),
         (lambda code: PriorityCode([5, 5], 1, "plc", [1, 0]), "level 2"),
         (lambda code: PriorityCode([5, 5], 1, "slc", [0, 1]), "level 1"),
         (lambda code: PriorityCode([5, 5], densities=[0, 1]), "density 0"),

@@ -6,10 +6,10 @@ from array import array
 from fuzz.mutate import EDGES, damage
 
 from p2pfountain.codes.parameters import degree_table, published, tuned
-from p2pfountain.kernels import coding_twin, load
+from p2pfountain.kernels import coding_fallback, load
 from p2pfountain.kernels import packets as kernel
 from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
-from p2pfountain.kernels.field import Twin
+from p2pfountain.kernels.field import NumpyField
 from p2pfountain.kernels.packets import NAME_SIZE, PACKET_SIZE
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
@@ -57,7 +57,7 @@ def xor(random):
     blocks = filled(random, size * count)
     agree(
         lambda *given: extension.xor_blocks(*given, name),
-        coding_twin.xor_blocks,
+        coding_fallback.xor_blocks,
         filled(random, size),
         blocks,
         indices,
@@ -65,7 +65,7 @@ def xor(random):
 
 
 def field(random):
-    extension, twin = load("_field"), Twin()
+    extension, twin = load("_field"), NumpyField()
     loop, width = random.choice(extension.loops()), random.choice([1, 255, 256, 257, random.randrange(900)])
     sums, count = random.choice([0, 1, 1, 3, 4, 9]), random.choice([0, 1, 1, 2, 63, 64, 65, 130])
     agree(
@@ -95,7 +95,7 @@ def _graphs(random):
         if random.random() < 0.5:
             table = array("I", sorted(random.getrandbits(32) for _ in range(random.choice([0, 1, 9, 200]))))
     ours, twin = (
-        attempt(module.Graph, *shape, exact(bytes(table))) for module in (load("_coding"), coding_twin)
+        attempt(module.Graph, *shape, exact(bytes(table))) for module in (load("_coding"), coding_fallback)
     )
     assert (ours is REFUSED) == (twin is REFUSED), shape
     return ours, twin, shape[0], shape[0] + shape[1]
@@ -129,7 +129,7 @@ def solver(random):
     ours.fill_auxiliary(composite, size)
     solvers = [load("_coding").Solver(ours, start_at)]
     if blocks < 100:
-        solvers.append(coding_twin.Solver(twin, start_at))
+        solvers.append(coding_fallback.Solver(twin, start_at))
     for _ in range(24):
         # Few streams, so that names repeat.
         run = near(random, random.randrange(4)), near(random, random.randrange(2 * blocks + 9))

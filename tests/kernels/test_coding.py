@@ -1,4 +1,4 @@
-"""The `_coding` extension against its numpy twin, and the arguments that both must refuse."""
+"""The `_coding` extension against its numpy fallback, and the arguments that both must refuse."""
 
 import contextlib
 import random
@@ -8,13 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from p2pfountain.codes.parameters import degree_table, published, tuned
-from p2pfountain.kernels import coding_twin, load
+from p2pfountain.kernels import coding_fallback, load
 from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
 
 extension = load("_coding")
 needs_extension = pytest.mark.skipif(extension is None, reason="the extension is not built")
 each_implementation = pytest.mark.parametrize(
-    "kernels", [pytest.param(extension, id="c", marks=needs_extension), pytest.param(coding_twin, id="twin")]
+    "kernels",
+    [pytest.param(extension, id="c", marks=needs_extension), pytest.param(coding_fallback, id="fallback")],
 )
 
 
@@ -40,7 +41,7 @@ def test_xor_of_every_size(kernel, in_place):
         ours = bytearray(rng.randbytes(1 + 5 * size))
         theirs = ours.copy()
         indices = [2] * in_place + rng.choices([0, 1, 3, 4], k=rng.randrange(6))
-        for kernels, memory, name in (extension, ours, kernel), (coding_twin, theirs, None):
+        for kernels, memory, name in (extension, ours, kernel), (coding_fallback, theirs, None):
             blocks = memoryview(memory)[1:]  # an odd address
             kernels.xor_blocks(blocks[2 * size : 3 * size], blocks, indices, name)
         assert ours == theirs, size
@@ -49,9 +50,9 @@ def test_xor_of_every_size(kernel, in_place):
 @needs_extension
 @pytest.mark.parametrize("choose", [tuned, published])
 @pytest.mark.parametrize("blocks", [0, 1, 2, 9, 200, 2500])
-def test_encoding_matches_the_twin(choose, blocks):
+def test_encoding_matches_the_fallback(choose, blocks):
     p = choose(blocks)
-    ours, theirs = graph_of(extension, p), graph_of(coding_twin, p)
+    ours, theirs = graph_of(extension, p), graph_of(coding_fallback, p)
     for stream, position in (0, 0), (7, 1), (2**64 - 1, 2**32 - 1):
         assert ours.neighbours(stream, position) == theirs.neighbours(stream, position)
     assert encode(ours, p, 70, 3, 1500) == encode(theirs, p, 70, 3, 1500)
@@ -67,12 +68,12 @@ def test_encoding_matches_the_twin(choose, blocks):
     ],
     ids=lambda p: f"{p.message_blocks}-{p.max_degree}-{p.eliminate_from}",
 )
-def test_solving_matches_the_twin_at_every_block(p):
-    graphs = graph_of(extension, p), graph_of(coding_twin, p)
+def test_solving_matches_the_fallback_at_every_block(p):
+    graphs = graph_of(extension, p), graph_of(coding_fallback, p)
     for stream in range(3):
         ours, theirs = (
             extension.Solver(graphs[0], p.eliminate_from),
-            coding_twin.Solver(graphs[1], p.eliminate_from),
+            coding_fallback.Solver(graphs[1], p.eliminate_from),
         )
         count = 0
         while ours.missing:

@@ -1,13 +1,13 @@
-"""Every GF(256) loop, and the twin, against the `galois` package."""
+"""Every GF(256) loop, and the fallback, against the `galois` package."""
 
 import numpy as np
 import pytest
 
 from p2pfountain.kernels import load
 from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
-from p2pfountain.kernels.field import INVERSES, PRODUCTS, Twin
+from p2pfountain.kernels.field import INVERSES, PRODUCTS, NumpyField
 
-KERNELS = [kernel for kernel in (load("_field"), Twin()) if kernel]
+KERNELS = [kernel for kernel in (load("_field"), NumpyField()) if kernel]
 LOOPS = {loop: kernel for kernel in KERNELS for loop in kernel.loops()}
 
 

@@ -1,4 +1,4 @@
-"""What callers pass in, checked."""
+"""Checks of the arguments that the hierarchical codes take."""
 
 import re
 from fractions import Fraction
@@ -11,7 +11,7 @@ Ratio: TypeAlias = Fraction | str | float
 
 
 def ratio(name: str, value: Ratio, least: Fraction | int, most: Fraction | int) -> Fraction:
-    """`value` exactly. A float counts as the decimal that it prints as, so 0.1 is 1/10."""
+    """Convert `value` to a fraction in the given range. A float counts as it prints, so 0.1 is 1/10."""
     try:
         # Fraction would work out a power of any length.
         exact = None if re.search(r"[eE][-+]?[\d_]{4}", str(value)) else Fraction(str(value))
@@ -23,7 +23,7 @@ def ratio(name: str, value: Ratio, least: Fraction | int, most: Fraction | int) 
 
 
 def positions(stream: int, start: int, count: int, length: int) -> range:
-    """The positions of `count` letters, in streams of `length` letters."""
+    """Check a run of `count` letters against a stream of `length`, and return its positions."""
     whole_number("the stream", stream, 0, (1 << 64) - 1)
     start = whole_number("the position", start, 0, length)
     count = whole_number("the count", count, 0, 1 << 32)

@@ -53,13 +53,13 @@ class Encoder:
 
 
 class _Progress:
-    """A decoding, of payloads `width` bytes long."""
+    """The state of one decoding, with payloads of `width` bytes. A width of 0 tracks names only."""
 
     def __init__(self, code: Scheme, width: int) -> None:
         self._code = code
         self._width = width
         self._composite = memoryview(bytearray(code.bundles[-1].stop * width))
-        self._short = {top: Elimination(len(blocks), width) for top, blocks in enumerate(code.bundles)}
+        self._unsolved = {top: Elimination(len(blocks), width) for top, blocks in enumerate(code.bundles)}
         self._lacking = code.bundles[-1].stop  # equations, over all bundles
         self._tolerated = code.outer.reach if code.outer else 0  # the outer code cannot make up for more
         self._operations = 0
@@ -72,7 +72,7 @@ class _Progress:
     @property
     def operations(self) -> int:
         """How many times one letter has been XORed into another."""
-        return self._operations + sum(system.operations for system in self._short.values())
+        return self._operations + sum(system.operations for system in self._unsolved.values())
 
     @property
     def recovered(self) -> list[range]:
@@ -81,7 +81,7 @@ class _Progress:
         return [
             range(blocks.start, min(blocks.stop, end))
             for top, blocks in enumerate(self._code.bundles)
-            if top not in self._short and blocks.start < end
+            if top not in self._unsolved and blocks.start < end
         ]
 
     def _take(self, letters: Sequence[Letter], payloads: memoryview) -> bool:
@@ -89,20 +89,20 @@ class _Progress:
         # Small bundles first: their letters are the cheap ones, and the costly surplus is never touched.
         for index in sorted(range(len(letters)), key=lambda at: (letters[at].top, letters[at].size)):
             size, top, low, bits = letters[index]
-            if system := self._short.get(top):
+            if system := self._unsolved.get(top):
                 before = system.missing
                 system.add(bits << low, size, payloads[index * width : (index + 1) * width])
                 self._lacking -= before - system.missing
                 if not system.missing:
                     system.substitute(self._composite[bundles[top].start * width : bundles[top].stop * width])
-                    self._operations += self._short.pop(top).operations
-        if self._code.outer and self._short and not self.missing:
-            short = [(bundles[top], system) for top, system in self._short.items()]
-            gap, operations = self._code.outer.finish(short, self._composite, width)
+                    self._operations += self._unsolved.pop(top).operations
+        if self._code.outer and self._unsolved and not self.missing:
+            unsolved = [(bundles[top], system) for top, system in self._unsolved.items()]
+            gap, operations = self._code.outer.finish(unsolved, self._composite, width)
             self._tolerated = self._lacking - gap
             if not gap:
                 self._operations = self.operations + operations
-                self._short.clear()
+                self._unsolved.clear()
         return not self.missing
 
 

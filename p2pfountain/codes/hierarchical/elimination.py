@@ -38,7 +38,7 @@ class Elimination:
                 if self._block_size:
                     sources.append(slot)
                     kernels().xor_blocks(self._payload(slot), self._payloads, sources)
-            # If a row about a larger bundle holds this column, it gives way and is reduced in its turn.
+            # If a row about a larger bundle holds this column, it is swapped out and reduced next.
             lead = row.bit_length()
             rows[lead], row = row, rows[lead]
             sizes[lead], size = size, sizes[lead]

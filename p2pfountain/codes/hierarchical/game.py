@@ -29,13 +29,13 @@ def bin_game(
     balls = float(1 + code.epsilon if load is None else ratio("the load", load, 0, 256))
     random = np.random.default_rng(whole_number("the seed", seed, 0, (1 << 64) - 1))
     edges = (0, *reversed(thresholds(code.size, code.epsilon)), ONE)
-    shares = [(high - low) / ONE for low, high in itertools.pairwise(edges)]
-    useful, cost = np.zeros((trials, 1 << len(shares)), np.int32), 0
-    for share in shares:
+    fractions = [(high - low) / ONE for low, high in itertools.pairwise(edges)]
+    useful, cost = np.zeros((trials, 1 << len(fractions)), np.int32), 0
+    for fraction in fractions:
         bins = useful.shape[1] // 2
         sizes = np.array([len(part(code.size, bins, index)) for index in range(bins)])
-        landed = random.poisson(balls * share * code.size / bins, (trials, bins))
+        landed = random.poisson(balls * fraction * code.size / bins, (trials, bins))
         cost += int((landed * sizes).sum())
         useful = np.minimum(useful[:, ::2] + useful[:, 1::2] + landed, sizes)
-    weights = tuple(share * float(1 + code.epsilon) for share in shares)
+    weights = tuple(fraction * float(1 + code.epsilon) for fraction in fractions)
     return Game(weights, int((useful == code.size).sum()), cost / trials)

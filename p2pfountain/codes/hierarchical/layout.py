@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 _FORMAT = b"p2pfountain hb 1"
-ONE = 1 << 32  # the fixed point of shares
+ONE = 1 << 32  # fractions are in units of 2**-32
 _OUTER_DEGREE = 3  # as in the online code's outer code
 
 
@@ -31,7 +31,7 @@ def ones(bits: int) -> list[int]:
 
 
 def part(blocks: int, parts: int, index: int) -> range:
-    """One of `parts` nearly equal runs. Doubling `parts` splits each in two, so bundles nest."""
+    """Return run `index` of `parts` nearly equal runs. Doubling `parts` splits each, so bundles nest."""
     return range(index * blocks // parts, (index + 1) * blocks // parts)
 
 
@@ -42,21 +42,21 @@ def part_of(blocks: int, parts: int, block: int) -> int:
 
 @functools.lru_cache(maxsize=64)
 def thresholds(blocks: int, epsilon: Fraction) -> tuple[int, ...]:
-    """For each depth from 1, the share of letters at least that deep: (1 - q_i) / (1 + ε) of lemma 1.
+    """For each depth from 1, the fraction of letters at least that deep: (1 - q_i) / (1 + ε) of lemma 1.
 
     Depth d is the paper's level s - d, with 2**d bundles.
     """
-    shares = []
+    fractions = []
     for depth in range(1, int(1 / epsilon**2).bit_length() - 1):
         room = math.isqrt(int((epsilon**2 * blocks + 4 * depth) * 2**depth * ONE**2 / blocks))
         if room >= ONE:
             break
-        shares.append(int((ONE - room) / (1 + epsilon)))
-    return tuple(shares)
+        fractions.append(int((ONE - room) / (1 + epsilon)))
+    return tuple(fractions)
 
 
 def draw(stream: int, position: int, length: int) -> bytes:
-    """The first bytes of a name's random string."""
+    """Return the first `length` pseudorandom bytes for the name (stream, position)."""
     return hashlib.shake_128(_FORMAT + b"L" + struct.pack("<QQ", stream, position)).digest(length)
 
 

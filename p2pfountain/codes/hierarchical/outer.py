@@ -1,6 +1,6 @@
 """The outer code of the scheme HB'': sparse random checks, in place of the paper's expander.
 
-A bundle that falls short lacks only a few equations. Its blocks are written in terms of that many unknowns,
+An unsolved bundle lacks only a few equations. Its blocks are written in terms of that many unknowns,
 and the checks are solved for the unknowns of all such bundles together.
 """
 
@@ -8,14 +8,14 @@ from p2pfountain.codes.hierarchical.elimination import Elimination
 from p2pfountain.codes.hierarchical.layout import outer_checks
 from p2pfountain.kernels.coding import kernels
 
-_MOST_UNKNOWNS = 1024  # their system is dense, so only a bound keeps decoding linear
+_MAX_UNKNOWNS = 1024  # their system is dense, so only a bound keeps decoding linear
 
 
 class Outer:
-    """Each check is an auxiliary block and some message blocks, whose XOR is zero."""
+    """The outer code. Each of its checks is an auxiliary block and some message blocks, whose XOR is zero."""
 
     def __init__(self, blocks: int, auxiliary: int) -> None:
-        self.reach = min(auxiliary, _MOST_UNKNOWNS)  # the most equations that it can make up for
+        self.reach = min(auxiliary, _MAX_UNKNOWNS)  # the most equations that it can make up for
         self._checks = outer_checks(blocks, auxiliary)
         self._members: list[list[int]] = [[] for _ in range(auxiliary)]
         for block, checks in enumerate(self._checks):
@@ -28,12 +28,12 @@ class Outer:
             kernels().xor_blocks(composite[block * width : (block + 1) * width], composite, sources)
 
     def finish(
-        self, short: list[tuple[range, Elimination]], composite: memoryview, width: int
+        self, unsolved: list[tuple[range, Elimination]], composite: memoryview, width: int
     ) -> tuple[int, int]:
-        """Complete the `short` bundles if the checks can. Gives the equations lacking and the XORs done."""
-        free = [top.start + column for top, system in short for column in system.free_columns()]
+        """Solve the `unsolved` bundles if the checks allow. Returns (equations lacking, XORs done)."""
+        free = [top.start + column for top, system in unsolved for column in system.free_columns()]
         trial, chosen = Elimination(len(free), 0), []
-        for check, row in self._rows(short).items():
+        for check, row in self._rows(unsolved).items():
             before = trial.missing
             trial.add(row, len(free), b"")
             if trial.missing < before:
@@ -42,7 +42,7 @@ class Outer:
             return trial.missing, 0
 
         def substitute() -> None:
-            for top, system in short:
+            for top, system in unsolved:
                 system.substitute(composite[top.start * width : top.stop * width])
 
         substitute()  # with every unknown zero, so a check's XOR is that of the unknowns in its row
@@ -58,11 +58,11 @@ class Outer:
         substitute()
         return 0, unknowns.operations + sum(len(self._members[check]) - 1 for check, _ in chosen)
 
-    def _rows(self, short: list[tuple[range, Elimination]]) -> dict[int, int]:
-        """The checks that touch the short bundles, as rows over the unknowns."""
+    def _rows(self, unsolved: list[tuple[range, Elimination]]) -> dict[int, int]:
+        """The checks that touch the unsolved bundles, as rows over the unknowns."""
         rows: dict[int, int] = {}
         first = 0
-        for top, system in short:
+        for top, system in unsolved:
             width = (system.missing + 7) // 8
             terms = memoryview(bytearray(len(top) * width))
             for index, column in enumerate(system.free_columns()):

@@ -14,14 +14,14 @@ Name = tuple[int, int]  # stream and position
 
 @dataclass(frozen=True)
 class Repair:
-    """What was lost is the XOR of the letters `names`, which are all about `bundle` or parts of it."""
+    """A plan to rebuild a lost block as the XOR of the letters `names`, which all lie within `bundle`."""
 
     bundle: range
     names: tuple[Name, ...]
     block_size: int
 
     def rebuild(self, blocks: Buffer) -> bytes:
-        """What was lost, from the letters of `names`, as rows or end to end."""
+        """Return the lost block or letter, given the letters of `names` as rows or end to end."""
         payloads = whole_blocks(blocks, self.block_size)
         if (count := len(payloads) // self.block_size) != len(self.names):
             raise InputError(f"cannot rebuild from {count:,} letters: give the {len(self.names):,} in names")
@@ -31,7 +31,7 @@ class Repair:
 
 
 def plan(lost: Letter, held: dict[Name, Letter], top: range, depth: int, block_size: int) -> Repair:
-    """Try the bundles around `lost`, from `depth` up to `top`."""
+    """Return a repair from the smallest bundle around `lost` that suffices, from `depth` up to `top`."""
     names = sorted((name for name in held if held[name].top == lost.top), key=held.__getitem__)
     # Each letter's payload is one bit of its own, so the payload found for `lost` lists the letters to XOR.
     width = len(names) // 8 + 1

@@ -22,7 +22,7 @@ _LEAST_EPSILON = Fraction(1, 1024)
 
 
 class _Code:
-    """Top bundles side by side, each with a hierarchy of its own."""
+    """The base of the schemes: a message split into top bundles, each with its own hierarchy."""
 
     length = 1 << 64  # of a stream
     outer: Outer | None = None
@@ -40,7 +40,7 @@ class _Code:
         self._thresholds = [thresholds(len(bundle), epsilon) for bundle in self.bundles]
 
     def _divide_for(self, blocks: int, epsilon: Fraction, beta: Fraction) -> None:
-        """Lemma 3, with the constant that it leaves out: the Chernoff bound needs twice ln(1/β) / ε²."""
+        """Size the top bundles by lemma 3. It omits a constant: the Chernoff bound needs 2 ln(1/β) / ε²."""
         halvings = (math.ceil(1 / beta) - 1).bit_length()
         least = math.ceil(3 * halvings / (2 * epsilon**2) + 4 / epsilon)
         self._divide(blocks, max(1, blocks // least), epsilon / 2, "use a larger epsilon")
@@ -66,7 +66,7 @@ class _Code:
         return Encoder(self, composite)
 
     def solver(self) -> Solver:
-        """A decoder of names alone."""
+        """A decoder that takes the names of letters, without their payloads."""
         return Solver(self)
 
     def decoder(self) -> Decoder:
@@ -121,14 +121,14 @@ class SystematicHBCode(HBCode):
         blocks = self.message_blocks
         if position < blocks:
             return Letter(1, 0, position, 1)
-        # Dealt out, not drawn, so that every bundle has its share. The largest bundles come first.
+        # Assigned in rotation, not at random, so that no bundle gets too few. The largest come first.
         from_end, checks = self.length - 1 - position, self.length - blocks
         depth = sum(from_end < checks * threshold // ONE for threshold in self._thresholds[0])
         return random_letter(stream, position, 0, part(blocks, 1 << depth, from_end % (1 << depth)))
 
 
 class PartialHBCode(_Code):
-    """HB': many bundles, of which (1 + ε)n letters recover all but a share `beta`, in linear time."""
+    """HB': many bundles, of which (1 + ε)n letters recover all but a fraction `beta`, in linear time."""
 
     def __init__(
         self, size: int, block_size: int = BLOCK_SIZE, epsilon: Ratio = EPSILON, beta: Ratio = "1/64"

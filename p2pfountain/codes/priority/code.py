@@ -44,8 +44,8 @@ class PriorityEncoder:
 class PriorityCode:
     """A rateless code for a message made of levels of `sizes` bytes, the most important first.
 
-    `distribution` is each level's share of the coded blocks (the paper's p), by default its share of
-    the message blocks. With `densities` the code is sparse.
+    `distribution` is each level's fraction of the coded blocks (the paper's p), by default its fraction
+    of the message blocks. With `densities` the code is sparse.
     """
 
     version = VERSION

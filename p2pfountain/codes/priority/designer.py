@@ -1,4 +1,7 @@
-"""From wishes to a priority distribution (the paper's section III-D) and densities (section IV)."""
+"""Designs a priority distribution (the paper's section III-D) and densities (section IV).
+
+A wish (M, k) is a decoding constraint: M random blocks must decode k levels on average.
+"""
 
 import math
 from collections.abc import Sequence
@@ -22,8 +25,9 @@ from p2pfountain.errors import InputError
 
 Wishes = Sequence[tuple[int, int]]
 
-# The chance of not decoding everything from twice the message, the chance that the sparse form leaves
-# out a block of a level, and how far a mean may fall short of a wish: the paper's own answers do.
+# One tolerance for three things: the chance of not decoding everything from twice the message, the chance
+# that the sparse form leaves out a block of a level, and how far a mean may fall short of a wish. The
+# paper's own distributions fall slightly short too.
 SLACK = 0.01
 _FREE_LEVELS = 8  # beyond this many, the levels between two wishes grow and shrink together
 _POLISH_SECONDS = 2  # a search that costs less goes on to widen the margin of a design that is met
@@ -47,7 +51,7 @@ def design(
 ) -> Design:
     """A code for levels of `blocks` blocks, where for each wish (M, k), M blocks decode k levels on average.
 
-    `stored` coded blocks are kept. A `distribution` that is given is judged, and none is searched for.
+    `stored` coded blocks are kept. A `distribution` that is given is evaluated, and none is searched for.
     """
     blocks, kind = checked_blocks(blocks), checked_kind(kind)
     wishes = tuple(_checked_wish(wish, len(blocks)) for wish in listed("the wishes", wishes))
@@ -64,11 +68,11 @@ def design(
         _check_size(blocks, wishes, seconds * 20 * (groups[-1] + 2))
         for wish in wishes:
             _check_possible(blocks, wish, kind)
-        shares = _search(blocks, wishes, kind, deadlines, groups, seconds)
+        fractions = _search(blocks, wishes, kind, deadlines, groups, seconds)
     else:
-        shares = checked_distribution(distribution, len(blocks), kind)
+        fractions = checked_distribution(distribution, len(blocks), kind)
         _check_size(blocks, wishes, seconds * 4)
-    expected, complete, shortfalls = _judge(blocks, wishes, kind, shares)
+    expected, complete, shortfalls = _evaluate(blocks, wishes, kind, fractions)
     met = max(shortfalls) <= SLACK
     if not met and distribution is None:
         means = (f"{count}:{mean:.3f}" for count, mean in zip(counts, expected, strict=False))
@@ -80,7 +84,7 @@ def design(
             f"{' and '.join([*means, ending])}. {_advice(kind, bool(wishes))}"
         )
     return Design(
-        shares, _densities(blocks, shares, kind, deadlines, stored), wishes, expected, complete, met
+        fractions, _densities(blocks, fractions, kind, deadlines, stored), wishes, expected, complete, met
     )
 
 
@@ -109,27 +113,27 @@ def _check_size(blocks: Sequence[int], wishes: Wishes, seconds: float) -> None:
         )
 
 
-def _judge(
-    blocks: Sequence[int], wishes: Wishes, kind: Kind, shares: Sequence[float]
+def _evaluate(
+    blocks: Sequence[int], wishes: Wishes, kind: Kind, fractions: Sequence[float]
 ) -> tuple[tuple[float, ...], float, list[float]]:
-    table = at_least(blocks, shares, [*(count for count, _ in wishes), 2 * sum(blocks)], kind)
+    table = at_least(blocks, fractions, [*(count for count, _ in wishes), 2 * sum(blocks)], kind)
     expected, complete = tuple(float(row.sum()) for row in table[:-1]), float(table[-1, -1])
     shortfalls = [levels - mean for (_, levels), mean in zip(wishes, expected, strict=True)]
     return expected, complete, [*shortfalls, 1 - complete]
 
 
-def _tail(count: int, share: float, needed: int) -> float:
-    """The chance that `needed` or more of `count` blocks fall in a share that lies between 0 and 1."""
+def _tail(count: int, fraction: float, needed: int) -> float:
+    """Return the binomial chance of `needed` or more hits in `count` draws, for 0 < `fraction` < 1."""
     hits, logs = np.arange(needed, count + 1), log_factorials()
     ways = logs[count] - logs[hits] - logs[count - hits]
-    return float(np.exp(ways + hits * math.log(share) + (count - hits) * math.log1p(-share)).sum())
+    return float(np.exp(ways + hits * math.log(fraction) + (count - hits) * math.log1p(-fraction)).sum())
 
 
 def _check_possible(blocks: Sequence[int], wish: tuple[int, int], kind: Kind) -> None:
     """Refuse a wish that a bound rules out for every distribution.
 
-    To decode in the end, the levels after k need a certain share. That caps the share of the first k, and
-    so the chance that they get as many blocks as they have.
+    To decode in the end, the levels after k need a certain fraction. That caps the fraction of the first k,
+    and so the chance that they get as many blocks as they have.
     """
     (count, levels), total = wish, sum(blocks)
     chances = []
@@ -151,7 +155,7 @@ def _check_possible(blocks: Sequence[int], wish: tuple[int, int], kind: Kind) ->
 
 
 def _search_groups(levels: int, wishes: Wishes) -> list[int]:
-    """For each level, which of the search's variables scales its share."""
+    """For each level, which of the search's variables scales its fraction."""
     ends = set(range(1, levels)) if levels <= _FREE_LEVELS else {end for _, end in wishes}
     return list(accumulate(int(level in ends) for level in range(levels)))
 
@@ -168,16 +172,16 @@ def _search(
 
     def shares_at(point: Point) -> tuple[float, ...]:
         weights = np.exp(point.clip(-12, 12))
-        shares = wanted * np.append(weights[:-1], 1)[groups]
+        fractions = wanted * np.append(weights[:-1], 1)[groups]
         if kind == "plc":  # the blocks of a group's last level serve all of the group
             moved = min(1.0, abs(point[-1]))
-            shares = (1 - moved) * shares + moved * lasts * (same @ shares)
+            fractions = (1 - moved) * fractions + moved * lasts * (same @ fractions)
         # Four places, so that the figures in a table are the design itself.
-        units = 1 + shares / shares.sum() * (10_000 - len(shares))
+        units = 1 + fractions / fractions.sum() * (10_000 - len(fractions))
         return tuple((np.diff(units.cumsum().round(), prepend=0) / 10_000).tolist())
 
     def shortfall(point: Point) -> float:
-        return max(_judge(blocks, wishes, kind, shares_at(point))[2])
+        return max(_evaluate(blocks, wishes, kind, shares_at(point))[2])
 
     start = np.zeros(groups[-1] + 1)
     calls = min(200 * len(start), int(MOST_SECONDS / seconds))
@@ -188,12 +192,14 @@ def _search(
 
 
 def _densities(
-    blocks: Sequence[int], shares: Sequence[float], kind: Kind, deadlines: list[int], stored: int
+    blocks: Sequence[int], fractions: Sequence[float], kind: Kind, deadlines: list[int], stored: int
 ) -> tuple[float, ...]:
-    """The paper's equations 12 and 13."""
+    """Return each level's density in the sparse form, by the paper's equations 12 and 13."""
     densities = []
     for level, (size, deadline) in enumerate(zip(blocks, deadlines, strict=True)):
         per_block = 1 - (1 - (1 - SLACK) ** (1 / size)) ** (1 / deadline)
-        eligible = {"rlc": sum(shares), "slc": shares[level], "plc": sum(shares[level:])}[kind] / sum(shares)
+        eligible = {"rlc": sum(fractions), "slc": fractions[level], "plc": sum(fractions[level:])}[
+            kind
+        ] / sum(fractions)
         densities.append(min(1.0, per_block * stored / (deadline * eligible)))
     return tuple(densities)

@@ -36,7 +36,10 @@ def _states(stream: int, start: int, count: int) -> NDArray[np.uint64]:
 
 
 class Generator:
-    """A coefficient depends on name and column alone, so SLC and PLC blocks of one name correspond."""
+    """Derives each coded block's level and coefficients from its name.
+
+    A coefficient depends on the name and the column alone, so SLC and PLC blocks of one name correspond.
+    """
 
     def __init__(
         self, kind: Kind, blocks: Sequence[int], distribution: Sequence[float], densities: Sequence[float]
@@ -54,7 +57,7 @@ class Generator:
         return np.searchsorted(self._thresholds, draws, side="right")
 
     def batches(self, stream: int, start: int, count: int) -> Iterator[tuple[int, NDArray[np.uint8]]]:
-        """The coefficients, some rows at a time, each time with the number of rows before them."""
+        """Yield the coefficients in batches of rows, each as (rows before it, batch)."""
         step = _BATCH // self.columns
         for done in range(0, count, step):
             yield done, self.coefficients(stream, start + done, min(step, count - done))

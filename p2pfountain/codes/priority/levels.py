@@ -1,4 +1,4 @@
-"""What describes a priority code's levels, checked once for the code, the analysis and the designer."""
+"""Checks of a priority code's parameters, used by the code, the analysis and the designer."""
 
 import numbers
 import operator
@@ -44,30 +44,30 @@ def checked_blocks(blocks: Iterable[int]) -> tuple[int, ...]:
     return counts
 
 
-def _shares(name: str, values: Iterable[float], levels: int) -> tuple[float, ...]:
-    shares = listed(f"the {name}", values)
-    if len(shares) != levels:
-        raise InputError(f"{len(shares)} numbers in the {name}, but {levels} levels: give one for each")
-    for share in shares:
-        if not isinstance(share, numbers.Real) or not 0 <= share <= 1:
-            raise InputError(f"{share!r} in the {name} is no share: give numbers from 0 to 1")
-    return tuple(map(float, shares))
+def _fractions(name: str, values: Iterable[float], levels: int) -> tuple[float, ...]:
+    fractions = listed(f"the {name}", values)
+    if len(fractions) != levels:
+        raise InputError(f"{len(fractions)} numbers in the {name}, but {levels} levels: give one for each")
+    for fraction in fractions:
+        if not isinstance(fraction, numbers.Real) or not 0 <= fraction <= 1:
+            raise InputError(f"{fraction!r} in the {name} is not a fraction: give numbers from 0 to 1")
+    return tuple(map(float, fractions))
 
 
 def checked_distribution(values: Iterable[float], levels: int, kind: Kind) -> tuple[float, ...]:
-    """Each level's share of the coded blocks."""
-    shares = _shares("distribution", values, levels)
-    if abs(sum(shares) - 1) > 0.011:  # room for shares that were rounded, such as three of 0.33
-        raise InputError(f"the distribution adds up to {sum(shares):.4g}: make it add up to 1")
-    for level, share in enumerate(shares, 1):
-        if share < 2**-31 and (kind == "slc" or (kind == "plc" and level == levels)):
-            raise InputError(f"no block would hold level {level} of {levels}: give it a share above 0")
-    return shares
+    """Each level's fraction of the coded blocks."""
+    fractions = _fractions("distribution", values, levels)
+    if abs(sum(fractions) - 1) > 0.011:  # room for fractions that were rounded, such as three of 0.33
+        raise InputError(f"the distribution adds up to {sum(fractions):.4g}: make it add up to 1")
+    for level, fraction in enumerate(fractions, 1):
+        if fraction < 2**-31 and (kind == "slc" or (kind == "plc" and level == levels)):
+            raise InputError(f"no block would hold level {level} of {levels}: give it a fraction above 0")
+    return fractions
 
 
 def checked_densities(values: Iterable[float], levels: int) -> tuple[float, ...]:
     """For each level, the chance that one of its blocks is in a coded block that may hold it."""
-    shares = _shares("densities", values, levels)
-    if not all(shares):
+    fractions = _fractions("densities", values, levels)
+    if not all(fractions):
         raise InputError("no block would hold a level of density 0: give every level a density above 0")
-    return shares
+    return fractions

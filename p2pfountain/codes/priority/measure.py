@@ -1,4 +1,4 @@
-"""The decoding curve of real decodings, to set beside the analysis."""
+"""The decoding curve as measured by real decodings, to compare with the analysis."""
 
 import random
 from collections.abc import Sequence

@@ -13,7 +13,7 @@ _SEARCHABLE = {1: MAX_NODES - 1, 2: MAX_NODES - 2, 3: MAX_NODES - 3, 4: MAX_NODE
 
 
 class Choice(NamedTuple):
-    """A graph, and whether it is known that none of its shape and with no more edges has less overhead."""
+    """A graph. `proved` says that no graph of its shape, with no more edges, has less overhead."""
 
     graph: TannerGraph
     proved: bool

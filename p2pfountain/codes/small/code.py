@@ -1,4 +1,4 @@
-"""A Tanner graph at work on payloads. Positions 0 to n - 1 are the message, and the next m are coding blocks.
+"""Encoding and decoding on a Tanner graph. Positions 0 to n - 1 are the message, the next m coding blocks.
 
 The code has a fixed rate, so every stream holds the same blocks.
 """
@@ -23,10 +23,10 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import NDArray
 
-# In this range malloc gives freed pages back to the system, and `borrow` does not yet keep them.
+# In this range malloc gives freed pages back to the system, and `borrow` pools only larger buffers.
 # Faulting them in again takes several times as long as the coding.
-_RECYCLED = range(128 << 10, 2 << 20)
-_spare: deque[bytearray] = deque(maxlen=3)
+_POOLED_SIZES = range(128 << 10, 2 << 20)
+_pool: deque[bytearray] = deque(maxlen=3)
 
 
 class ParityCode:
@@ -142,19 +142,19 @@ def _compute(code: ParityCode, rows: memoryview, held: frozenset[int], wanted: i
 
 
 def _memory(size: int) -> memoryview:
-    if size not in _RECYCLED:
+    if size not in _POOLED_SIZES:
         return borrow(size)
     import numpy as np
 
     try:
-        memory = _spare.pop()
+        memory = _pool.pop()
     except IndexError:
         memory = bytearray()
     if not size <= len(memory) <= 2 * size:
         memory = bytearray(size)
-    loan = np.frombuffer(memory, np.uint8, size)
-    weakref.finalize(loan, _spare.append, memory)
-    return loan.data
+    lease = np.frombuffer(memory, np.uint8, size)
+    weakref.finalize(lease, _pool.append, memory)
+    return lease.data
 
 
 def _span(code: ParityCode, start: int, count: int) -> range:

@@ -40,10 +40,10 @@ def exhaust(data_blocks: int, checks: int) -> list[TannerGraph]:
 
     found: dict[int, tuple[float, tuple[int, ...]]] = {}
     for size in range(total + 1):
-        light = _shares(size, split)
+        light = _compositions(size, split)
         # Renaming the checks changes nothing, so their own nodes may come in falling numbers.
         light = light[(np.diff(light[:, :checks]) <= 0).all(axis=1)]
-        heavy = _shares(total - size, len(kinds) - split)
+        heavy = _compositions(total - size, len(kinds) - split)
         rights = [(edges, rows, _products(rows).T) for edges, rows in _by_edges(heavy, kinds[split:])]
         for left_edges, left in _by_edges(light, kinds[:split]):
             partial = _products(left) @ terms
@@ -60,11 +60,11 @@ def exhaust(data_blocks: int, checks: int) -> list[TannerGraph]:
                         found[edges] = (float(scores.flat[top]), nodes)
                         break
                     scores.flat[top] = 0
-    return _falling(found)
+    return _improving(found)
 
 
 def climb(data_blocks: int, checks: int) -> list[TannerGraph]:
-    """As `exhaust`, but by changing one node at a time in the best graphs so far, so nothing is proved."""
+    """Search as `exhaust` does, but by changing one node at a time, so the results are not proved best."""
     total, kinds = data_blocks + checks, _kinds(checks)
     weights = _weights(total, checks)
     degrees = [kind.bit_count() for kind in kinds]
@@ -94,11 +94,16 @@ def climb(data_blocks: int, checks: int) -> list[TannerGraph]:
                     beam[:] = sorted([*beam, (score, moved)], reverse=True)[:_BEAM]
                 seen.add(moved)
     tops = {edges: beam[0] for edges, beam in beams.items() if beam}
-    return _falling({edges: (top, _nodes(np.array(counts), kinds)) for edges, (top, counts) in tops.items()})
+    return _improving(
+        {edges: (top, _nodes(np.array(counts), kinds)) for edges, (top, counts) in tops.items()}
+    )
 
 
 def _moves(counts: _Counts, checks: int, weights: list[int]) -> tuple[float, _Scores]:
-    """The score, and at [old, new] the score once a node changes kind. No term holds a count twice."""
+    """Return the score, and a matrix with the score at [old, new] after one node changes kind.
+
+    No term holds a count twice, so first and second derivatives give the change exactly.
+    """
     size = len(counts)
     absent = sum(1 << kind for kind in range(size) if not counts[kind])
     score, slope, cross = 0.0, np.zeros(size), np.zeros(size * size)
@@ -137,8 +142,8 @@ def _weights(total: int, checks: int) -> list[int]:
     return [math.lcm(*ways) // each for each in ways]
 
 
-def _shares(total: int, parts: int) -> _Counts:
-    """Every way to share `total` among `parts`, one in each row."""
+def _compositions(total: int, parts: int) -> _Counts:
+    """Return every way to write `total` as an ordered sum of `parts` counts, one in each row."""
     if not parts:
         return np.zeros((int(total == 0), 0), np.int64)
     bars = np.array(list(itertools.combinations(range(total + parts - 1), parts - 1)), np.int64)
@@ -170,7 +175,7 @@ def _usable(nodes: tuple[int, ...], checks: int) -> bool:
     return twice.bit_count() == checks and coding_nodes(nodes, checks) is not None
 
 
-def _falling(found: dict[int, tuple[float, tuple[int, ...]]]) -> list[TannerGraph]:
+def _improving(found: dict[int, tuple[float, tuple[int, ...]]]) -> list[TannerGraph]:
     graphs, floor = [], 0.0
     for _, (score, nodes) in sorted(found.items()):
         if score > floor:

@@ -1,4 +1,4 @@
-"""The twin of _peel.c, _eliminate.c and _substitute.c, which explain the method.
+"""The fallback for _peel.c, _eliminate.c and _substitute.c, which explain the method.
 
 A column is a composite block and a row is an equation. Python's integers serve as bit vectors.
 """
@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from p2pfountain.kernels.buffers import Buffer
-from p2pfountain.kernels.coding_twin.blocks import Blocks, as_blocks, xor_of
-from p2pfountain.kernels.coding_twin.graph import Graph, seeds
+from p2pfountain.kernels.coding_fallback.blocks import Blocks, as_blocks, xor_of
+from p2pfountain.kernels.coding_fallback.graph import Graph, seeds
 
 
 @dataclass(slots=True)

@@ -1,11 +1,11 @@
-"""The twin of _graph.c: the generator of docs/generator.md, and encoding."""
+"""The fallback for _graph.c: the generator of docs/generator.md, and encoding."""
 
 import operator
 from bisect import bisect_right
 from collections.abc import Iterator
 
 from p2pfountain.kernels.buffers import Buffer, bytes_of
-from p2pfountain.kernels.coding_twin.blocks import as_blocks, xor_of
+from p2pfountain.kernels.coding_fallback.blocks import as_blocks, xor_of
 from p2pfountain.kernels.sizes import MAX_AUXILIARY_DEGREE, MAX_BLOCKS, MAX_DEGREE, MAX_REDRAWS
 
 GAMMA = 0x9E3779B97F4A7C15
