@@ -16,7 +16,7 @@ import click
 from p2pfountain.cli import exits
 from p2pfountain.cli.output import note, on_terminal
 
-# By module below `commands`, which defines a command of its own name. Listing them loads none.
+# Each command's summary, by its module below `commands`. They are here so that `--help` imports none.
 _SUMMARIES = {
     "seed": "Serve files or folders in place, until stopped.",
     "fetch": "Download a file or folder, verify it, and exit.",

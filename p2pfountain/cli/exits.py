@@ -14,7 +14,7 @@ INTERRUPTED = 130
 
 
 class Terminated(BaseException):
-    """The process was asked to stop. A command that has only serving left to do takes this as its end."""
+    """Raised on SIGTERM or SIGHUP. A command that is only serving treats it as a normal exit."""
 
 
 def termination_signals() -> list[signal.Signals]:
@@ -26,7 +26,7 @@ def termination_signals() -> list[signal.Signals]:
 
 
 def raise_on_termination() -> None:
-    """Unwind on SIGTERM as on Ctrl-C, so that whatever cleans up gets to run."""
+    """Make the termination signals raise `Terminated`, so that cleanup runs as it does on Ctrl-C."""
 
     def terminate(number: int, frame: object) -> NoReturn:
         raise Terminated

@@ -16,7 +16,7 @@ _Command = TypeVar("_Command", bound=Callable[..., object])
 
 
 def _checked(parse: Callable[[str], object]) -> Callable[[str], object]:
-    """`parse`, with its complaint handed to click, which adds the name of the flag."""
+    """Wrap `parse` so that its `InputError` becomes click's error, which names the flag."""
 
     def convert(text: str) -> object:
         try:
@@ -37,18 +37,18 @@ def _parse_seconds(text: str) -> float:
     return seconds
 
 
-def _parse_share(text: str) -> float:
+def _parse_fraction(text: str) -> float:
     try:
-        share = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
+        fraction = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:
-        share = math.nan
-    if not 0 <= share <= 1:
-        raise InputError(f"{text!r} is not a share: write a number from 0 to 1, such as 0.05, or 5%")
-    return share
+        fraction = math.nan
+    if not 0 <= fraction <= 1:
+        raise InputError(f"{text!r} is not a fraction: write a number from 0 to 1, such as 0.05, or 5%")
+    return fraction
 
 
 def between(least: float, most: float) -> Callable[[str], object]:
-    """Any number in that range. Click's own lets "nan" through."""
+    """Return a click type for a number from `least` to `most`. Click's own range accepts "nan"."""
 
     def parse(text: str) -> float:
         with contextlib.suppress(ValueError):
@@ -73,7 +73,7 @@ def absolute(path: str | Path) -> Path:
 
 
 class _Path(click.Path):
-    """Completed by the shell. Whoever opens it says what is wrong with it."""
+    """A non-empty path with shell completion. The code that opens it reports any other problem."""
 
     def convert(
         self, value: "str | os.PathLike[str]", param: click.Parameter | None, ctx: click.Context | None
@@ -87,7 +87,7 @@ class _Path(click.Path):
 SIZE = _checked(parse_size)
 RATE = _checked(parse_rate)
 SECONDS = _checked(_parse_seconds)
-SHARE = _checked(_parse_share)
+FRACTION = _checked(_parse_fraction)
 PATH = _Path()
 SLOT = click.IntRange(0, (1 << 63) - 1)
 

@@ -26,12 +26,12 @@ def emit(event: str, **keys: object) -> None:
 
 
 def say(line: str) -> None:
-    """Print a result, at once."""
+    """Print a line of results to standard output, and flush it."""
     try:
         print(line, flush=True)
     except OSError as error:
         _discard(sys.stdout)
-        # Not an OSError, which the code that called back to print would take for one of its own.
+        # Not an OSError: this may run in a callback, whose caller would take that for a disk failure.
         if isinstance(error, BrokenPipeError):
             raise FountainError("stopped, because the reader of standard output has closed it") from error
         from p2pfountain.formats.text import cause_of
@@ -42,7 +42,7 @@ def say(line: str) -> None:
 
 
 def note(line: str) -> None:
-    """Tell the person who is watching. Work goes on if nobody is."""
+    """Print a line to standard error, ignoring any failure to write it."""
     if sys.stderr is None:
         return
     try:
@@ -57,7 +57,7 @@ def on_terminal() -> bool:
 
 
 def _discard(stream: TextIO) -> None:
-    # The interpreter flushes once more as it exits, and would complain aloud of a broken stream.
+    # The interpreter flushes once more as it exits, and would print an error for a broken stream.
     with contextlib.suppress(OSError):
         null = os.open(os.devnull, os.O_WRONLY)
         os.dup2(null, stream.fileno())

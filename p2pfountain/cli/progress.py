@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 # Work that ends sooner than this shows no progress, and does not pay for importing rich.
 _QUIET_SECONDS = 0.4
 _REDRAW_SECONDS = 0.08
-# Lines start often enough to show life, and thin out so that a night's transfer leaves a short log.
+# The gap between lines doubles, so progress shows early and a long transfer leaves a short log.
 _FIRST_LINE_SECONDS = 1.0
 _LONGEST_LINE_GAP = 30.0
 # Long enough to steady the time left, short enough to show that a source has gone.
@@ -41,7 +41,7 @@ class Meter:
             self._live.stop()
 
     def update(self, done: int, total: int, sources: int | None = None) -> None:
-        """`done` of `total` bytes are through; `total` is 0 until it is known."""
+        """Record that `done` of `total` bytes are complete, and redraw if due. `total` is 0 while unknown."""
         now = self._clock()
         if total:
             self._sample(now, done)

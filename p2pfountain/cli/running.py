@@ -41,7 +41,10 @@ def _slow_path_remedy() -> str:
 
 
 async def _until_signal(work: Callable[[], Awaitable[None]]) -> int | None:
-    """Cancelling, unlike an exception from a signal handler, never lands in the middle of a write."""
+    """Run `work`, and return the signal that cancelled it, or None.
+
+    Cancellation, unlike an exception from a signal handler, never interrupts a write.
+    """
     received = None
 
     async def watch(task_status: trio.TaskStatus[None]) -> None:

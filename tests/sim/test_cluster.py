@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from p2pfountain.cli.scenarios.board import Board
+from p2pfountain.cli.scenarios.cluster_view import ClusterView
 from p2pfountain.sim.network.pipe import LinkShape
 from p2pfountain.sim.processes import files
 from p2pfountain.sim.scenario_file import load_scenario
@@ -43,14 +43,14 @@ def living():
 
 
 def midway(command, words=SLOW, sign="fetched", counts=(2,)):
-    """A cluster at work, its keeper and its peers."""
+    """A cluster at work, its supervisor and its peers."""
     cluster = command.start(*words)
     cluster.wait_for_message(sign)
     parents = living()
-    (keeper,) = (pid for pid, parent in parents.items() if parent == cluster.process.pid)
-    peers = [pid for pid, parent in parents.items() if parent == keeper]
+    (supervisor,) = (pid for pid, parent in parents.items() if parent == cluster.process.pid)
+    peers = [pid for pid, parent in parents.items() if parent == supervisor]
     assert len(peers) in counts and list(command.temporary.iterdir())
-    return cluster, keeper, peers
+    return cluster, supervisor, peers
 
 
 def assert_nothing_left(command, processes=(), patience=0):
@@ -123,18 +123,18 @@ def test_seeders_that_leave_too_soon_end_it_with_3(command, tmp_path):
     [(os.killpg, signal.SIGINT, 130), (os.kill, signal.SIGTERM, 130), (os.killpg, signal.SIGKILL, -9)],
 )
 def test_stopping_it_midway_leaves_nothing(command, send, number, code):
-    cluster, keeper, peers = midway(command)
+    cluster, supervisor, peers = midway(command)
     send(cluster.process.pid, number)
     assert cluster.finish().code == code
     assert "Traceback" not in cluster.stderr
-    assert_nothing_left(command, [keeper, *peers], patience=30 if number == signal.SIGKILL else 0)
+    assert_nothing_left(command, [supervisor, *peers], patience=30 if number == signal.SIGKILL else 0)
 
 
 def test_a_peer_that_dies_unasked_ends_the_run(command):
-    cluster, keeper, peers = midway(command)
+    cluster, supervisor, peers = midway(command)
     os.kill(peers[0], signal.SIGKILL)
     assert cluster.finish().code == 1 and "killed by signal 9" in cluster.messages[-1]
-    assert_nothing_left(command, [keeper, *peers])
+    assert_nothing_left(command, [supervisor, *peers])
 
 
 @pytest.mark.parametrize(
@@ -153,12 +153,12 @@ def test_refusals(command, arguments, code, mention):
 
 
 def test_the_table_fits_its_window_and_keeps_names_as_text(capsys, monkeypatch):
-    monkeypatch.setattr("p2pfountain.cli.scenarios.board.on_terminal", lambda: True)
+    monkeypatch.setattr("p2pfountain.cli.scenarios.cluster_view.on_terminal", lambda: True)
     monkeypatch.setenv("COLUMNS", "60")
     monkeypatch.setenv("LINES", "10")
     scenario = Scenario("test", 1, (Group("[b]\x1b", Role.FETCHER, 30),))
-    with Board() as board:
-        board.update(0.0, Referee(scenario, virtual=False).outcome)
+    with ClusterView() as view:
+        view.update(0.0, Referee(scenario, virtual=False).outcome)
     lines = capsys.readouterr().err.splitlines()
     assert len(lines) < 10 and max(map(len, lines)) <= 60
     assert lines[1].startswith("[b]") and "\x1b" not in lines[1] and "and 24 more" in lines[-2]
@@ -202,14 +202,14 @@ def test_levels_go_with_the_nodes_and_repair_runs(command, tmp_path):
 
 
 def test_ctrl_c_in_a_storage_run_leaves_nothing(command):
-    cluster, keeper, nodes = midway(command, *STORING)
+    cluster, supervisor, nodes = midway(command, *STORING)
     os.killpg(cluster.process.pid, signal.SIGINT)
     assert cluster.finish().code == 130 and "Traceback" not in cluster.stderr
-    assert_nothing_left(command, [keeper, *nodes])
+    assert_nothing_left(command, [supervisor, *nodes])
 
 
-def test_the_nodes_end_even_if_their_keeper_is_killed(command):
-    cluster, keeper, nodes = midway(command, *STORING)
-    os.kill(keeper, signal.SIGKILL)
+def test_the_nodes_end_even_if_their_supervisor_is_killed(command):
+    cluster, supervisor, nodes = midway(command, *STORING)
+    os.kill(supervisor, signal.SIGKILL)
     assert cluster.finish().code == 1 and "has ended" in cluster.messages[-1]
     assert_nothing_left(command, nodes, patience=30)

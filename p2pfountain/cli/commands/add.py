@@ -12,7 +12,7 @@ from p2pfountain.errors import InputError
 
 # Loose, so that a mistyped link is reported as a link and a mistyped path as a path.
 _LINK = re.compile(r"p2pfountain:|\bpfs?\d[a-z0-9]{8}", re.IGNORECASE)
-_START = 3.0  # seconds, so that `p2pfountain node & p2pfountain add ...` works
+_STARTUP_WAIT = 3.0  # seconds, so that `p2pfountain node & p2pfountain add ...` works
 
 
 @click.command()
@@ -41,10 +41,12 @@ def add(what: str, output: Path | None, peers: tuple[str, ...], state: Path | No
         raise InputError("cannot add an empty path. Give a path or a link.")
     is_link = what == "-" or (not os.path.lexists(what) and _LINK.search(what))
     if not (is_link or output or peers):
-        share = ask(state, "add", patience=None, wait=_START, path=str(options.absolute(what)))["share"]
+        share = ask(state, "add", patience=None, wait=_STARTUP_WAIT, path=str(options.absolute(what)))[
+            "share"
+        ]
     else:
         link, place = str(read_link(what)), output and str(options.absolute(output))
-        share = ask(state, "mirror", patience=None, wait=_START, link=link, output=place, peers=peers)[
+        share = ask(state, "mirror", patience=None, wait=_STARTUP_WAIT, link=link, output=place, peers=peers)[
             "share"
         ]
     if share["error"]:

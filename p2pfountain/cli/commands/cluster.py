@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from p2pfountain.sim.swarm.scenario import Scenario
 
 _SATURATED = 0.75  # of all processor time
-_STORY = "Links lose 2% of packets. One seeder will be killed, and one fetcher restarted."
+_DEMONSTRATION_NOTE = "Links lose 2% of packets. One seeder will be killed, and one fetcher restarted."
 
 
 def _demonstration() -> "Scenario":
@@ -49,29 +49,29 @@ def cluster(**arguments: Any) -> None:
     request, demonstration = scenario_run.Request(**arguments), _demonstration()
     scenario = request.build(demonstration)
     if not isinstance(scenario, Scenario):
-        from p2pfountain.cli.scenarios.storage_run import play_real
+        from p2pfountain.cli.scenarios.storage_run import run_real
 
         # A real trial takes many seconds, where a simulated one takes a fraction of one.
-        play_real(request, replace(scenario, trials=request.trials or 1))
+        run_real(request, replace(scenario, trials=request.trials or 1))
         return
     check_fit(scenario)
     referee = Referee(scenario, virtual=False)
 
-    async def play() -> None:
+    async def run_swarm() -> None:
         if request.as_json:
             await run_cluster(referee)
             return
-        from p2pfountain.cli.scenarios.board import Board
+        from p2pfountain.cli.scenarios.cluster_view import ClusterView
 
         note(f"Sending {scenario_run.describe(scenario)}, as real processes on 127.0.0.1.")
         if scenario.groups == demonstration.groups:
-            note(_STORY)
-        with Board() as board:
-            outcome = await run_cluster(referee, board.update)
-            board.update(outcome.seconds, outcome, last=True)
+            note(_DEMONSTRATION_NOTE)
+        with ClusterView() as view:
+            outcome = await run_cluster(referee, view.update)
+            view.update(outcome.seconds, outcome, last=True)
 
     before = os.times()
-    run(play)
+    run(run_swarm)
     after = os.times()
     busy = sum(after[:4]) - sum(before[:4])
     if not request.as_json and busy > _SATURATED * (os.cpu_count() or 1) * (after.elapsed - before.elapsed):

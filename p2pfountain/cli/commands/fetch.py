@@ -122,7 +122,7 @@ def fetch(
 
 
 class _Meters(ExitStack):
-    """A new meter each time the work changes, since checking and fetching have their own rates."""
+    """Shows a fetch's progress, with a new `Meter` for each phase: checking and fetching differ in rate."""
 
     _verb = ""
 

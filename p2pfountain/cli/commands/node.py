@@ -72,7 +72,7 @@ def node(config: Path | None, as_json: bool, **flags: Any) -> None:
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # Until the daemon listens for it.
 
-    def tell(event: str, **keys: object) -> None:
+    def emit_event(event: str, **keys: object) -> None:
         # A reader that left after `ready` is no reason to stop serving.
         with contextlib.suppress(FountainError):
             if as_json:
@@ -87,4 +87,4 @@ def node(config: Path | None, as_json: bool, **flags: Any) -> None:
         origin = Origin(config, given)
         settings = origin.load()
         options.check_bootstrap(settings.dht, flags["dht_bootstrap"])
-        run(Daemon(origin, settings, tell).run, _Log())
+        run(Daemon(origin, settings, emit_event).run, _Log())

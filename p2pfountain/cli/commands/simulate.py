@@ -29,14 +29,14 @@ def simulate(**arguments: Any) -> None:
 
     request = scenario_run.Request(**arguments)
     scenario = request.build()
-    # What a thousand virtual peers would warn their own users of is no news to this one.
+    # The warnings of simulated peers are expected, and there may be thousands.
     log = logging.getLogger("p2pfountain")
     click.get_current_context().call_on_close(partial(log.setLevel, log.level))
     log.setLevel(logging.ERROR)
     if not isinstance(scenario, Scenario):
-        from p2pfountain.cli.scenarios.storage_run import play_virtual
+        from p2pfountain.cli.scenarios.storage_run import run_virtual
 
-        play_virtual(request, scenario)
+        run_virtual(request, scenario)
         return
     if request.as_json:
         request.conclude(simulate(scenario))

@@ -12,7 +12,7 @@ from p2pfountain.formats.text import cause_of, printable
 
 
 def check_writable(path: Path) -> None:
-    """Before the run, which may be long."""
+    """Raise if the report could not be written to `path`. Call it before the run, which may be long."""
     if os.path.isdir(path):
         cause = "it is a folder"
     elif not os.path.isdir(path.parent):

@@ -26,7 +26,7 @@ _FOR_SWARMS = ("seeders", "fetchers", "file", "lifetime", "downtime", "seeders_l
 
 
 def _complete_scenario(context: click.Context, parameter: click.Parameter, typed: str) -> list[Any]:
-    """The shipped scenarios, or else files: in bash, click cannot offer both at once."""
+    """Complete a shipped scenario's name, or else a path: in bash, click cannot offer both at once."""
     # Not through `sim`, which would load trio at each press of Tab.
     shipped = sorted(path.stem for path in (Path(__file__).parents[2] / "sim" / "scenarios").glob("*.toml"))
     names = [name for name in shipped if name.startswith(typed)]
@@ -45,7 +45,7 @@ def flags(command: _Command) -> _Command:
             option("--file", type=options.PATH, metavar="PATH", help="Send this; it is only read."),
             option("--rate", type=options.RATE, metavar="RATE", help="Each link.  [default: 100Mbit]"),
             option("--rtt", type=options.between(0, 10_000), metavar="MS", help="Round trip.  [default: 40]"),
-            option("--loss", type=options.SHARE, metavar="SHARE", help="Lost each way, such as 0.05 or 5%."),
+            option("--loss", type=options.FRACTION, metavar="FRACTION", help="Lost each way: 0.05 or 5%."),
             option("--lifetime", type=options.SECONDS, metavar="SECONDS", help="A fetcher's mean session."),
             option(
                 "--downtime",
@@ -71,6 +71,8 @@ def flags(command: _Command) -> _Command:
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
+    """The flags of `simulate` or `cluster`. One that was not given is None."""
+
     scenario: str | None
     seeders: int | None
     fetchers: int | None
@@ -88,7 +90,7 @@ class Request:
     as_json: bool
 
     def build(self, demonstration: "Scenario | None" = None) -> "Scenario | StorageScenario":
-        """The scenario with the flags applied. `demonstration` is for when nothing shapes the swarm."""
+        """Return the scenario with the flags applied, or `demonstration` if no flag describes a swarm."""
         from p2pfountain.sim.scenario_parts import size_of
         from p2pfountain.sim.swarm.scenario import Group, Role, Scenario
 
@@ -187,7 +189,7 @@ def _with(frozen: _Frozen, **changes: object) -> _Frozen:
 
 
 def describe(scenario: "Scenario") -> str:
-    """For example "16.0 MiB from 1 seeder to 4 fetchers"."""
+    """Summarize a scenario, as in "16.0 MiB from 1 seeder to 4 fetchers"."""
     seeders, fetchers = (
         format_count(sum(group.count for group in scenario.groups if group.role == role), role)
         for role in ("seeder", "fetcher")

@@ -15,7 +15,7 @@ from p2pfountain.sim.storage.outcome import Point, StorageOutcome, Trial, always
 from p2pfountain.sim.storage.scenario import StorageScenario
 from p2pfountain.units import format_count, format_size
 
-_LINE_GAP = 5.0  # seconds between signs of life
+_LINE_GAP = 5.0  # seconds between progress lines
 _MOST_ROWS = 20
 
 
@@ -26,13 +26,13 @@ def _describe(scenario: StorageScenario) -> str:
     )
 
 
-def _moment(scenario: StorageScenario, trial: Trial) -> str:
+def _describe_step(scenario: StorageScenario, trial: Trial) -> str:
     done, rounds = len(trial.fetches) - 1, scenario.rounds
     step = f"round {done}" if 0 < done <= rounds else f"{format_count(max(0, done - rounds), 'node')} lost"
     return f"trial {trial.number + 1}, {step}"
 
 
-def play_virtual(request: Request, scenario: StorageScenario) -> None:
+def run_virtual(request: Request, scenario: StorageScenario) -> None:
     simulate.check_fit(scenario)
     due = time.monotonic() + _LINE_GAP
 
@@ -40,28 +40,28 @@ def play_virtual(request: Request, scenario: StorageScenario) -> None:
         nonlocal due
         if not request.as_json and time.monotonic() >= due:
             due = time.monotonic() + _LINE_GAP
-            note(f"simulating: {_moment(scenario, trial)}")
+            note(f"simulating: {_describe_step(scenario, trial)}")
 
     if not request.as_json:
         note(f"Simulating {_describe(scenario)}.")
     conclude(request, simulate.simulate_storage(scenario, watch))
 
 
-def play_real(request: Request, scenario: StorageScenario) -> None:
+def run_real(request: Request, scenario: StorageScenario) -> None:
     cluster.check_fit(scenario)
     outcomes: list[StorageOutcome] = []
 
     def watch(trial: Trial) -> None:
         if not request.as_json:
             levels = f"{len(trial.fetches[-1].levels)} of {format_count(len(scenario.levels), 'level')}"
-            note(f"{_moment(scenario, trial)}: fetched {levels}")
+            note(f"{_describe_step(scenario, trial)}: fetched {levels}")
 
-    async def play() -> None:
+    async def run_trials() -> None:
         outcomes.append(await cluster.run_storage(scenario, watch))
 
     if not request.as_json:
         note(f"Storing {_describe(scenario)}, as real processes on 127.0.0.1.")
-    run(play)
+    run(run_trials)
     conclude(request, outcomes[0])
 
 
@@ -85,8 +85,8 @@ def _curve(key: str, points: Sequence[Point]) -> list[dict[str, object]]:
             key: number,
             "coded": round(sum(point.coded), 4),
             "replicated": round(sum(point.replicated), 4),
-            "coded_by_level": [round(share, 4) for share in point.coded],
-            "replicated_by_level": [round(share, 4) for share in point.replicated],
+            "coded_by_level": [round(fraction, 4) for fraction in point.coded],
+            "replicated_by_level": [round(fraction, 4) for fraction in point.replicated],
         }
         for number, point in enumerate(points)
     ]

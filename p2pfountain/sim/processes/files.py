@@ -14,7 +14,7 @@ from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.units import format_size
 
 _CHUNK = 1 << 20
-_ELSEWHERE = "Use less data or fewer copies, or point TMPDIR at another disk."
+_NO_ROOM_ADVICE = "Use less data or fewer copies, or point TMPDIR at another disk."
 
 
 def require_room(folder: Path, room: int) -> None:
@@ -27,7 +27,7 @@ def require_room(folder: Path, room: int) -> None:
     if free < room:
         raise StorageError(
             f"the copies need {format_size(room)} in {printable(str(folder))}, "
-            f"which has {format_size(free)} free. {_ELSEWHERE}"
+            f"which has {format_size(free)} free. {_NO_ROOM_ADVICE}"
         )
 
 
@@ -37,11 +37,13 @@ async def write_random(path: Path, size: int) -> None:
             for start in range(0, size, _CHUNK):
                 await file.write(os.urandom(min(_CHUNK, size - start)))
     except OSError as error:
-        raise StorageError(f"cannot write {printable(str(path))}: {cause_of(error)}. {_ELSEWHERE}") from error
+        raise StorageError(
+            f"cannot write {printable(str(path))}: {cause_of(error)}. {_NO_ROOM_ADVICE}"
+        ) from error
 
 
 async def identical(source: Path, copy: Path) -> bool:
-    """Compares bytes, so that the check owes nothing to the hashes that the transfer itself relied on."""
+    """Return whether two files or trees are equal, by their bytes and not by the transfer's hashes."""
     try:
         return await trio.to_thread.run_sync(_same, source, copy)
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
@@ -65,11 +67,11 @@ def _same_file(source: Path, copy: Path) -> bool:
 def _same(source: Path, copy: Path) -> bool:
     if not source.is_dir():
         return _same_file(source, copy)
-    survey = _survey(source)
-    return survey == _survey(copy) and all(_same_file(source / name, copy / name) for name in survey[0])
+    listing = _list_tree(source)
+    return listing == _list_tree(copy) and all(_same_file(source / name, copy / name) for name in listing[0])
 
 
-def _survey(root: Path) -> tuple[set[str], set[str], dict[str, bytes]]:
+def _list_tree(root: Path) -> tuple[set[str], set[str], dict[str, bytes]]:
     """The files, the folders, and each symlink's target."""
     files, folders, links = set(), set(), {}
     with Tree(os.fsencode(os.path.realpath(root))) as tree:

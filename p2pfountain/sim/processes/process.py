@@ -1,4 +1,4 @@
-"""The cluster's hold on its processes: the keeper, and each peer, heard through its JSON events."""
+"""The cluster's handles on its processes: the supervisor, and each peer, which reports JSON events."""
 
 import contextlib
 import json
@@ -23,14 +23,16 @@ from p2pfountain.sim.processes.supervisor import REQUEST, Verb, frame, read_fram
 Event = dict[str, Any]
 
 _FAILURES = {kind.exit_code: kind for kind in (InputError, NoProgressError, StorageError)}
-_KEEPER_GONE = "the process that starts the peers has ended. Check that memory is free, and run again."
+_SUPERVISOR_GONE = "the process that starts the peers has ended. Check that memory is free, and run again."
 
 
-class Keeper:
+class Supervisor:
+    """A client of the process that forks, kills and reaps peers. `folder` is its scratch folder."""
+
     def __init__(self, control: socket.socket, folder: Path) -> None:
         self.folder = folder
         self._control = control
-        self._turn = trio.CapacityLimiter(1)
+        self._one_at_a_time = trio.CapacityLimiter(1)
 
     async def ask(self, verb: Verb, peer: int = 0, descriptors: Sequence[int] = ()) -> int:
         def exchange() -> int:
@@ -38,15 +40,18 @@ class Keeper:
             return read_number(self._control)
 
         try:
-            return await trio.to_thread.run_sync(exchange, limiter=self._turn)
+            return await trio.to_thread.run_sync(exchange, limiter=self._one_at_a_time)
         except (OSError, struct.error):
-            raise FountainError(_KEEPER_GONE) from None
+            raise FountainError(_SUPERVISOR_GONE) from None
 
     @contextlib.asynccontextmanager
     async def start(
         self, name: str, udp: socket.socket | None, order: Order | list[str]
     ) -> AsyncIterator["PeerProcess"]:
-        """With no socket, `order` is only the arguments: the process opens its own, and has no rig."""
+        """Fork a peer that runs `order` on the socket `udp`, behind a shaped link.
+
+        With no socket, `order` is a list of arguments, and the process opens its own socket, unshaped.
+        """
         name = printable(name)
         try:
             ours, theirs = socket.socketpair()
@@ -63,8 +68,10 @@ class Keeper:
 
 
 class PeerProcess:
-    def __init__(self, name: str, keeper: Keeper, pid: int, channel: trio.SocketStream) -> None:
-        self._name, self._keeper, self._pid, self._channel = name, keeper, pid, channel
+    """One forked peer, and the channel that carries its events."""
+
+    def __init__(self, name: str, supervisor: Supervisor, pid: int, channel: trio.SocketStream) -> None:
+        self._name, self._supervisor, self._pid, self._channel = name, supervisor, pid, channel
         self._unread = b""
         self._killed = False
 
@@ -77,10 +84,10 @@ class PeerProcess:
 
     async def kill(self) -> None:
         self._killed = True
-        await self._keeper.ask(Verb.KILL, self._pid)
+        await self._supervisor.ask(Verb.KILL, self._pid)
 
     async def next_event(self) -> Event | None:
-        """What the process says next, or None at its end, after which `reap` is due."""
+        """Return the next JSON event, or None once the process has ended. Then call `reap`."""
         while b"\n" not in self._unread:
             try:
                 data = await self._channel.receive_some()
@@ -92,23 +99,26 @@ class PeerProcess:
         line, _, self._unread = self._unread.partition(b"\n")
         event: Event = json.loads(line)
         if event["event"] == "error":
-            code, message = await self._keeper.ask(Verb.REAP, self._pid), f"{self._name}: {event['message']}"
+            code, message = (
+                await self._supervisor.ask(Verb.REAP, self._pid),
+                f"{self._name}: {event['message']}",
+            )
             if code == PartialError.exit_code:
                 raise PartialError(message, recovered=event["recovered"], lost=event["lost"])
             raise _FAILURES.get(code, FountainError)(message)
         return event
 
     async def reap(self, *, may_exit: bool = False) -> None:
-        """Raises if the process was not meant to end."""
-        code = await self._keeper.ask(Verb.REAP, self._pid)
+        """Collect the exit code. Raises unless the peer was killed, or exited cleanly with `may_exit`."""
+        code = await self._supervisor.ask(Verb.REAP, self._pid)
         if not self._killed and (code or not may_exit):
             how = f"was killed by signal {-code}" if code < 0 else f"exited with code {code}"
             raise FountainError(f"{self._name} {how}, which was no part of the scenario.")
 
 
 @contextlib.asynccontextmanager
-async def open_keeper(kind: str = "swarm") -> AsyncIterator[Keeper]:
-    """However the block ends, every peer has ended too, and the folder has gone.
+async def open_supervisor(kind: str = "swarm") -> AsyncIterator[Supervisor]:
+    """Start the supervisor. However the block ends, the peers are killed and the folder is removed.
 
     `kind`, "swarm" or "storage", says which commands to load ahead.
     """
@@ -134,10 +144,14 @@ async def open_keeper(kind: str = "swarm") -> AsyncIterator[Keeper]:
             try:
                 folder = Path(os.fsdecode(read_frame(control)))
             except (OSError, struct.error):
-                raise FountainError(_KEEPER_GONE) from None
-            yield Keeper(control, folder)
+                raise FountainError(_SUPERVISOR_GONE) from None
+            yield Supervisor(control, folder)
         finally:
             control.close()
             with trio.CancelScope(shield=True):
                 if await process.wait() and folder:
                     shutil.rmtree(folder, ignore_errors=True)
+
+
+Keeper = Supervisor
+open_keeper = open_supervisor

@@ -45,7 +45,7 @@ def read_frame(sock: socket.socket) -> bytes:
     return sock.recv(read_number(sock), socket.MSG_WAITALL)
 
 
-def keep(command: Command) -> None:
+def supervise(command: Command) -> None:
     """Serve the control socket on standard input. `command` is the program that each peer runs."""
     # A service manager signals every process at once, and this one has to be the last to go.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
@@ -74,7 +74,7 @@ def _serve(control: socket.socket, peers: set[int], command: Command) -> None:
         (verb, peer), reply = REQUEST.unpack(request), 0
         if verb == Verb.START:
             try:
-                reply = os.fork() or _become_peer(command, *descriptors)
+                reply = os.fork() or _run_peer(command, *descriptors)
                 peers.add(reply)
             except OSError as error:
                 reply = -(error.errno or 1)
@@ -90,31 +90,31 @@ def _serve(control: socket.socket, peers: set[int], command: Command) -> None:
         control.sendall(NUMBER.pack(reply))
 
 
-def _end_with(channel: socket.socket) -> NoReturn:
-    """As a rig does: end with the cluster, even if the keeper was killed first."""
+def _exit_when_closed(channel: socket.socket) -> NoReturn:
+    """Exit when the cluster closes `channel`, even if the supervisor was killed first."""
     with contextlib.suppress(OSError):
         channel.recv(1)
     os._exit(1)
 
 
-def _become_peer(command: Command, channel: int, udp: int | None = None) -> NoReturn:
+def _run_peer(command: Command, channel: int, udp: int | None = None) -> NoReturn:
     code = 1
     try:
         for standard in (0, 1):
             os.dup2(channel, standard)
         sys.stdout = os.fdopen(1, "w", closefd=False)  # the old object takes it for a file that can seek
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        line = socket.socket(fileno=channel)
-        order = pickle.loads(read_frame(line))  # only our own cluster holds the other end
+        connection = socket.socket(fileno=channel)
+        order = pickle.loads(read_frame(connection))  # only our own cluster holds the other end
         if udp is None:
             os.environ.pop("NOTIFY_SOCKET", None)  # a service manager must not take it for the cluster
-            threading.Thread(target=_end_with, args=[line], daemon=True).start()
+            threading.Thread(target=_exit_when_closed, args=[connection], daemon=True).start()
             command(order)
         else:
-            NETWORK.set(Rig(order, socket.socket(fileno=udp), line))
+            NETWORK.set(Rig(order, socket.socket(fileno=udp), connection))
             command(order.arguments)
     except SystemExit as end:
         code = int(end.code or 0)
     finally:
-        # Unwinding any further would run the keeper's own cleanup.
+        # Unwinding any further would run the supervisor's own cleanup.
         os._exit(code)

@@ -100,7 +100,7 @@ class Bars:
 
 
 def thin(points: Sequence[Point], most: int) -> list[Point]:
-    """At most `most` points (or four): both ends, and the lowest and highest of each stretch between."""
+    """Reduce a line to `most` points (or four): its ends, and the lowest and highest of each stretch."""
     if len(points) <= max(most, 4):
         return list(points)
     stretch = math.ceil(len(points) / max(1, most // 2 - 1))
@@ -118,13 +118,13 @@ def trace(points: Iterable[Point], x: Axis, y: Axis) -> str:
 
 
 def canvas(paths: Iterable[tuple[str, str]]) -> str:
-    """The square that stretches, with paths given as their classes and their data."""
+    """Return an SVG square that stretches to fit, with a path for each (CSS classes, path data)."""
     drawn = "".join(f'<path class="{kind}" d="{data}"/>' for kind, data in paths if data)
     return f'<svg viewBox="0 0 {SIDE} {SIDE}" preserveAspectRatio="none">{drawn}</svg>'
 
 
 def legend(entries: Iterable[tuple[str, str]]) -> str:
-    """Each entry is the classes of a sample, and its label."""
+    """Return a legend with an item for each (CSS classes, label) that has a label."""
     items = "".join(f'<li><i class="{kind}"></i>{text(label)}</li>' for kind, label in entries if label)
     return f'<ul class="legend">{items}</ul>' if items else ""
 

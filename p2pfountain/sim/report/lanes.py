@@ -9,7 +9,7 @@ from p2pfountain.sim.report.wording import duration, percent
 from p2pfountain.sim.swarm.outcome import Outcome, Record, Verdict
 from p2pfountain.sim.swarm.scenario import Role
 
-# Shared out among the lanes, so that a thousand peers with any history stay under 2 MB.
+# Divided among the lanes, so that a thousand peers with any history stay under 2 MB.
 _ALL_POINTS = 40_000
 _ALL_SESSIONS = 25_000
 _MOST_TALL_LANES = 30
@@ -40,7 +40,7 @@ def lanes(outcome: Outcome) -> str:
     if any(peer.member.group.lie for peer in peers):
         key.append(("held purple", "liar"))
     key += [("away blue", "away"), ("joined", "joins"), ("left", "leaves")]
-    lead = "A lane is filled as high as the share of the data that its peer held."
+    lead = "A lane is filled as high as the fraction of the data that its peer held."
     if len(peers) > _MOST_TALL_LANES:
         lead += f" The list of {len(peers):,} scrolls, by group and then by arrival."
     if any(len(peer.joins) > most_sessions for peer in peers):
@@ -71,7 +71,7 @@ def _lane(outcome: Outcome, peer: Record, time: Axis, most_sessions: int) -> str
         whole_at = joins[0] if group.role is Role.SEEDER else peer.finished_at
         paths.append(("here", _spans([(joins[0], end)], time)))
         if group.role is Role.FETCHER:
-            points = _holdings(peer, returns, end if whole_at is None else whole_at)
+            points = _progress_points(peer, returns, end if whole_at is None else whole_at)
             points = chart.thin(points, min(SIDE // 2, _ALL_POINTS // len(outcome.peers)))
             outline = chart.trace(points, time, Axis("bytes", 0, max(1, outcome.scenario.size)))
             paths.append((f"held {'purple' if group.lie else 'blue'}", f"M{outline}V{SIDE}z"))
@@ -86,7 +86,7 @@ def _lane(outcome: Outcome, peer: Record, time: Axis, most_sessions: int) -> str
     return f'\n<div class="lane">{label}{chart.canvas(paths)}{_result(peer, outcome.scenario.size)}</div>'
 
 
-def _holdings(peer: Record, joins: Sequence[float], end: float) -> list[Point]:
+def _progress_points(peer: Record, joins: Sequence[float], end: float) -> list[Point]:
     points: list[Point] = [(joins[0], 0)]
     for moment, held in peer.progress:
         if moment > end:

@@ -34,7 +34,7 @@ td:nth-child(6){min-width:12rem}td:first-child{min-width:6rem;overflow-wrap:anyw
 
 
 def text(words: str, longest: int = 200) -> str:
-    """`words` as HTML that shows them and does nothing else. Invisible characters are spelled out."""
+    """Escape `words` as HTML, show invisible characters as escapes, and shorten it to `longest`."""
     shown = "".join(
         ascii(char)[1:-1] if unicodedata.category(char) in _UNPRINTABLE and char not in _JOINERS else char
         for char in words
@@ -47,7 +47,7 @@ def text(words: str, longest: int = 200) -> str:
 
 
 def name(words: str, longest: int = 60) -> str:
-    """As `text`, and a right-to-left name leaves its neighbours in order."""
+    """Escape a name as `text` does, and isolate it so that right-to-left text reorders nothing else."""
     return f"<bdi>{text(words, longest)}</bdi>"
 
 
@@ -71,7 +71,7 @@ def section(heading: str, lead: str, *parts: str) -> str:
 
 
 def pair(left: str, right: str) -> str:
-    """Side by side, where there is room."""
+    """Lay out two blocks side by side, or stacked in a narrow window."""
     return f'<div class="pair">{left}{right}</div>'
 
 

@@ -7,7 +7,7 @@ from p2pfountain.sim.report.chart import Axis, Line
 from p2pfountain.sim.storage.outcome import Point, StorageOutcome, always_survived
 from p2pfountain.units import format_count, format_size
 
-_RIVAL = "replication (computed, not run)"
+_REPLICATION = "replication (computed, not run)"
 _STYLE = "td:nth-child(n){min-width:5rem!important}"
 
 
@@ -22,7 +22,7 @@ def render_storage(outcome: StorageOutcome) -> str:
             _rounds(outcome),
             _losses(outcome),
             _levels(outcome),
-            _rival(outcome),
+            _replication(outcome),
         ],
     )
 
@@ -34,7 +34,7 @@ def _headline(outcome: StorageOutcome) -> str:
     if outcome.wrong:
         colour, title = "red", f"{outcome.wrong:,} of the fetches wrote data that differs from the source"
     elif outcome.failure:
-        colour, title = "red", f"Spoiled: {page.text(outcome.failure, 1000)}"
+        colour, title = "red", f"Failed: {page.text(outcome.failure, 1000)}"
     elif survived is None:
         colour, title = "amber", f"{what} did not always outlive {format_count(scenario.rounds, 'round')}"
     else:
@@ -71,7 +71,7 @@ def _plot(outcome: StorageOutcome, label: str, points: Sequence[Point]) -> str:
     scenario, last = outcome.scenario, len(points) - 1
     marks = [
         Line(f"{scenario.code} code", list(enumerate(sum(point.coded) for point in points))),
-        Line(_RIVAL, list(enumerate(sum(point.replicated) for point in points)), "amber", dashed=True),
+        Line(_REPLICATION, list(enumerate(sum(point.replicated) for point in points)), "amber", dashed=True),
     ]
     x = Axis.covering(label, [last], whole=True).until(last)
     y = Axis.covering("levels recovered", [len(scenario.levels)], whole=len(scenario.levels) > 1)
@@ -99,9 +99,9 @@ def _losses(outcome: StorageOutcome) -> str:
 
 
 def _levels(outcome: StorageOutcome) -> str:
-    def lasted(shares: list[float]) -> str:
-        worst = always_survived(shares)
-        return f"{sum(shares[1:]):.1f} ({'lost before' if worst is None else f'at least {worst}'})"
+    def lasted(fractions: list[float]) -> str:
+        worst = always_survived(fractions)
+        return f"{sum(fractions[1:]):.1f} ({'lost before' if worst is None else f'at least {worst}'})"
 
     points = outcome.by_loss
     rows = (
@@ -120,15 +120,15 @@ def _levels(outcome: StorageOutcome) -> str:
     )
 
 
-def _rival(outcome: StorageOutcome) -> str:
+def _replication(outcome: StorageOutcome) -> str:
     rows = (
         [page.name(level.name), f"{cut.pieces:,}", f"{cut.copies:,}", f"{cut.copies / cut.pieces:.2f}"]
         for level, cut in zip(outcome.scenario.levels, outcome.trials[0].cuts, strict=True)
     )
     return page.section(
         "The replication",
-        "It is computed, not run, for the same nodes and the same losses. Each level has the share of the "
-        "stored bytes that the code gives it, to the nearest piece. It is cut into equal pieces of about "
-        "one node's share of those bytes, and each copy goes to the emptiest node that lacks that piece.",
+        "It is computed, not run, for the same nodes and the same losses. Each level has the fraction of "
+        "the stored bytes that the code gives it, to the nearest piece. It is cut into equal pieces of about "
+        "one node's part of those bytes, and each copy goes to the emptiest node that lacks that piece.",
         page.table(["Level", "Pieces", "Copies in all", "Copies of each"], rows),
     )

@@ -133,12 +133,12 @@ def _upload(outcome: Outcome) -> str:
 
 
 def _waste(outcome: Outcome) -> str:
-    shares = [100 * f.blocks_wasted / f.blocks_received for f in outcome.fetchers if f.blocks_received]
-    if not shares:
+    percentages = [100 * f.blocks_wasted / f.blocks_received for f in outcome.fetchers if f.blocks_received]
+    if not percentages:
         return page.section("Wasted blocks", "No fetcher received a block.")
-    x = Axis.covering("% of its blocks that a fetcher wasted", shares)
+    x = Axis.covering("% of its blocks that a fetcher wasted", percentages)
     width, bins = x.ticks[1] / _BINS_A_STEP, (len(x.ticks) - 1) * _BINS_A_STEP
-    counts = Counter(min(int(share / width), bins - 1) for share in shares)
+    counts = Counter(min(int(percentage / width), bins - 1) for percentage in percentages)
     bars = Bars("", [(at * width, (at + 1) * width, count) for at, count in sorted(counts.items())], "amber")
     groups: defaultdict[str, list[Record]] = defaultdict(list)
     for fetcher in outcome.fetchers:
@@ -153,7 +153,7 @@ def _waste(outcome: Outcome) -> str:
         "Blocks beyond those that a fetcher's bytes needed: surplus, repeated, false, or lost in a crash.",
         page.pair(
             chart.plot(x, Axis.covering("fetchers", counts.values(), whole=True), [bars], height=130),
-            page.table(["Group", "Received", "Wasted", "Share"], rows),
+            page.table(["Group", "Received", "Wasted", "Fraction"], rows),
         ),
     )
 

@@ -14,14 +14,14 @@ _LIES = {
 
 
 def duration(seconds: float) -> str:
-    """Finer than `format_duration`, since a whole run may take less than a second."""
+    """Format a time more finely than `format_duration`, since a run may take under a second."""
     if 0 < seconds < 0.1:
         return f"{seconds * 1000:.3g} ms"
     return f"{seconds:.3g} s" if seconds < 999 else format_duration(seconds) if seconds < math.inf else "ever"
 
 
-def percent(share: float) -> str:
-    return f"{share:.1%}"
+def percent(fraction: float) -> str:
+    return f"{fraction:.1%}"
 
 
 def role(group: Group) -> str:

@@ -13,21 +13,21 @@ _MOST_BLOCKS = {"online": 1_000_000, "hb": 16_384}  # one trial of this size alr
 _TRIALS = {"online": 100, "hb": 20}  # a few seconds for the default sizes
 _ROW = "{:>9}  {:>7}  {:>12}  {:>10}  {:>7}  {:>7}  {:>7}  {:>7}"
 
-# Each is defined, under its own name, by the module of that name.
-_ELSEWHERE = {
+# Subcommands that are imported on demand, each from the module of its name.
+_LAZY = {
     "tanner": "Rate a small parity code, or find the best one.",
     "priority": "Analyse or design a code that decodes important data first.",
 }
 
 
 class _Commands(click.Group):
-    """Loads a command of `_ELSEWHERE` only when it is asked for."""
+    """Loads a command of `_LAZY` only when it is asked for."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return [*super().list_commands(ctx), *_ELSEWHERE]
+        return [*super().list_commands(ctx), *_LAZY]
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _ELSEWHERE:
+        if cmd_name not in _LAZY:
             return super().get_command(ctx, cmd_name)
         command: click.Command = getattr(importlib.import_module(f"{__package__}.{cmd_name}"), cmd_name)
         return command
@@ -35,7 +35,7 @@ class _Commands(click.Group):
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         here = [(name, command.get_short_help_str(80)) for name, command in self.commands.items()]
         with formatter.section("Commands"):
-            formatter.write_dl([*here, *_ELSEWHERE.items()])
+            formatter.write_dl([*here, *_LAZY.items()])
 
 
 @click.group(cls=_Commands)

@@ -43,7 +43,7 @@ def _show(sizes: list[int], found: Design, counts: list[int], curves: dict[str, 
         {
             "level": [str(level + 1) for level in range(len(sizes))],
             "blocks": [f"{size:,}" for size in sizes],
-            "share": [f"{share:.4f}" for share in found.distribution],
+            "fraction": [f"{fraction:.4f}" for fraction in found.distribution],
             "density": [f"{density:.4f}" for density in found.densities],
         }
     )
@@ -77,7 +77,7 @@ def _show(sizes: list[int], found: Design, counts: list[int], curves: dict[str, 
     show_default=True,
     help="A block combines its level and all higher ones (plc), its level alone (slc), or all (rlc).",
 )
-@click.option("--distribution", metavar="P,P,...", help="Judge these shares instead of searching for some.")
+@click.option("--distribution", metavar="P,P,...", help="Evaluate these fractions instead of searching.")
 @click.option(
     "--stored",
     type=int,
@@ -103,7 +103,7 @@ def priority(
 ) -> None:
     """Design a code whose higher levels decode from fewer blocks.
 
-    Finds each level's share of the coded blocks, and its density in the sparse form. Besides the
+    Finds each level's fraction of the coded blocks, and its density in the sparse form. Besides the
     wishes, twice the message's blocks must decode all of it 99 times in 100.
     """
     from p2pfountain.codes.priority import PriorityCode, design, expected_levels

@@ -1,4 +1,4 @@
-"""A cluster for the person watching: a live table on a terminal, plain lines anywhere else."""
+"""The progress of `cluster`: a live table on a terminal, plain lines anywhere else."""
 
 import math
 from collections import Counter, deque
@@ -21,14 +21,14 @@ if TYPE_CHECKING:
 _WINDOW = 1.0  # rates and sources are those of the last second
 _REDRAW = 0.19  # drawing competes with the peers for the processor
 _LONGEST_LINE_GAP = 30.0
-_MOST_NARRATED = 12  # in a larger swarm, the comings and goings would drown everything else
+_MAX_PEERS_WITH_EVENTS = 12  # in a larger swarm, joins and departures would hide everything else
 _SPARE_LINES = 4  # the heading, the line for hidden peers, the summary and the cursor
 _TEXT_COLUMNS = 48  # all but the name and the bar
 _NARROW, _LAST_TWO_COLUMNS = 72, 19  # a narrow window does without those two
 
 
 def _state(record: Record) -> tuple[str, str]:
-    """A word and its style."""
+    """Return a peer's state as one word, and the style to draw it in."""
     if record.verdict is not Verdict.UNFINISHED:
         return record.verdict.value, "green" if record.verdict is Verdict.VERIFIED else "bold red"
     if record.finished_at is not None:
@@ -42,14 +42,16 @@ def _state(record: Record) -> tuple[str, str]:
     return ("killed", "yellow") if record.returns_at < math.inf else ("gone", "red")
 
 
-class Board:
+class ClusterView:
+    """Shows the peers of a running cluster on standard error, until the `with` block ends."""
+
     def __init__(self) -> None:
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
         self._live = Live(console=self._console, auto_refresh=False, redirect_stdout=False)
         self._terminal = on_terminal()
         self._due = 0.0 if self._terminal else 1.0
         self._history: deque[tuple[float, dict[Record, Counter[str]], dict[Record, int]]] = deque()
-        self._told: dict[Record, tuple[int, int, bool]] = {}
+        self._printed: dict[Record, tuple[int, int, bool]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -58,8 +60,8 @@ class Board:
         self._live.stop()
 
     def update(self, now: float, outcome: Outcome, *, last: bool = False) -> None:
-        if not self._terminal and len(outcome.peers) <= _MOST_NARRATED:
-            self._narrate(outcome)
+        if not self._terminal and len(outcome.peers) <= _MAX_PEERS_WITH_EVENTS:
+            self._print_events(outcome)
         if now < self._due and not last:
             return
         if self._terminal:
@@ -70,18 +72,18 @@ class Board:
             self._due = now + min(now, _LONGEST_LINE_GAP)
             note(_summary(now, outcome))
 
-    def _narrate(self, outcome: Outcome) -> None:
-        news = []
+    def _print_events(self, outcome: Outcome) -> None:
+        events = []
         for peer in outcome.peers:
-            joins, departures, finished = self._told.get(peer, (1, 0, False))
+            joins, departures, finished = self._printed.get(peer, (1, 0, False))
             name, done = printable(peer.member.name), peer.finished_at
-            news += [(at, f"{name} is back") for at in peer.joins[joins:]]
+            events += [(at, f"{name} is back") for at in peer.joins[joins:]]
             gone = "left" if done is not None and peer.member.group.leaves_when_done else "was killed"
-            news += [(at, f"{name} {gone}") for at in peer.departures[departures:]]
+            events += [(at, f"{name} {gone}") for at in peer.departures[departures:]]
             if done is not None and not finished:
-                news.append((done, f"{name} finished"))
-            self._told[peer] = (max(1, len(peer.joins)), len(peer.departures), done is not None)
-        for at, text in sorted(news):
+                events.append((done, f"{name} finished"))
+            self._printed[peer] = (max(1, len(peer.joins)), len(peer.departures), done is not None)
+        for at, text in sorted(events):
             note(f"{format_duration(at)}: {text}")
 
     def _draw(self, now: float, outcome: Outcome, last: bool) -> Table:
@@ -113,13 +115,13 @@ class Board:
             table.add_column(title, width=size, justify=side, no_wrap=True)
         for name, peer in zip(names, shown, strict=True):
             cells = [name, Text(*_state(peer)), _bar(peer, outcome.scenario.size, bar_width)]
-            cells += map(Text, ("", "") if last else self._flow(now, peer))
+            cells += map(Text, ("", "") if last else self._rate_and_sources(now, peer))
             table.add_row(*[*cells, Text(str(len(peer.departures) or ""))][: len(columns)])
         hidden = f"and {len(peers) - len(shown)} more\n" if len(shown) < len(peers) else ""
         table.caption = Text(hidden + _summary(now, outcome), no_wrap=True)
         return table
 
-    def _flow(self, now: float, peer: Record) -> tuple[str, str]:
+    def _rate_and_sources(self, now: float, peer: Record) -> tuple[str, str]:
         """A fetcher's rate and its number of sources."""
         then, sources, useful = self._history[0]
         if now <= then or _state(peer)[0] != "fetching":
@@ -128,22 +130,24 @@ class Board:
         return format_rate(rate), str(len(peer.sources - sources[peer]))
 
 
-def _share(peer: Record, size: int) -> float:
+def _fraction_fetched(peer: Record, size: int) -> float:
     return 1.0 if peer.finished_at is not None else peer.useful_bytes / max(size, 1)
 
 
 def _bar(peer: Record, size: int, width: int) -> Text:
     if peer.member.group.role is Role.SEEDER:
         return Text()
-    share = _share(peer, size)
-    full = int(share * width)
+    fraction = _fraction_fetched(peer, size)
+    full = int(fraction * width)
     return Text.assemble(
-        ("━" * full, _state(peer)[1]), ("·" * (width - full), "dim"), f" {int(share * 100):>3}%"
+        ("━" * full, _state(peer)[1]), ("·" * (width - full), "dim"), f" {int(fraction * 100):>3}%"
     )
 
 
 def _summary(now: float, outcome: Outcome) -> str:
     fetchers = outcome.fetchers
-    share = sum(_share(fetcher, outcome.scenario.size) for fetcher in fetchers) / max(len(fetchers), 1)
+    fraction = sum(_fraction_fetched(fetcher, outcome.scenario.size) for fetcher in fetchers) / max(
+        len(fetchers), 1
+    )
     done = sum(fetcher.finished_at is not None for fetcher in fetchers)
-    return f"{format_duration(now)}: {int(share * 100)}% fetched, {done} of {len(fetchers)} done"
+    return f"{format_duration(now)}: {int(fraction * 100)}% fetched, {done} of {len(fetchers)} done"
