@@ -10,7 +10,9 @@
 #include <string.h>
 #include <sys/socket.h>
 
-enum { PACKET = 1232, LARGEST_READ = 1 << 16, MOST_READS = 256, GRO_OPTION = 104, LOCAL = 20 };
+#include "_sizes.h"
+
+enum { LARGEST_READ = 1 << 16, MOST_READS = 256, GRO_OPTION = 104, LOCAL = 20 };
 
 /* Datagrams of `each` bytes from one source, side by side; the last may be shorter. */
 typedef struct {

@@ -6,8 +6,9 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "_sizes.h"
+
 enum {
-    HEADER = 8, NAME = 8, BLOCK = 1184, TRAILER = 32, PACKET = HEADER + NAME + BLOCK + TRAILER,
     POSITION_BITS = 13, STREAM_BITS = 29,
     MINTED = 4, RELAYED = 5,
     MAX_TRAIN = 256,
