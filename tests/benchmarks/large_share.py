@@ -4,6 +4,7 @@
 
 Each step runs on a worker thread, as it does in a node, while the main thread wakes every millisecond.
 The longest gap is given by the clock and in this process's CPU time, which other programs do not inflate.
+A step named "free" drops the last reference to an object, which holds the GIL on whichever thread does it.
 The files are sparse, and their bytes are neither read nor hashed, since both release the GIL.
 """
 
@@ -13,6 +14,7 @@ import os
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -20,6 +22,7 @@ from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.head import Head
+from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.manifest import MAX_SEGMENTS, SEGMENT_SIZE, Manifest
 
 DIGEST = bytes(32)
@@ -60,20 +63,28 @@ def run(folder, files, segments):
     make_sparse_share(share, files, segments)
     time.sleep(0.1)  # The hashes of a file that was written just now are not cached.
     print(f"{'step':<20}{'seconds':>8}{'gap':>10}{'CPU gap':>10}")
-    measure("scan", lambda: Source.scan(share, cache=cache).name)
+    held = [measure("list", lambda: Source.listed(share, lambda done, total: None))]
+    measure("list: free", held.clear)
+    held.append(measure("scan", lambda: Source.scan(share, cache=cache)))
+    measure("scan: free", held.clear)
     encoded = measure("scan, cached", lambda: Source.scan(share, cache=cache).manifest.encode())
     share_id = measure("head", lambda: Head.of(encoded)).id
     manifest = measure("decode and encode", lambda: Manifest.decode(encoded))
 
     def fetch(name, path, **options):
         target = Target(path, share_id, **options)
-        found = measure(f"{name}: prepare", lambda: target.prepare(manifest))
+        found = measure(f"{name}: prepare", partial(target.prepare, manifest))
         measure(f"{name}: collect", gc.collect)
         if len(found) == len(target.wanted):
             measure(f"{name}: finish", target.finish)
-        target.close()
-        return target._staging
+        measure(f"{name}: close", target.close)
+        staging = target._staging
+        held.append((target, found))
+        del target, found
+        measure(f"{name}: free", held.clear)
+        return staging
 
+    measure("layout", lambda: Layout(manifest.entries, manifest.segments.lengths))
     fetch("compare", share)
     fetch("update", share, overwrite=True)
     if files > 1:
