@@ -7,6 +7,7 @@ from pathlib import Path
 
 from p2pfountain.errors import InputError, StorageError
 from p2pfountain.files import system
+from p2pfountain.files.advice import next_step
 from p2pfountain.formats.manifest import digest
 from p2pfountain.formats.settings import read_text
 from p2pfountain.formats.text import cause_of, printable
@@ -22,7 +23,10 @@ def format_key(key: bytes) -> str:
 
 
 def write_new_key(path: Path) -> None:
-    """Never replaces a file: what was stored under an old key could no longer be repaired or discarded."""
+    """Write a random key to a new file.
+
+    An existing file is never replaced: data stored under its key could no longer be repaired or discarded.
+    """
     start = f"cannot write {printable(str(path))}"
     try:
         descriptor = os.open(path, system.WRITE | os.O_CREAT | os.O_EXCL, 0o600)
@@ -39,11 +43,12 @@ def write_new_key(path: Path) -> None:
             f"{start}: it already exists, and a key is never replaced. Choose another path."
         ) from None
     except OSError as error:
-        raise StorageError(f"{start}: {cause_of(error)}. Choose another path.") from None
+        step = next_step(error, "Choose another path")
+        raise StorageError(f"{start}: {cause_of(error)}. {step}.") from None
 
 
 def read_key(path: Path) -> bytes:
-    """No message shows any of the file, which may be a damaged key."""
+    """Return the key in a file. Errors quote none of the file, since it may be a damaged key."""
     start = f"cannot use the cluster key {printable(str(path))}"
     lines = [line for line in read_text(path).split("\n") if not line.lstrip().startswith("#")]
     found = {

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
+from p2pfountain.files.advice import next_step
 from p2pfountain.files.records import FileFormat, VersionError
 from p2pfountain.formats.text import cause_of, printable
 
@@ -20,7 +21,7 @@ _LOCK = "lock"
 
 
 class StateFolder:
-    """Making one makes the folder. One that exists keeps its mode: it may be the user's home."""
+    """A folder of records, created if missing. An existing one keeps its mode: it may be the user's home."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -32,10 +33,10 @@ class StateFolder:
         except FileExistsError:
             raise self._unusable("it is not a folder") from None
         except OSError as error:
-            raise self._unusable(cause_of(error)) from None
+            raise self._failure(error) from None
 
     def load(self, name: str, version: int) -> bytes | None:
-        """The record, or None if there is none. One that is damaged or of another version is an error."""
+        """Return the record, or None if there is none. Damage or another version is a `StorageError`."""
         path = self.path / name
         start = f"cannot read {printable(str(path))}"
         try:
@@ -44,7 +45,8 @@ class StateFolder:
         except FileNotFoundError:
             return None
         except OSError as error:
-            raise StorageError(f"{start}: {cause_of(error)}. Make it readable, or remove it.") from None
+            step = next_step(error, "Make it readable, or remove it")
+            raise StorageError(f"{start}: {cause_of(error)}. {step}.") from None
         try:
             body = FileFormat(_MAGIC, version).unpack(data, _label(name))
         except VersionError as error:
@@ -71,22 +73,26 @@ class StateFolder:
                 raise
             system.sync([os.fsencode(self.path)])
         except OSError as error:
-            raise self._unusable(cause_of(error)) from None
+            raise self._failure(error) from None
 
     @contextlib.contextmanager
     def lock(self) -> Iterator[None]:
-        """Be the folder's one daemon until the block or the process ends."""
+        """Hold the folder's exclusive lock, which a daemon needs, until the block or the process ends."""
         with contextlib.ExitStack() as held:
             try:
                 # The file is never removed, or two holders could each lock a file of that name.
                 descriptor = os.open(self.path / _LOCK, system.WRITE | os.O_CREAT, 0o600)
-                held.callback(os.close, descriptor)
+                held.callback(system.unlock, descriptor)
                 taken = system.lock(descriptor)
             except OSError as error:
-                raise self._unusable(cause_of(error)) from None
+                raise self._failure(error) from None
             if not taken:
                 raise self._unusable("another node is running on it", "Stop that one, or choose")
             yield
+
+    def _failure(self, error: OSError) -> StorageError:
+        step = next_step(error, "")
+        return self._unusable(cause_of(error), f"{step}, or choose" if step else "Choose")
 
     def _unusable(self, cause: str, advice: str = "Choose") -> StorageError:
         return StorageError(
@@ -96,7 +102,7 @@ class StateFolder:
 
 
 def default_path() -> Path:
-    """Where this system keeps a user's state. It may not exist yet."""
+    """Return this system's state folder for the user. It may not exist yet."""
     import platformdirs
 
     try:

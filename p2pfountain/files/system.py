@@ -5,17 +5,29 @@ import io
 import os
 import sys
 from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
 
 from p2pfountain.files import system_linux
 
 # A file may have been swapped for a symlink or a pipe since it was listed: neither follow nor wait.
-_CAREFUL = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
-READ = os.O_RDONLY | _CAREFUL
-WRITE = os.O_WRONLY | _CAREFUL
+_SAFE_FLAGS = getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_NONBLOCK", 0) | getattr(os, "O_BINARY", 0)
+READ = os.O_RDONLY | _SAFE_FLAGS
+WRITE = os.O_WRONLY | _SAFE_FLAGS
+
+
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """Return an absolute path whose last part is a name. Symlinks are resolved only if it ends in `..`."""
+    whole = Path(path).absolute()
+    if whole.name != "..":
+        return whole
+    # Left alone, `realpath` would step over a symlink loop or a missing folder.
+    os.stat(whole)
+    return Path(os.path.realpath(whole))
 
 
 def below(root: bytes, path: bytes) -> bytes:
-    """Where an entry is. The empty path of a single-file share is the root itself."""
+    """Join a root and an entry's path. The empty path of a single-file share gives the root itself."""
     return root + b"/" + path if path else root
 
 
@@ -111,3 +123,9 @@ def lock(descriptor: int) -> bool:
     except (BlockingIOError, PermissionError):
         return False
     return True
+
+
+def unlock(descriptor: int) -> None:
+    """Close a lock file. Never fails: it holds no data, and the descriptor is gone even after an error."""
+    with suppress(OSError):
+        os.close(descriptor)

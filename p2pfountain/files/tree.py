@@ -4,6 +4,7 @@ Each folder is opened from its parent's descriptor. Windows cannot do that, so t
 """
 
 import errno
+import heapq
 import io
 import os
 import stat
@@ -14,12 +15,15 @@ from p2pfountain.files.system import READ, below
 
 _BY_DESCRIPTOR = os.open in os.supports_dir_fd
 _FOLDER = READ | getattr(os, "O_DIRECTORY", 0)
+# One sort holds the GIL throughout, about a second for each million names, so longer lists are merged.
+_SORT_RUN = 1 << 16
 
 
 class Tree:
-    """For one thread. It holds one descriptor, of the latest folder, until the `with` block ends.
+    """A reader of the files below `root`, for one thread.
 
-    Paths are relative to `root`. Failures are `OSError`s, and `latest` is the path that they are about.
+    It keeps the latest folder open until the `with` block ends. Paths are relative to `root`. Failures are
+    `OSError`s, and `latest` is the path that they are about.
     """
 
     def __init__(self, root: bytes) -> None:
@@ -83,10 +87,12 @@ class Tree:
         self._enter(folder)
         names = os.listdir(below(self._root, folder) if self._descriptor is None else self._descriptor)
         prefix = folder and folder + b"/"
-        return sorted((prefix + os.fsencode(name) for name in names), reverse=True)
+        paths = [prefix + os.fsencode(name) for name in names]
+        runs = [sorted(paths[at : at + _SORT_RUN], reverse=True) for at in range(0, len(paths), _SORT_RUN)]
+        return runs[0] if len(runs) == 1 else list(heapq.merge(*runs, reverse=True))
 
     def _reach(self, path: bytes) -> bytes:
-        """Enter the folder of `path`, and give the name that it has from there."""
+        """Open the folder of `path`, and return the name to use with that folder's descriptor."""
         self.latest = path
         if not path:
             self._hold(None)

@@ -6,8 +6,9 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "_sizes.h"
+
 enum {
-    HEADER = 8, NAME = 8, BLOCK = 1184, TRAILER = 32, PACKET = HEADER + NAME + BLOCK + TRAILER,
     POSITION_BITS = 13, STREAM_BITS = 29,
     ENCODED = 4, FORWARDED = 5,
     MAX_BATCH = 256,

@@ -1,14 +1,16 @@
 """The hashes of segments that were seeded before, one record for each seeded path.
 
-A hash is filed under a fingerprint of the files that it was read from, so a stale one is never found.
-Once the cache is open, no failure of it is an error: the cost is hashing again.
+A hash is stored under a fingerprint of the files that it was read from, so a stale one is never found.
+Once the cache is open, its failures raise nothing, and only cause segments to be hashed again.
 """
 
 import contextlib
+import io
 import logging
 import os
 import re
 import time
+from collections.abc import Iterable
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files.state import StateFolder
@@ -26,7 +28,10 @@ _RECORD_OR_DRAFT = re.compile(r"[0-9a-f]{32}\.hashes|\.[0-9a-f]{32}\.hashes\..*\
 
 
 class HashCache:
-    """Safe from any thread. A `root` is the real path of a seeded file or folder."""
+    """Segment hashes, kept in the state folder. Safe from any thread.
+
+    A `root` is the real path of a seeded file or folder.
+    """
 
     def __init__(self, state: str | os.PathLike[str]) -> None:
         self.state = StateFolder(state)
@@ -35,7 +40,7 @@ class HashCache:
         self._warned = False
 
     def load(self, root: bytes) -> dict[bytes, bytes]:
-        """The hash for each fingerprint."""
+        """Return the hash for each fingerprint that was saved for `root`."""
         try:
             data = self.folder.load(_name(root), CACHE_VERSION) or b""
         except StorageError:
@@ -45,8 +50,11 @@ class HashCache:
         starts = range(0, len(data) - _PAIR + 1, _PAIR)
         return {data[at : at + DIGEST_SIZE]: data[at + DIGEST_SIZE : at + _PAIR] for at in starts}
 
-    def save(self, root: bytes, hashes: dict[bytes, bytes]) -> None:
-        data = b"".join(fingerprint + hashed for fingerprint, hashed in hashes.items())
+    def save(self, root: bytes, hashes: Iterable[tuple[bytes, bytes]]) -> None:
+        """Replace the record of `root` with these (fingerprint, hash) pairs."""
+        packed = io.BytesIO()  # `join` would hold the GIL over millions of pairs
+        packed.writelines(fingerprint + hashed for fingerprint, hashed in hashes)
+        data = packed.getvalue()
         try:
             self.folder.save(_name(root), CACHE_VERSION, data)
         except StorageError as error:

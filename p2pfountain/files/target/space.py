@@ -1,4 +1,4 @@
-"""Whether a place can take a fetch, and what to say when it cannot."""
+"""Checks of a target's path and free space, and the messages for failed writes."""
 
 import errno
 import os
@@ -7,11 +7,15 @@ import stat
 from contextlib import suppress
 
 from p2pfountain.errors import StorageError
+from p2pfountain.files.advice import next_step
 from p2pfountain.formats.text import cause_of, printable
 
 
 def check_place(target: bytes, overwrite: bool) -> bool:
-    """Refuse a path that no share could go to. True if it is taken, by what may yet prove to be the share."""
+    """Raise `StorageError` if no share could be written to `target`.
+
+    Returns True if it exists and may not be overwritten. It may then still turn out to equal the share.
+    """
     start = f"cannot write to {printable(target)}"
     folder = os.path.dirname(target)
     if 0 in target or folder == target:
@@ -60,9 +64,9 @@ def cannot_write(path: str | bytes, error: OSError, bytes_left: int) -> StorageE
     elif error.errno in (errno.EACCES, errno.EPERM, errno.EROFS):
         step = "Allow writing there and run the same command to resume"
     elif error.errno == errno.ENAMETOOLONG:
-        step = "Choose a shorter path"
+        step = "Use a shorter path"
     else:
-        step = "Check the folder and the disk, and run the same command to resume"
+        step = f"{next_step(error, 'Check the folder and the disk')}, and run the same command to resume"
     return StorageError(f"cannot write {printable(path)}: {cause_of(error)}. {step}.")
 
 

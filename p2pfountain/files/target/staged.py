@@ -9,23 +9,26 @@ from contextlib import suppress
 from p2pfountain.files import system, system_linux
 from p2pfountain.files.system import below
 from p2pfountain.files.target.staging import remove
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import Entries, Entry, Kind
+from p2pfountain.formats.path_set import PathSet
 
 # A shorter extent is not worth a system call of its own, to start write-back or to look for a hole.
 LONG_EXTENT = 1 << 20
 
 
 class StagedCopy:
+    """Creates and writes the files below `root`. `write` is safe from several threads."""
+
     def __init__(self, root: bytes) -> None:
         self.root = root
-        self.saved: set[bytes] = set()  # the files that an earlier run left
+        self.saved = PathSet()  # the files that an earlier run left
         # Files of several segments that exist. One that vanishes must not be made again, with a gap.
-        self._begun: set[bytes] = set()
+        self._begun = PathSet()
         self._begun_lock = threading.Lock()
 
-    def make_folders(self, entries: list[Entry], heed: Callable[[], None]) -> None:
+    def make_folders(self, entries: Entries, check_aborted: Callable[[], None]) -> None:
         for path in (b"", *(entry.path for entry in entries if entry.kind is Kind.FOLDER)):
-            heed()
+            check_aborted()
             with suppress(FileExistsError):
                 os.mkdir(below(self.root, path))
 
@@ -46,24 +49,27 @@ class StagedCopy:
         finally:
             os.close(descriptor)
 
-    def make_dataless(self, entries: list[Entry], heed: Callable[[], None]) -> None:
-        """Empty files, and then symlinks, so that nothing is ever written through one."""
-        symlinks = []
+    def make_empty_files_and_symlinks(self, entries: Entries, check_aborted: Callable[[], None]) -> None:
+        """Create the entries that have no data. Symlinks come last, so nothing is written through one."""
+        symlinks = Entries()
         for entry in entries:
             if entry.kind is Kind.SYMLINK:
-                symlinks.append(entry)
+                symlinks.append(*entry)
             elif not entry.size and entry.kind is not Kind.FOLDER:
-                heed()
+                check_aborted()
                 self.write(entry, 0, memoryview(b""))
         for entry in symlinks:
-            heed()
+            check_aborted()
             path = below(self.root, entry.path)
             if os.path.islink(path):  # From a `finish` that failed later on.
                 remove(path)
             os.symlink(entry.target, path)
 
-    def short_folder(self, entries: list[Entry]) -> bytes | None:
-        """A folder with too little in it, because a cleaner was at work or two names were merged."""
-        counts = Counter(entry.path.rpartition(b"/")[0] for entry in entries if entry.path)
+    def incomplete_folder(self, entries: Entries) -> bytes | None:
+        """Return a folder that has fewer children than `entries` gives it, or None.
+
+        Another program may have removed files, or the file system may have merged two names.
+        """
+        counts = Counter(path.rpartition(b"/")[0] for path in entries.paths if path)
         short = (path for path, count in counts.items() if len(os.listdir(below(self.root, path))) < count)
         return next(short, None)

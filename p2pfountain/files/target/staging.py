@@ -2,7 +2,7 @@
 
     .NAME.p2pfountain/lock
     .NAME.p2pfountain/TAG/data        the file or tree, which is renamed into place when whole
-    .NAME.p2pfountain/TAG/scratch/    the caller's
+    .NAME.p2pfountain/TAG/scratch/    the journal, and any other files of the caller
 
 The folder's name depends on the target alone, so one lock covers every share that could go there.
 TAG is a hash of the id, because the id itself grants access to the share.
@@ -18,8 +18,9 @@ from contextlib import suppress
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
 from p2pfountain.files.tree import Tree
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.manifest import digest
+from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import printable
 
 # Leaves room for the dot and the suffix on every file system in use (eCryptfs holds 143 bytes).
@@ -28,6 +29,8 @@ _FILE_KINDS = (Kind.FILE, Kind.EXECUTABLE)
 
 
 class Staging:
+    """The paths and the lock of one target's staging folder."""
+
     def __init__(self, target: bytes, share_id: bytes) -> None:
         self._target = target
         self._parent, name = os.path.split(target)
@@ -59,26 +62,24 @@ class Staging:
                 remove(path)
                 os.mkdir(path)
 
-    def survey(
-        self, entries: list[Entry], is_folder: bool, heed: Callable[[], None]
-    ) -> tuple[set[bytes], int]:
-        """The files that an earlier run left, and the bytes they take up. Removes whatever does not belong.
+    def scan(
+        self, entries: Entries, is_folder: bool, check_aborted: Callable[[], None]
+    ) -> tuple[PathSet, int]:
+        """Return the files that an earlier run left and the bytes they use, and remove everything else.
 
         Symlinks go as well, so no later write can pass through one.
         """
         if not os.path.lexists(self.data):
-            return set(), 0
-        expected = {entry.path: entry for entry in entries}
-        if is_folder:
-            expected[b""] = Entry(b"", Kind.FOLDER)
-        present: set[bytes] = set()
-        folders: set[bytes] = set()
-        used = 0
+            return PathSet(), 0
+        numbers = {path: number for number, path in enumerate(entries.paths)}
+        present, folders, used = PathSet(), PathSet(), 0
 
         def visit(path: bytes, status: os.stat_result) -> None:
             nonlocal used
-            heed()
-            entry = expected.get(path)
+            check_aborted()
+            entry = entries[numbers.pop(path)] if path in numbers else None
+            if is_folder and not path:
+                entry = Entry(b"", Kind.FOLDER)
             if entry and entry.kind is Kind.FOLDER and stat.S_ISDIR(status.st_mode):
                 folders.add(path)
             elif entry and entry.kind in _FILE_KINDS and stat.S_ISREG(status.st_mode):
@@ -109,7 +110,7 @@ class Staging:
             # While it is still locked, or we might unlink a file that another fetch has locked.
             with suppress(OSError):
                 os.unlink(self._lock_path)
-        os.close(descriptor)
+        system.unlock(descriptor)
         if not keep:
             with suppress(OSError):
                 if sys.platform == "win32":
@@ -139,13 +140,18 @@ class Staging:
                 self.lock = descriptor
         finally:
             if self.lock is None:
-                os.close(descriptor)
+                system.unlock(descriptor)
 
 
 def remove(path: bytes) -> None:
     """Remove a file, a symlink or a tree, if it is there."""
-    with suppress(FileNotFoundError):
+    try:
         if stat.S_ISDIR(os.lstat(path).st_mode):
             shutil.rmtree(path)
         else:
             os.unlink(path)
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        error.filename = path  # `rmtree` gives only the last name, or a descriptor.
+        raise

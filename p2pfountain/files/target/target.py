@@ -4,7 +4,7 @@ Segments are written straight to their places in a staged copy, which takes the 
 it is whole and synced. Nothing records what was written: a later run hashes what it finds. An older copy
 is only read until then, and its files that are right are never staged at all.
 
-A target that is taken, and may not be overwritten, is only compared with the share.
+A target that exists and may not be overwritten (`is_taken`) is only compared with the share.
 
 `write` and `read` may be called from several threads at once, and `read` also during `finish`.
 """
@@ -16,6 +16,7 @@ from pathlib import Path
 
 from p2pfountain.errors import FountainError, StorageError
 from p2pfountain.files import system, system_linux
+from p2pfountain.files.advice import next_step
 from p2pfountain.files.system import below
 from p2pfountain.files.target import space
 from p2pfountain.files.target.journal import FileJournal
@@ -25,20 +26,24 @@ from p2pfountain.files.target.overwrite import check_replaceable, move_over
 from p2pfountain.files.target.recheck import Recheck
 from p2pfountain.files.target.staged import StagedCopy
 from p2pfountain.files.target.staging import Staging
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.manifest import Manifest, digest
+from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.selection import Selection
 from p2pfountain.formats.text import cause_of, printable
 
 # Syncing a whole file system also waits for what other programs wrote, so a few files are synced singly.
 _MAX_SINGLE_SYNCS = 32
+_REFETCH = "Fetch it again"
 
 
 class Target:
+    """The destination of one fetch. Call `prepare`, `write` each missing segment, `finish`, then `close`."""
+
     _manifest: Manifest
     _layout: Layout
-    _entries: list[Entry]  # those that are wanted
+    _entries: Entries  # those that are wanted
 
     def __init__(
         self, path: str | os.PathLike[str], share_id: bytes, overwrite: bool = False, only: Sequence[str] = ()
@@ -48,8 +53,7 @@ class Target:
         self._root = os.fsencode(path)
         self._missing: set[int] = set()
         with self._reporting():
-            absolute = Path(path).absolute()
-            self.path = absolute.resolve() if absolute.name == ".." else absolute
+            self.path = system.absolute(path)
             self._root = os.fsencode(self.path)
             self.is_taken = space.check_place(self._root, overwrite)
         self._staging = Staging(self._root, share_id)
@@ -58,21 +62,22 @@ class Target:
         self.journal = FileJournal(self.scratch)
         self.wanted: dict[int, int] = {}  # by segment, how many of its bytes; absent if none
         self.checking = (0, 0)  # while `prepare` looks through what is on disk: bytes done, and in all
-        self._picked: set[bytes] | None = None
+        self._picked: PathSet | None = None
         self._is_open = self._has_work = self._aborted = False
 
-    def prepare(self, manifest: Manifest, entries: list[Entry] | None = None) -> set[int]:
+    def prepare(self, manifest: Manifest, entries: Sequence[Entry] | None = None) -> set[int]:
         """Make or reopen staging. Returns the wanted segments that are already right, there or in place.
 
         `entries` are those to take, if the caller has picked them.
         """
         self._manifest = manifest
-        self._entries = self._selection.pick(manifest) if entries is None else entries
-        self._layout = Layout(manifest.entries, (segment.length for segment in manifest.segments))
-        self.wanted = {index: segment.length for index, segment in enumerate(manifest.segments)}
+        self._entries = self._selection.pick(manifest) if entries is None else Entries(entries)
+        self._layout = Layout(manifest.entries, manifest.segments.lengths)
+        # `dict(enumerate(...))` would hold the GIL for all of the segments.
+        self.wanted = {index: length for index, length in enumerate(manifest.segments.lengths)}  # noqa: C416
         if len(self._entries) < len(manifest.entries):
-            self._picked = {entry.path for entry in self._entries}
-            self.wanted = self._layout.shares_of(self._picked)
+            self._picked = PathSet(self._entries.paths)
+            self.wanted = self._layout.bytes_by_segment(self._picked)
         try:
             with self._reporting():
                 self.is_taken = space.check_place(self._root, self._overwrite)
@@ -82,12 +87,13 @@ class Target:
             raise
         finally:
             self.checking = (0, 0)
-        self._missing, self._is_open = self.wanted.keys() - found, True
+        self._missing = {index for index in self.wanted if index not in found}
+        self._is_open = True
         return found
 
     def write(self, index: int, data: memoryview) -> None:
         """Store what is wanted of a segment that the caller has verified."""
-        if len(data) != self._manifest.segments[index].length or not self._is_open:
+        if len(data) != self._manifest.segments.lengths[index] or not self._is_open:
             raise ValueError(f"segment {index} has the wrong length, or the target is not open")
         self._store(index, data)
         self._missing.discard(index)
@@ -106,7 +112,7 @@ class Target:
                 except FileNotFoundError:
                     whole = system.read_into(paths[-1], offset, out[part])
             except OSError as error:
-                raise _cannot_serve(paths[-1], cause_of(error)) from None
+                raise _cannot_serve(paths[-1], cause_of(error), next_step(error, _REFETCH)) from None
             if not whole:
                 raise _cannot_serve(paths[-1], "it was cut short")
         if digest(out[: segment.length]) != segment.digest:
@@ -121,8 +127,8 @@ class Target:
             if self.is_taken or b"" in self._old.kept:
                 self._old.check_kept()
             else:
-                self._put_in_place([entry for entry in self._entries if entry.path not in self._old.kept])
-            # Also after a run that was killed just before this. A drop box may be written to but not opened.
+                self._put_in_place(Entries(e for e in self._entries if e.path not in self._old.kept))
+            # Also after a run that was killed just before this. A write-only folder cannot be opened.
             with suppress(PermissionError):
                 system.sync([os.path.dirname(self._root)])
         self._is_open = False
@@ -140,13 +146,13 @@ class Target:
         self._staging.release(keep=keep)
 
     def exists_error(self, path: bytes | None = None) -> StorageError:
-        """`path` is where the target is known to differ from the share."""
+        """Return the error for a target that exists. `path` is where it differs from the share, if known."""
         where = f" at {printable(path)}" if path else ""
         return space.already_exists(
             self._root, "" if path is None else f", and differs from the share{where}"
         )
 
-    def _heed(self) -> None:
+    def _check_aborted(self) -> None:
         if self._aborted:
             raise FountainError(f"the fetch to {printable(self._root)} was stopped")
 
@@ -159,13 +165,15 @@ class Target:
             self._has_work = True
             with suppress(OSError):
                 self._staging.acquire()
-        self._survey_old()
-        if self._manifest.is_folder and not self._old.resembles(Entry(b"", Kind.FOLDER)):
+        self._scan_old()
+        if self._manifest.is_folder and not self._old.matches_metadata(Entry(b"", Kind.FOLDER)):
             raise self.exists_error(b"")
-        odd = next((entry.path for entry in self._entries if not self._old.resembles(entry)), None)
-        if odd is not None or (odd := self._old.stranger(self._manifest.entries)):
-            raise self.exists_error(odd)
-        return set(self._recheck().found)
+        mismatch = next(
+            (entry.path for entry in self._entries if not self._old.matches_metadata(entry)), None
+        )
+        if mismatch is not None or (mismatch := self._old.first_extra()):
+            raise self.exists_error(mismatch)
+        return self._recheck().indexes()
 
     def _stage(self) -> set[int]:
         staging, staged, is_folder = self._staging, self._staged, self._manifest.is_folder
@@ -176,16 +184,16 @@ class Target:
             NameRules.probe(staging.work).check(self._entries, len(staged.root), self._root)
         if self._overwrite:
             check_replaceable(self._entries, self._root)
-            self._survey_old()
+            self._scan_old()
         if self._has_work:
             self.checking = (0, sum(self.wanted.values()))
-        staged.saved, used = staging.survey(self._entries, is_folder, self._heed)
+        staged.saved, used = staging.scan(self._entries, is_folder, self._check_aborted)
         recheck = self._recheck() if staged.saved or self._old else None
         self._has_work = bool(staged.saved and recheck and recheck.found)
         kept = self._old.kept
         space.check_space(self._root, sum(e.size for e in self._entries if e.path not in kept) - used)
         if is_folder:
-            staged.make_folders(self._entries, self._heed)
+            staged.make_folders(self._entries, self._check_aborted)
         if not recheck:
             return set()
         total = sum(self.wanted[index] for index in recheck.found)
@@ -193,21 +201,21 @@ class Target:
         for index, data in recheck.to_copy(self._is_picked):
             self._store(index, data)
             self.checking = (self.checking[0] + self.wanted[index], total)
-        return set(recheck.found)
+        return recheck.indexes()
 
-    def _survey_old(self) -> None:
+    def _scan_old(self) -> None:
         if os.path.lexists(self._root):
             self.checking = (0, sum(self.wanted.values()))
-            self._old.survey(self._manifest.entries, self._heed)
+            self._old.scan(self._manifest.entries, self._check_aborted)
             if self._picked is not None:
-                self._old.kept &= self._picked
+                self._old.kept = PathSet(path for path in self._old.kept if path in self._picked)
 
     def _recheck(self) -> Recheck:
-        recheck = Recheck(self._manifest, self._layout, self._staged, self._old, self._heed)
+        recheck = Recheck(self._manifest, self._layout, self._staged, self._old, self._check_aborted)
         done, total = 0, sum(self.wanted.values())
         for index, size in self.wanted.items():
             # A segment that is wanted in part can be compared only once it has been fetched.
-            if not recheck.find(index) and self.is_taken and size == self._manifest.segments[index].length:
+            if not recheck.find(index) and self.is_taken and size == self._manifest.segments.lengths[index]:
                 entry, *others = (entry for entry, _, _ in self._layout.extents(index))
                 raise self.exists_error(b"" if others else entry.path)
             done += size
@@ -219,7 +227,7 @@ class Target:
     def _store(self, index: int, data: memoryview) -> None:
         old = self._old or None
         for entry, offset, part in self._layout.extents(index):
-            self._heed()
+            self._check_aborted()
             if not self._is_picked(entry) or (old and self._can_stay(entry, data[part])):
                 continue
             if self.is_taken:
@@ -236,10 +244,10 @@ class Target:
         fresh = len(data) == entry.size and entry.path not in self._staged.saved
         return fresh and self._old.keep_if_equal(entry, data)
 
-    def _put_in_place(self, entries: list[Entry]) -> None:
+    def _put_in_place(self, entries: Entries) -> None:
         data = self._staged.root
-        self._staged.make_dataless(entries, self._heed)
-        if (folder := self._staged.short_folder(entries)) is not None:
+        self._staged.make_empty_files_and_symlinks(entries, self._check_aborted)
+        if (folder := self._staged.incomplete_folder(entries)) is not None:
             raise StorageError(
                 f"cannot finish {printable(below(self._root, folder))}: files were removed from it, or "
                 "the file system merged their names. Run the same command, or fetch to another place."
@@ -261,7 +269,8 @@ class Target:
     def _sync(self, root: bytes, paths: list[bytes]) -> None:
         assert self._staging.lock is not None
         if len(paths) <= _MAX_SINGLE_SYNCS or not system_linux.sync_file_system(self._staging.lock):
-            system.sync(below(root, path) for path in dict.fromkeys([*paths, b""]))
+            system.sync(below(root, path) for path in paths if path)
+            system.sync([root])
 
     @contextmanager
     def _reporting(self) -> Iterator[None]:
@@ -274,5 +283,5 @@ class Target:
         return space.cannot_write(path, error, sum(self.wanted[index] for index in self._missing.copy()))
 
 
-def _cannot_serve(path: bytes, cause: str) -> StorageError:
-    return StorageError(f"cannot serve {printable(path)}: {cause}. Fetch it again.")
+def _cannot_serve(path: bytes, cause: str, step: str = _REFETCH) -> StorageError:
+    return StorageError(f"cannot serve {printable(path)}: {cause}. {step}.")
