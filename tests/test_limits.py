@@ -1,4 +1,4 @@
-"""docs/limits.md: its numbers are the code's, and what goes past one is refused."""
+"""docs/reference/limits.md: its numbers are the code's, and what goes past one is refused."""
 
 import importlib
 import re
@@ -21,7 +21,7 @@ from p2pfountain.wire.handshake.hello import Caller
 
 TABLE = [
     [cell.strip() for cell in line.strip("|").split("|")]
-    for line in (Path(__file__).parents[1] / "docs/limits.md").read_text().splitlines()
+    for line in (Path(__file__).parents[1] / "docs/reference/limits.md").read_text().splitlines()
     if re.match(r"\| (?!what \|)", line)
 ]
 

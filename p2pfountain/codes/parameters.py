@@ -1,6 +1,6 @@
 """The online code's parameters for each number of message blocks.
 
-They are part of the format (docs/generator.md), so they are computed in integers only.
+They are part of the format (docs/specs/generator.md), so they are computed in integers only.
 """
 
 import functools

@@ -1,4 +1,4 @@
-"""A peer's state folder: private records that are read whole or not at all. See docs/state-folder.md.
+"""A peer's state folder: private records that are read whole or not at all. See docs/specs/state.md.
 
 A record is replaced by a rename, so any number of processes may share the folder without its lock.
 """

@@ -1,4 +1,4 @@
-"""The manifest: what a share holds, and the hash of each segment. docs/manifest.md gives the format.
+"""The manifest: what a share holds, and the hash of each segment. docs/specs/manifest.md gives the format.
 
 The segments, end to end, are the share's files, end to end. A manifest has exactly one encoding.
 """

@@ -1,4 +1,4 @@
-"""The entries that `--only` picks from a share. docs/commands.md gives the rules for patterns."""
+"""The entries that `--only` picks from a share. docs/guide/transfers.md gives the rules for patterns."""
 
 import re
 import unicodedata

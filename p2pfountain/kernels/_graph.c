@@ -1,4 +1,4 @@
-/* Which blocks make up each auxiliary and check block, as docs/generator.md specifies, and encoding. */
+/* Which blocks make up each auxiliary and check block, as docs/specs/generator.md specifies, and encoding. */
 #include "_coding.h"
 
 #define GAMMA 0x9E3779B97F4A7C15u

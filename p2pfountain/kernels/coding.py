@@ -15,7 +15,7 @@ from p2pfountain.kernels.buffers import Buffer
 
 
 class Graph(Protocol):
-    """Which blocks make up each auxiliary and check block. docs/generator.md specifies it."""
+    """Which blocks make up each auxiliary and check block. docs/specs/generator.md specifies it."""
 
     def neighbours(self, stream: int, position: int, /) -> list[int]:
         """The composite blocks of one check block, as drawn: a repeated one cancels."""

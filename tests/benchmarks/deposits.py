@@ -1,6 +1,6 @@
 """Repeats sections V-D and V-E of the priority codes paper: python tests/benchmarks/deposits.py [PART...]
 
-Every figure is a seeded count, the same on any machine. docs/deposits-paper.md has the method.
+Every figure is a seeded count, the same on any machine. docs/papers/deposits.md has the method.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""docs/generator.md, implemented from that page alone, against its vectors and against the package."""
+"""docs/specs/generator.md, implemented from that page alone, against its vectors and against the package."""
 
 import hashlib
 import re
@@ -11,7 +11,7 @@ import pytest
 
 from p2pfountain.codes import OnlineCode
 
-PAGE = (Path(__file__).parents[2] / "docs" / "generator.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/specs/generator.md").read_text(encoding="utf-8")
 VECTORS = re.findall(r"^\| (\w+) \| (\d+) \| (0x\w+) \| (\d+) \| ([\d ]+) \| (\w+) \| (\w+) \|$", PAGE, re.M)
 GAMMA = 0x9E3779B97F4A7C15
 

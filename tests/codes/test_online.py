@@ -132,7 +132,7 @@ def test_bad_arguments_are_explained(call, words):
 
 
 def examples():
-    page = (Path(__file__).parents[2] / "docs" / "codes-online.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/codes-online.md").read_text(encoding="utf-8")
     return re.findall(r"```python\n(.*?)```", page, re.S)
 
 

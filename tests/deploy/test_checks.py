@@ -48,7 +48,7 @@ def test_container_files(tool, line):
 
 def test_the_image_is_tagged_with_this_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
-    for name in ("deploy/Dockerfile", "deploy/kubernetes.yaml", "docs/operating.md"):
+    for name in ("deploy/Dockerfile", "deploy/kubernetes.yaml", "docs/guide/operating.md"):
         assert set(re.findall(r"p2pfountain:(\d+\.[\d.]+)", (ROOT / name).read_text())) == {version}
 
 

@@ -15,7 +15,7 @@ PEERS = [("192.0.2.1", 7000), ("2001:db8::1", 1), ("fe80::1%3", 65535)]
 
 
 def record(name, body, version=1):
-    """As docs/state.md gives it."""
+    """As docs/specs/state.md gives it."""
     return struct.pack("<BI", version, len(body)) + blake3(name.encode() + body).digest()[:16] + body
 
 

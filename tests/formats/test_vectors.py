@@ -1,4 +1,4 @@
-"""The vectors in docs/manifest.md are what the code produces."""
+"""The vectors in docs/specs/manifest.md are what the code produces."""
 
 import re
 from pathlib import Path
@@ -10,7 +10,7 @@ from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link, format_id
 from p2pfountain.formats.manifest import Manifest
 
-SPECIFICATION = Path(__file__).parents[2] / "docs" / "manifest.md"
+SPECIFICATION = Path(__file__).parents[2] / "docs/specs/manifest.md"
 
 
 def vector(title):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 
 def test_the_documented_example_runs(tmp_path):
-    page = (Path(__file__).parents[2] / "docs" / "python.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/python.md").read_text(encoding="utf-8")
     example = page.split("```python\n")[1].split("```")[0]
     ran = subprocess.run(
         [sys.executable, "-c", example], cwd=tmp_path, capture_output=True, text=True, timeout=60

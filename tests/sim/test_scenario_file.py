@@ -9,7 +9,7 @@ from p2pfountain.sim.network.pipe import LinkShape
 from p2pfountain.sim.scenario_file import load_scenario, shipped_names
 from p2pfountain.sim.swarm.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace, Weibull
 
-MANUAL = (Path(__file__).parents[2] / "docs/scenarios.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/reference/scenarios.md").read_text()
 FETCHER = '[[group]]\nrole = "fetcher"\n'
 LEAST = f"size = 1\n{FETCHER}"
 

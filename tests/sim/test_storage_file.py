@@ -10,7 +10,7 @@ from p2pfountain.errors import InputError
 from p2pfountain.sim.scenario_file import load_scenario, shipped_names
 from p2pfountain.sim.storage.scenario import Level
 
-MANUAL = (Path(__file__).parents[2] / "docs/scenarios-storage.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs/reference/scenarios-storage.md").read_text()
 NODES = "[storage]\nnodes = 5\n"
 LEAST = f"size = 1\n{NODES}"
 LEVEL = "[[level]]\nsize = 1\n"

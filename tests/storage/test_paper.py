@@ -1,4 +1,4 @@
-"""The priority codes paper's results on spreading blocks. docs/deposits-paper.md has the longer runs."""
+"""The priority codes paper's results on spreading blocks. docs/papers/deposits.md has the longer runs."""
 
 from dataclasses import replace
 from functools import cache

@@ -1,4 +1,4 @@
-"""docs/storage-formats.md: what this version stores, byte for byte. Later ones must read it."""
+"""docs/specs/storage.md: what this version stores, byte for byte. Later ones must read it."""
 
 import re
 from pathlib import Path
@@ -56,6 +56,6 @@ def vectors():
 
 
 def test_the_documented_vectors():
-    page = Path(__file__).parents[2] / "docs/storage-formats.md"
+    page = Path(__file__).parents[2] / "docs/specs/storage.md"
     text = page.read_text().rpartition("```text\n")[2]
     assert dict(re.findall(r"(?m)^([a-z ]+): (\S+)$", text)) == vectors()

@@ -1,4 +1,4 @@
-"""The vectors in docs/protocol.md are what the code makes."""
+"""The vectors in docs/specs/protocol.md are what the code makes."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from p2pfountain.wire.session import CONTROL
 
 
 def test_the_documented_vectors():
-    page = (Path(__file__).parents[2] / "docs" / "protocol.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/specs/protocol.md").read_text(encoding="utf-8")
     lines = page.split("```text\n")[1].split("\n```")[0].splitlines()
     documented = {name: bytes.fromhex(value) for name, value in (line.split(": ") for line in lines)}
 

@@ -1,4 +1,4 @@
-"""The codes of "Erasure codes with a hierarchical bundle structure". See docs/codes-hierarchical.md.
+"""The codes of "Erasure codes with a hierarchical bundle structure". See docs/papers/hierarchical.md.
 
 A letter is the paper's word for a block of the encoding: the XOR of about half the blocks of one bundle.
 """

@@ -1,4 +1,4 @@
-"""The format of docs/codes-hierarchical.md, in integers alone: which blocks make up each letter."""
+"""The format of docs/specs/codes.md, in integers alone: which blocks make up each letter."""
 
 import functools
 import hashlib

@@ -1,4 +1,4 @@
-"""Priority random linear codes: Lin, Liang and Li, 2009. docs/codes-priority.md describes them."""
+"""Priority random linear codes: Lin, Liang and Li, 2009. docs/papers/priority.md describes them."""
 
 from p2pfountain.codes.priority.analysis import expected_levels
 from p2pfountain.codes.priority.code import PriorityCode

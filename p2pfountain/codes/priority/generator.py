@@ -1,4 +1,4 @@
-"""A coded block's level and coefficients, from its name. This is a format: see docs/codes-priority.md."""
+"""A coded block's level and coefficients, from its name. This is a format: see docs/specs/codes.md."""
 
 import math
 from collections.abc import Iterator, Sequence

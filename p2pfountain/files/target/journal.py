@@ -1,4 +1,4 @@
-"""Undecoded blocks and known peers, kept in a fetch's scratch folder. docs/state.md gives the format.
+"""Undecoded blocks and known peers, kept in a fetch's scratch folder. docs/specs/state.md gives the format.
 
 All of it only saves time, and a segment is still verified by its hash. So nothing here is synced, what
 fails its checksum is dropped, and a failure of the disk is left for the next real write to report.

@@ -1,4 +1,4 @@
-"""The fallback for _graph.c: the generator of docs/generator.md, and encoding."""
+"""The fallback for _graph.c: the generator of docs/specs/generator.md, and encoding."""
 
 import operator
 from bisect import bisect_right

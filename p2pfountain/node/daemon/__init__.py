@@ -1,1 +1,1 @@
-"""The node that runs for months, and the client that controls it. See docs/node.md."""
+"""The node that runs for months, and the client that controls it. See docs/reference/node.md."""

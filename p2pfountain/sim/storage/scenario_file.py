@@ -1,4 +1,4 @@
-"""Reads a scenario that has a [storage] table. docs/scenarios-storage.md has the format."""
+"""Reads a scenario that has a [storage] table. docs/reference/scenarios-storage.md has the format."""
 
 from pathlib import Path
 

@@ -1,4 +1,4 @@
-"""Reads and checks a swarm scenario's TOML. docs/scenarios.md has the format."""
+"""Reads and checks a swarm scenario's TOML. docs/reference/scenarios.md has the format."""
 
 import math
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""Reading a plan from TOML. docs/deposits.md lists the keys."""
+"""Reading a plan from TOML. docs/guide/deposits.md lists the keys."""
 
 import math
 import re

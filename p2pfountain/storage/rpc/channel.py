@@ -1,7 +1,7 @@
 """Requests and answers over one session. Each has a number, a short head, and a body that arrives whole.
 
 A short body is sent in the same control message as its head. A long one is offered, and is sent in data
-packets once the other end has room for it and takes it. docs/storage-formats.md has the messages.
+packets once the other end has room for it and takes it. docs/specs/storage.md has the messages.
 """
 
 from collections import deque

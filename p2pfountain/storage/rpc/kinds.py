@@ -1,4 +1,4 @@
-"""The kinds of request. docs/storage-formats.md has their arguments and answers."""
+"""The kinds of request. docs/specs/storage.md has their arguments and answers."""
 
 import enum
 
