@@ -40,8 +40,6 @@ class Layout:
                 sizes[index] = size
         return sizes
 
-    shares_of = bytes_by_segment
-
 
 def _starts(lengths: Iterable[int]) -> Sequence[int]:
     """Return the running totals, from 0. The generator lets other threads run, as one C call would not."""

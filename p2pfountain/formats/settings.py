@@ -197,8 +197,6 @@ class Table:
     def fraction(self, key: str) -> float | None:
         return self._amount(key, {"": 1.0, "%": 0.01}, 0, 1, 'a fraction from 0 to 1, such as 0.05 or "5%"')
 
-    share = fraction
-
     def seconds(self, key: str, least: float = 0, most: float = LONGEST, *, bare: str = "s") -> float | None:
         """A time in seconds, as are the bounds. A number with no unit is in the unit `bare`."""
         unit = TIME_UNITS[bare]

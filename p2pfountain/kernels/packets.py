@@ -1,7 +1,7 @@
 """Authenticated encryption of packets, one at a time or a batch at a time.
 
 A batch is data packets side by side in one buffer. A run is a stretch of a batch whose packet
-numbers and positions both count up by one. `PlainKey` is the twin of the loops in `_packets.c`.
+numbers and positions both count up by one. `PlainKey` is the fallback for the loops in `_packets.c`.
 """
 
 import struct

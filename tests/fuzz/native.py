@@ -1,4 +1,4 @@
-"""Targets for each entry point of the C extensions, beside its twin."""
+"""Targets for each entry point of the C extensions, beside its fallback."""
 
 import socket
 from array import array
@@ -41,10 +41,10 @@ def filled(random, size):
     return exact(random.randbytes(max(0, size + random.choice([0] * 12 + [-1, 1, -size]))))
 
 
-def agree(ours, twin, *arguments):
+def agree(ours, fallback, *arguments):
     """Call both, each on its own copy of the buffers, and return the result."""
     copies = [exact(value) if type(value) is memoryview else value for value in arguments]
-    result, expected = attempt(ours, *arguments), attempt(twin, *copies)
+    result, expected = attempt(ours, *arguments), attempt(fallback, *copies)
     assert result == expected, (ours, result, expected, arguments)
     assert result is REFUSED or list(arguments) == copies, (ours, arguments)
     return result
@@ -65,19 +65,19 @@ def xor(random):
 
 
 def field(random):
-    extension, twin = load("_field"), NumpyField()
+    extension, fallback = load("_field"), NumpyField()
     loop, width = random.choice(extension.loops()), random.choice([1, 255, 256, 257, random.randrange(900)])
     sums, count = random.choice([0, 1, 1, 3, 4, 9]), random.choice([0, 1, 1, 2, 63, 64, 65, 130])
     agree(
         lambda *given: extension.multiply_add(*given, loop),
-        twin.multiply_add,
+        fallback.multiply_add,
         filled(random, width),
         near(random, random.randrange(256)),
         filled(random, width),
     )
     agree(
         lambda *given: extension.multiply_add_rows(*given, loop),
-        twin.multiply_add_rows,
+        fallback.multiply_add_rows,
         filled(random, sums * width),
         filled(random, sums * count),
         filled(random, count * width),
@@ -94,26 +94,26 @@ def _graphs(random):
         shape[random.randrange(4)] = random.choice([-1, 0, 1, 2, 16, 17, 64, 65, (1 << 24) + 1, 1 << 31])
         if random.random() < 0.5:
             table = array("I", sorted(random.getrandbits(32) for _ in range(random.choice([0, 1, 9, 200]))))
-    ours, twin = (
+    ours, fallback = (
         attempt(module.Graph, *shape, exact(bytes(table))) for module in (load("_coding"), coding_fallback)
     )
-    assert (ours is REFUSED) == (twin is REFUSED), shape
-    return ours, twin, shape[0], shape[0] + shape[1]
+    assert (ours is REFUSED) == (fallback is REFUSED), shape
+    return ours, fallback, shape[0], shape[0] + shape[1]
 
 
 def graph(random):
-    ours, twin, _, columns = _graphs(random)
+    ours, fallback, _, columns = _graphs(random)
     if ours is REFUSED:
         return
     size, count = random.choice([1, 7, 32, 70, 1184 if columns < 50 else 3]), random.randrange(40)
     stream, start = near(random, random.getrandbits(64)), near(random, random.randrange(8192))
     composite, stride = filled(random, columns * size), size + random.choice([0, 48])
     out = filled(random, (count - 1) * stride + size)
-    agree(ours.neighbours, twin.neighbours, stream, start)
-    agree(ours.fill_auxiliary, twin.fill_auxiliary, composite, near(random, size))
+    agree(ours.neighbours, fallback.neighbours, stream, start)
+    agree(ours.fill_auxiliary, fallback.fill_auxiliary, composite, near(random, size))
     sizes = near(random, size), stream, start, near(random, count)
-    agree(ours.write, twin.write, composite, *sizes, out, near(random, stride))
-    # No twin here: a table out of order means nothing, but must still be safe to draw from.
+    agree(ours.write, fallback.write, composite, *sizes, out, near(random, stride))
+    # No fallback here: a table out of order means nothing, but must still be safe to draw from.
     table = exact(random.randbytes(random.choice([3, 4, 400, 4 * 4095, 4 * 4096])))
     if (wild := attempt(load("_coding").Graph, 9, 3, 2, 1, table)) is not REFUSED:
         assert all(block < 12 for block in wild.neighbours(random.getrandbits(64), 0))
@@ -121,7 +121,7 @@ def graph(random):
 
 
 def solver(random):
-    ours, twin, blocks, columns = _graphs(random)
+    ours, fallback, blocks, columns = _graphs(random)
     if ours is REFUSED:
         return
     size, rows, start_at = random.choice([1, 8, 33]), bytearray(), random.choice([None, 0, blocks, blocks])
@@ -129,7 +129,7 @@ def solver(random):
     ours.fill_auxiliary(composite, size)
     solvers = [load("_coding").Solver(ours, start_at)]
     if blocks < 100:
-        solvers.append(coding_fallback.Solver(twin, start_at))
+        solvers.append(coding_fallback.Solver(fallback, start_at))
     for _ in range(24):
         # Few streams, so that names repeat.
         run = near(random, random.randrange(4)), near(random, random.randrange(2 * blocks + 9))
@@ -157,12 +157,12 @@ def _open(key, batch):
 def packets(random):
     extension, cipher = load("_packets"), random.choice([kernel.AEGIS, kernel.CHACHA])
     secret, index = random.randbytes(32), random.getrandbits(24)
-    ours, twin = kernel.CompiledKey(cipher, secret), kernel.PlainKey(cipher, secret)
+    ours, fallback = kernel.CompiledKey(cipher, secret), kernel.PlainKey(cipher, secret)
     packet = agree(
-        ours.seal, twin.seal, 3, index, random.getrandbits(32), random.randbytes(random.randrange(1300))
+        ours.seal, fallback.seal, 3, index, random.getrandbits(32), random.randbytes(random.randrange(1300))
     )
     for given in (packet, damage(random, packet), packet[: random.randrange(48)]):
-        assert (agree(ours.open, twin.open, exact(given)) is None) == (given != packet)
+        assert (agree(ours.open, fallback.open, exact(given)) is None) == (given != packet)
 
     rows = random.choice([0, 1, 2, 3, 5, 17] * 8 + [256])
     batch, row = exact(random.randbytes(rows * PACKET_SIZE)), 0
@@ -175,7 +175,7 @@ def packets(random):
         )
         agree(
             ours.seal_run,
-            twin.seal_run,
+            fallback.seal_run,
             batch,
             index,
             (row, count, random.choice([3, 4, 4, 5]), first, *name),
@@ -183,9 +183,9 @@ def packets(random):
         row += count
     for _ in range(random.randrange(3) if rows else 0):
         batch[random.randrange(len(batch))] ^= 1 << random.randrange(8)
-    assert _open(ours, batch) == _open(twin, batch)
+    assert _open(ours, batch) == _open(fallback, batch)
 
-    # The twins trust their callers with sizes, so from here on only the extension is tried.
+    # The fallbacks trust their callers with sizes, so from here on only the extension is tried.
     attempt(
         ours.open_batch, filled(random, random.choice([rows, 257]) * PACKET_SIZE), filled(random, len(batch))
     )

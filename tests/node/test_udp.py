@@ -1,4 +1,4 @@
-"""The UDP socket's slower paths, and its native drain beside the Python twin, on loopback."""
+"""The UDP socket's slower paths, and its native drain beside the Python fallback, on loopback."""
 
 import contextlib
 import errno
@@ -103,7 +103,7 @@ def send_one(random, sender, address):
 
 @linux
 @pytest.mark.skipif(not udp_linux._native, reason="the native drain is not built")
-@pytest.mark.parametrize("receive", [LinuxUdp._drain, Udp.receive], ids=["native", "twin"])
+@pytest.mark.parametrize("receive", [LinuxUdp._drain, Udp.receive], ids=["native", "fallback"])
 @pytest.mark.parametrize("no_offload", ["", "1"], ids=["offload", "plain"])
 @pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
 def test_both_drains_give_exactly_the_packets_that_were_sent(monkeypatch, host, no_offload, receive):

@@ -12,9 +12,9 @@ import pytest
 from p2pfountain.cli.scenarios.cluster_view import ClusterView
 from p2pfountain.sim.network.pipe import LinkShape
 from p2pfountain.sim.processes import files
+from p2pfountain.sim.processes.swarm_cluster import run_cluster
 from p2pfountain.sim.scenario_file import load_scenario
 from p2pfountain.sim.scenario_parts import size_of
-from p2pfountain.sim.swarm.cluster import run_cluster
 from p2pfountain.sim.swarm.outcome import Verdict
 from p2pfountain.sim.swarm.referee import Referee
 from p2pfountain.sim.swarm.scenario import Group, Lie, Partition, Rejoin, Role, Scenario, Trace

@@ -63,11 +63,11 @@ def test_a_slower_path_stays_coded():
         assert not any(partial.mode is Mode.UNCODED for partial in table.partials)
 
 
-def test_spread_agrees_with_its_twin():
+def test_spread_agrees_with_its_fallback():
     blocks = memoryview(Random(1).randbytes(5 * 7))
-    ours, twin = memoryview(bytearray(47)), memoryview(bytearray(47))
+    ours, fallback = memoryview(bytearray(47)), memoryview(bytearray(47))
     packets.spread(blocks, 7, ours, 10)
-    packets.plain_spread(blocks, 7, twin, 10)
-    assert ours == twin
+    packets.plain_spread(blocks, 7, fallback, 10)
+    assert ours == fallback
     with pytest.raises(ValueError, match=r"fit|structure"):
         packets.spread(blocks, 7, ours[:-1], 10)

@@ -42,7 +42,7 @@ def cluster(**arguments: Any) -> None:
     arguments, it runs a short demonstration. A storage scenario has one trial, unless --trials is given.
     """
     from p2pfountain.cli.running import run
-    from p2pfountain.sim.swarm.cluster import check_fit, run_cluster
+    from p2pfountain.sim.processes.swarm_cluster import check_fit, run_cluster
     from p2pfountain.sim.swarm.referee import Referee
     from p2pfountain.sim.swarm.scenario import Scenario
 

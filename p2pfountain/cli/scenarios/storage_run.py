@@ -9,8 +9,9 @@ from p2pfountain.cli.scenarios.report_file import write_report
 from p2pfountain.cli.scenarios.scenario_run import Request
 from p2pfountain.errors import FountainError, NoProgressError
 from p2pfountain.formats.text import printable
+from p2pfountain.sim.processes import storage_cluster
 from p2pfountain.sim.report import render_storage
-from p2pfountain.sim.storage import cluster, simulate
+from p2pfountain.sim.storage import simulate
 from p2pfountain.sim.storage.outcome import Point, StorageOutcome, Trial, always_survived
 from p2pfountain.sim.storage.scenario import StorageScenario
 from p2pfountain.units import format_count, format_size
@@ -48,7 +49,7 @@ def run_virtual(request: Request, scenario: StorageScenario) -> None:
 
 
 def run_real(request: Request, scenario: StorageScenario) -> None:
-    cluster.check_fit(scenario)
+    storage_cluster.check_fit(scenario)
     outcomes: list[StorageOutcome] = []
 
     def watch(trial: Trial) -> None:
@@ -57,7 +58,7 @@ def run_real(request: Request, scenario: StorageScenario) -> None:
             note(f"{_describe_step(scenario, trial)}: fetched {levels}")
 
     async def run_trials() -> None:
-        outcomes.append(await cluster.run_storage(scenario, watch))
+        outcomes.append(await storage_cluster.run_storage(scenario, watch))
 
     if not request.as_json:
         note(f"Storing {_describe(scenario)}, as real processes on 127.0.0.1.")

@@ -7,7 +7,7 @@ from p2pfountain import kernels
 from p2pfountain.cli import main
 from p2pfountain.sim.processes.supervisor import supervise
 
-# The commands load these late, to supervise `--help` quick. Here it is the peers that must start quickly.
+# The commands load these late, to keep `--help` quick. Here it is the peers that must start quickly.
 _AHEAD = ("cli.commands.fetch", "cli.running", "node.node", "node.sockets.udp_linux")
 _BY_KIND = {
     "swarm": ("cli.commands.seed",),

@@ -62,9 +62,8 @@ class Source:
     """
 
     manifest: Manifest
-    entries: list[Entry]
     is_folder: bool
-    _entries: Entries
+    entries: Entries
     _layout: Layout
 
     def __init__(self, path: Path, cache: HashCache | None, verb: str) -> None:
@@ -85,8 +84,8 @@ class Source:
     ) -> "Source":
         """List and hash `path`. `progress(done, total)` counts bytes; `total` grows while it is listed."""
         report = progress or (lambda done, total: None)
-        source = cls._open(path, report, warn, cache, "seed")
-        source.manifest = Manifest(source._entries, source._hash(report), source.is_folder)
+        source = cls.listed(path, report, warn, cache, "seed")
+        source.manifest = Manifest(source.entries, source._hash(report), source.is_folder)
         source.check_manifest(source.manifest)
         return source
 
@@ -100,19 +99,6 @@ class Source:
         verb: str = "seed",
     ) -> "Source":
         """List `path` without hashing it. Errors begin with "cannot" and `verb`."""
-        source = cls._open(path, report, warn, cache, verb)
-        source.entries = list(source._entries)
-        return source
-
-    @classmethod
-    def _open(
-        cls,
-        path: str | os.PathLike[str],
-        report: Progress,
-        warn: Callable[[str], None],
-        cache: HashCache | None,
-        verb: str,
-    ) -> "Source":
         given = os.fspath(path)
         try:
             source = cls(absolute(given), cache, verb)
@@ -123,15 +109,15 @@ class Source:
             raise InputError(f"cannot {verb} {printable(given)}: it is not a path. Check it.") from None
         source.is_folder = stat.S_ISDIR(status.st_mode)
         if source.is_folder:
-            source._entries = source._list(report, warn)
+            source.entries = source._list(report, warn)
         elif stat.S_ISREG(status.st_mode):
-            source._entries = Entries([Entry(b"", Kind.FILE, status.st_size)])
+            source.entries = Entries([Entry(b"", Kind.FILE, status.st_size)])
             source._stamps.add(b"", status)
         else:
             raise InputError(
                 f"cannot {verb} {printable(given)}: it is a pipe, socket or device. Save its data to a file."
             )
-        if sum(source._entries.sizes) > MAX_SEGMENTS * SEGMENT_SIZE:
+        if sum(source.entries.sizes) > MAX_SEGMENTS * SEGMENT_SIZE:
             raise source._too_large(f"it is larger than {MAX_SEGMENTS * SEGMENT_SIZE:,} bytes")
         return source
 
@@ -152,7 +138,7 @@ class Source:
         Such a file is read in several parts, so its hashes could mix old and new contents.
         """
         if changed := self._changed_since_listing(
-            [entry.path for entry in self._entries if entry.size > longest]
+            [entry.path for entry in self.entries if entry.size > longest]
         ):
             raise StorageError(
                 f"cannot {self._verb} {self._shown(changed[0])}: it changed while it was being hashed. "
@@ -238,8 +224,8 @@ class Source:
         return None
 
     def _hash(self, report: Progress) -> Segments:
-        lengths = list(segment_lengths(self._entries.sizes))
-        self.cut(self._entries, lengths)
+        lengths = list(segment_lengths(self.entries.sizes))
+        self.cut(self.entries, lengths)
         fingerprints = [
             self._stamps.fingerprint(self._layout.extents(index)) if self._cache else None
             for index in range(len(lengths))

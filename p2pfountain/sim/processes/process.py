@@ -151,7 +151,3 @@ async def open_supervisor(kind: str = "swarm") -> AsyncIterator[Supervisor]:
             with trio.CancelScope(shield=True):
                 if await process.wait() and folder:
                     shutil.rmtree(folder, ignore_errors=True)
-
-
-Keeper = Supervisor
-open_keeper = open_supervisor

@@ -41,11 +41,11 @@ class MemoryDestination:
         self._staged: dict[bytes, bytearray] = {}
 
     def prepare(self, manifest: Manifest, entries: list[Entry] | None = None) -> set[int]:
-        self._layout = Layout(manifest.entries, (segment.length for segment in manifest.segments))
+        self._layout = Layout(manifest.entries, manifest.segments.lengths)
         self._staged = {
             entry.path: bytearray(entry.size) for entry in (manifest.entries if entries is None else entries)
         }
-        self.wanted = self._layout.shares_of(self._staged)
+        self.wanted = self._layout.bytes_by_segment(self._staged)
         return set()
 
     def write(self, index: int, data: memoryview) -> None:

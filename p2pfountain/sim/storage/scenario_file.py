@@ -39,7 +39,7 @@ def read_storage(top: Table, path: Path) -> StorageScenario:
             redundancy=table.number("redundancy", choices.LEAST_REDUNDANCY, choices.MOST_REDUNDANCY),
             trials=table.whole("trials", 1, _MOST_TRIALS),
             rounds=table.whole("rounds", 0, _MOST_ROUNDS),
-            turnover=table.share("turnover"),
+            turnover=table.fraction("turnover"),
             repair=table.flag("repair"),
             patience=top.seconds("patience", 0.1),
             random_seed=read_seed(top),

@@ -1,1 +1,1 @@
-"""Swarm scenarios, in virtual time or as processes."""
+"""Swarm scenarios: what they say, how they are judged, and their run in virtual time."""

@@ -20,7 +20,7 @@ from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import format_id
 from p2pfountain.node.sockets.udp import bind
 from p2pfountain.sim.processes import files
-from p2pfountain.sim.processes.process import Event, Keeper, PeerProcess, open_keeper
+from p2pfountain.sim.processes.process import Event, PeerProcess, Supervisor, open_supervisor
 from p2pfountain.sim.processes.rig import Order
 from p2pfountain.sim.swarm.outcome import Outcome, Record, Verdict
 from p2pfountain.sim.swarm.referee import Referee
@@ -57,15 +57,15 @@ async def run_cluster(referee: Referee, watch: Watch | None = None) -> Outcome:
     """`watch` is shown the time and the outcome so far, ten times a second."""
     scenario = referee.outcome.scenario
     check_fit(scenario)
-    async with open_keeper() as keeper:
-        source = scenario.file.absolute() if scenario.file else keeper.folder / "random.bin"
+    async with open_supervisor() as supervisor:
+        source = scenario.file.absolute() if scenario.file else supervisor.folder / "random.bin"
         if scenario.file is None:
             await files.write_random(source, scenario.size)
         share_id = await trio.to_thread.run_sync(_identify, source)
         with contextlib.ExitStack() as sockets:
             # Held for the whole run, so that an absent peer's port never passes to a stranger.
             udps = [sockets.enter_context(bind("127.0.0.1", 0)) for _ in referee.outcome.peers]
-            cluster = _Cluster(referee, keeper, source, share_id, udps)
+            cluster = _Cluster(referee, supervisor, source, share_id, udps)
             await cluster.run(watch)
         # Only now, so that comparing takes no processor time from the transfer.
         for actor in cluster.actors:
@@ -82,9 +82,9 @@ def _identify(source: Path) -> str:
 
 class _Cluster:
     def __init__(
-        self, referee: Referee, keeper: Keeper, source: Path, share_id: str, udps: list[socket.socket]
+        self, referee: Referee, supervisor: Supervisor, source: Path, share_id: str, udps: list[socket.socket]
     ) -> None:
-        self.referee, self.keeper, self.source, self.share_id = referee, keeper, source, share_id
+        self.referee, self.supervisor, self.source, self.share_id = referee, supervisor, source, share_id
         self.scenario = referee.outcome.scenario
         self.actors = [_Actor(self, *pair) for pair in zip(referee.outcome.peers, udps, strict=True)]
         self.seeders = [actor for actor in self.actors if actor.group.role is Role.SEEDER]
@@ -126,7 +126,7 @@ class _Actor:
         self._cluster, self._referee, self._udp = cluster, cluster.referee, udp
         self.record, self.group = record, record.member.group
         self.address: Address = udp.getsockname()
-        self._home = cluster.keeper.folder / str(self.address[1])
+        self._home = cluster.supervisor.folder / str(self.address[1])
         self.copy = self._home / "copy"
         self.hashed = trio.Event()
         self.carried = self._carried_before = 0
@@ -146,7 +146,7 @@ class _Actor:
                 await self._sleep_until(join)
                 if self.group.rejoin is Rejoin.WITHOUT_WORK:
                     await trio.to_thread.run_sync(staging.remove, os.fsencode(self._home))
-            async with cluster.keeper.start(record.member.name, self._udp, self._order()) as process:
+            async with cluster.supervisor.start(record.member.name, self._udp, self._order()) as process:
                 if refusal := await self._session(process, join, leave):
                     self._referee.give_up(cluster.now, record, refusal)
                     return

@@ -16,11 +16,11 @@ from p2pfountain.files.target import staging
 from p2pfountain.formats.address import join_address, split_address
 from p2pfountain.node.sockets.udp import bind
 from p2pfountain.sim.processes import files
-from p2pfountain.sim.processes.process import Event, Keeper, PeerProcess, open_keeper
+from p2pfountain.sim.processes.process import Event, PeerProcess, Supervisor, open_supervisor
 from p2pfountain.sim.processes.rig import Order, whole_path
+from p2pfountain.sim.processes.swarm_cluster import check_processes
 from p2pfountain.sim.storage.outcome import Fetch, StorageOutcome, Trial, Watch
 from p2pfountain.sim.storage.scenario import StorageScenario
-from p2pfountain.sim.swarm.cluster import check_processes
 from p2pfountain.sim.swarm.scenario import Group, Role, Scenario
 
 _QUOTA = "1000T"  # the room on the disk is checked instead
@@ -37,15 +37,15 @@ def check_fit(scenario: StorageScenario) -> None:
 async def run_storage(scenario: StorageScenario, watch: Watch = lambda trial: None) -> StorageOutcome:
     check_fit(scenario)
     outcome = StorageOutcome(scenario, virtual=False)
-    async with open_keeper("storage") as keeper:
-        write_new_key(keeper.folder / "key")
-        (keeper.folder / "source").mkdir()
+    async with open_supervisor("storage") as supervisor:
+        write_new_key(supervisor.folder / "key")
+        (supervisor.folder / "source").mkdir()
         for name, size in zip(scenario.files, scenario.sizes, strict=True):
-            await files.write_random(keeper.folder / "source" / name, size)
+            await files.write_random(supervisor.folder / "source" / name, size)
         began = time.monotonic()
         for number in range(scenario.trials):
             async with trio.open_nursery() as nursery:
-                site = _TrialRun(scenario, keeper, nursery)
+                site = _TrialRun(scenario, supervisor, nursery)
                 outcome.trials.append(await site.play(number, watch))
         outcome.seconds = time.monotonic() - began
     return outcome
@@ -59,16 +59,16 @@ class _Node:
     address: str
     _process: PeerProcess
 
-    def __init__(self, keeper: Keeper, number: int) -> None:
-        self._keeper, self._name = keeper, f"node {number + 1}"
-        self._state = keeper.folder / f"node-{number}"
+    def __init__(self, supervisor: Supervisor, number: int) -> None:
+        self._supervisor, self._name = supervisor, f"node {number + 1}"
+        self._state = supervisor.folder / f"node-{number}"
         self.ready, self._gone = trio.Event(), trio.Event()
 
     async def run(self) -> None:
         """Raises if the process ends unasked."""
         words = ["node", "--listen", "127.0.0.1:0", "--state", str(self._state), "--json"]
-        words += ["--cluster-key", str(self._keeper.folder / "key"), "--quota", _QUOTA]
-        async with self._keeper.start(self._name, None, words) as self._process:
+        words += ["--cluster-key", str(self._supervisor.folder / "key"), "--quota", _QUOTA]
+        async with self._supervisor.start(self._name, None, words) as self._process:
             while event := await self._process.next_event():
                 if event["event"] == "ready":
                     self.address = event["listen"][0]
@@ -85,10 +85,10 @@ class _Node:
 class _TrialRun:
     """The nodes of one trial, and the commands that are run against them."""
 
-    def __init__(self, scenario: StorageScenario, keeper: Keeper, nursery: trio.Nursery) -> None:
-        self._scenario, self._keeper, self._nursery = scenario, keeper, nursery
-        self._source, self._copy = keeper.folder / "source", keeper.folder / "copy"
-        self._key = ["--cluster-key", str(keeper.folder / "key")]
+    def __init__(self, scenario: StorageScenario, supervisor: Supervisor, nursery: trio.Nursery) -> None:
+        self._scenario, self._supervisor, self._nursery = scenario, supervisor, nursery
+        self._source, self._copy = supervisor.folder / "source", supervisor.folder / "copy"
+        self._key = ["--cluster-key", str(supervisor.folder / "key")]
         self._living: dict[int, _Node] = {}
         self._added = self._commands = self._carried = 0
 
@@ -115,7 +115,7 @@ class _TrialRun:
 
     async def _add(self, count: int) -> None:
         for number in range(self._added, self._added + count):
-            self._living[number] = _Node(self._keeper, number)
+            self._living[number] = _Node(self._supervisor, number)
             self._nursery.start_soon(self._living[number].run)
         self._added += count
         for node in self._living.values():
@@ -165,7 +165,7 @@ class _TrialRun:
             words = [*words, *(f"{node_flag}={address}" for address in addresses), "--json"]
             words += ["--listen", join_address(*udp.getsockname()), "--timeout", str(scenario.patience)]
             order = Order(
-                [*words, "--state", str(self._keeper.folder / "client")],
+                [*words, "--state", str(self._supervisor.folder / "client")],
                 Scenario(scenario.name, scenario.size, (group,)),
                 group,
                 # The rig drops what goes elsewhere, so whoever takes a dead node's port hears nothing.
@@ -173,7 +173,7 @@ class _TrialRun:
                 scenario.random_seed + self._commands,
                 max(1, scenario.size / _TALLIES),
             )
-            async with self._keeper.start(words[0], udp, order) as process:
+            async with self._supervisor.start(words[0], udp, order) as process:
                 await process.go(time.monotonic())
                 while event := await process.next_event():
                     events[event["event"]] = event
