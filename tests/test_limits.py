@@ -116,6 +116,14 @@ def test_handshakes_past_the_rate_wait_for_the_next_second(monkeypatch):
     assert [sum(bool(callers.greet(now)) for _ in range(30)) for now in (0.0, 0.9, 1.0)] == [20, 0, 20]
 
 
+def test_callers_of_one_share_do_not_use_up_the_handshakes_of_another(monkeypatch):
+    monkeypatch.setattr(table, "HANDSHAKES_A_SECOND", 20)
+    callers, other = Callers(), pieces(1, 100)
+    assert sum(bool(callers.greet()) for _ in range(30)) == 20
+    callers.seeder.share = callers.seeder.host.seed(other.head, other.encoded, other.manifest, other)
+    assert sum(bool(callers.greet()) for _ in range(30)) == table.RESERVED_HANDSHAKES
+
+
 def test_unconfirmed_handshakes_are_forgotten(monkeypatch):
     monkeypatch.setattr(table, "_MOST_ANSWERED", 5)
     monkeypatch.setattr(table, "_REMEMBERED_HELLOS", 9)

@@ -149,6 +149,7 @@ class Endpoint:
             self._random,
             self._awake,
             self._uplink,
+            arrival.acceptor,
         )
         self.sessions[session.index] = session
         self._acceptors[session] = arrival.acceptor
@@ -211,7 +212,9 @@ class Endpoint:
         self._turn_at = now
         budget = _BLOCKS_A_POLL
         while self._turns and budget > 0:
-            allowed = self._uplink.room(now)
+            allowed, place = self._uplink.room(now), 0
+            if not allowed:
+                allowed, place = self._find_reserve()
             if not allowed:
                 self._held_back = len(self._turns)
                 self._turn_at = math.inf  # until an acknowledgement or a probe makes room
@@ -222,8 +225,12 @@ class Endpoint:
                     self._held_back = len(self._turns)
                     self._turn_at = self._limiter.ready_at
                     break
-            served, _, session = heapq.heappop(self._turns)
-            self._served = max(self._served, served)
+            if place:
+                _, _, session = self._turns.pop(place)
+                heapq.heapify(self._turns)
+            else:
+                served, _, session = heapq.heappop(self._turns)
+                self._served = max(self._served, served)
             self._queued.remove(session)
             if session.closed is None:
                 try:
@@ -234,6 +241,16 @@ class Endpoint:
                 budget -= count + _TURN_COST
                 if count:
                     yield session.route, self._batch[: count * PACKET_SIZE]
+
+    def _find_reserve(self) -> tuple[int, int]:
+        """How many packets may go although the window is full, and the place of their turn in the queue."""
+        turns, reserve = self._turns, self._uplink.reserve
+        groups = set(filter(reserve, {session.group for _, _, session in turns}))
+        places = [place for place, turn in enumerate(turns) if turn[2].group in groups] if groups else []
+        if not places:
+            return 0, 0
+        place = min(places, key=turns.__getitem__)
+        return reserve(turns[place][2].group), place
 
     def _take_turn(self, now: float, session: Session, allowed: int) -> int:
         """Fill the batch with up to `allowed` of the session's data packets, and say how many."""

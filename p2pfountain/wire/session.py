@@ -50,7 +50,10 @@ class _PacketMessages:
 
 
 class Session:
-    """`awake` is the endpoint's set of sessions that have something to do. A session adds itself."""
+    """`awake` is the endpoint's set of sessions that have something to do. A session adds itself.
+
+    `group` stands for all the sessions under the same key, in `uplink`.
+    """
 
     def __init__(
         self,
@@ -62,13 +65,14 @@ class Session:
         random: Random,
         awake: dict["Session", None],
         uplink: Uplink,
+        group: object,
     ) -> None:
-        self.index, self.terms, self.route = index, terms, route
+        self.index, self.terms, self.route, self.group = index, terms, route, group
         self.listener = Listener()  # for the endpoint to call
         self._random, self._awake = random, awake
         self._received, self._messages = ReceiveWindow(), ReliableMessages()
         self.sent_packets = SentPackets(
-            rtt, RateController(now, rtt, terms.buffer, uplink.clock_offset), uplink
+            rtt, RateController(now, rtt, terms.buffer, uplink.clock_offset), uplink, group
         )
         self._uplink = uplink
         self._pacer = Pacer(now, self.sent_packets.controller.rate)

@@ -58,7 +58,6 @@ def test_link_holders_that_hold_every_permit_do_not_delay_the_cluster_key(behave
     assert cluster.ask(cluster.key, *READ) == RECORD
 
 
-@pytest.mark.xfail(strict=True, reason="all the sessions of an endpoint send under one window")
 @pytest.mark.parametrize("behave", [never_acknowledges, trickles])
 def test_link_holders_that_fill_the_send_window_do_not_slow_the_cluster_key(behave):
     cluster = OneNode()

@@ -5,6 +5,7 @@ becomes a session only when the next packet proves that the welcome arrived.
 """
 
 import math
+from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from random import Random
@@ -28,6 +29,8 @@ from p2pfountain.wire.session import Session
 from p2pfountain.wire.terms import Terms
 
 HANDSHAKES_A_SECOND = 2000
+# Each key gets this many in a second even beyond that, so that the holders of one cannot shut out the others.
+RESERVED_HANDSHAKES = 4
 # Of all shares, counting callers that are only referred on. Our own calls may go beyond it, so that
 # callers cannot keep a fetch from its sources.
 MOST_SESSIONS = 8192
@@ -96,6 +99,7 @@ class HandshakeTable:
         self._replies: dict[int, tuple[Route, bytes]] = {}  # by index, so that copies of a hello add none
         self._call_at = math.inf
         self._second, self._handshakes = 0, 0
+        self._handshakes_by_key: Counter[bytes] = Counter()
 
     def add(self, acceptor: Acceptor) -> None:
         self._acceptors[acceptor.keys.selector] = acceptor
@@ -153,7 +157,7 @@ class HandshakeTable:
             return
         if index is not None and answer:
             self._replies[index] = route, answer.welcome
-        elif self._admits(acceptor, answerer.identity) and self._has_room(now):
+        elif self._admits(acceptor, answerer.identity) and self._has_room(now, acceptor.keys.selector):
             # Noted first, so that a hello which fails below cannot be paid for again and again.
             index = self._hellos[ephemeral] = self._new_index()
             try:
@@ -167,11 +171,13 @@ class HandshakeTable:
     def _admits(self, acceptor: Acceptor, identity: bytes) -> bool:
         return len(self._taken) < MOST_SESSIONS and acceptor.admits(identity)
 
-    def _has_room(self, now: float) -> bool:
+    def _has_room(self, now: float, selector: bytes) -> bool:
         if int(now) != self._second:
             self._second, self._handshakes = int(now), 0
+            self._handshakes_by_key.clear()
         self._handshakes += 1
-        if self._handshakes > HANDSHAKES_A_SECOND:
+        self._handshakes_by_key[selector] += 1
+        if self._handshakes > HANDSHAKES_A_SECOND and self._handshakes_by_key[selector] > RESERVED_HANDSHAKES:
             return False
         while self._answers:
             index, oldest = next(iter(self._answers.items()))

@@ -39,8 +39,8 @@ class Sent:
 class SentPackets:
     """The packets of one session that are not settled yet. The fates of data packets gather in `outcomes`."""
 
-    def __init__(self, rtt: float, controller: Controller, uplink: Uplink) -> None:
-        self.controller, self._uplink = controller, uplink
+    def __init__(self, rtt: float, controller: Controller, uplink: Uplink, group: object) -> None:
+        self.controller, self._uplink, self._group = controller, uplink, group
         self._counted = 0  # of our blocks, in the uplink's total
         self._ack_wait = self._jitter = 0.0
         self.rtt = self._latest_rtt = rtt
@@ -104,8 +104,9 @@ class SentPackets:
     def _report(self) -> None:
         # The packets of a peer that has gone quiet must not keep the others from sending.
         counted = 0 if self._probes > 1 else self.blocks
-        self._uplink.blocks += counted - self._counted
-        self._counted = counted
+        if counted != self._counted:
+            self._uplink.count(self._group, counted - self._counted)
+            self._counted = counted
 
     def acknowledge(self, now: float, first: int, bits: int, delay: float) -> None:
         top = first + bits.bit_length()

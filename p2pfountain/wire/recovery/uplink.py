@@ -2,9 +2,12 @@
 
 Each session's controller sees only its own packets. Dozens of them would together keep the link's queue
 overflowing, take that loss for random, and split the link unevenly. Under one window they take turns.
+
+Peers that are slow to acknowledge can keep the window full. So each group of sessions, which is those under
+one key, may send while it has less than an equal part of the window in flight.
 """
 
-from collections import deque
+from collections import Counter, deque
 
 from p2pfountain.wire.recovery.pacer import BATCH_TIME, LONGEST_BATCH
 
@@ -24,7 +27,8 @@ class Uplink:
 
     def __init__(self, now: float, clock_offset: float) -> None:
         self.clock_offset = clock_offset
-        self.blocks = 0  # in flight, in the sessions that are answering
+        self._blocks = 0  # in flight, in the sessions that are answering
+        self._groups: Counter[object] = Counter()  # the same, for each group that has any
         self.batch_time = BATCH_TIME
         self.coalescing_delay = 0.0  # how long the driver leaves the socket alone
         self._window, self._turn = _LEAST_WINDOW, _LEAST_WINDOW // 8
@@ -34,6 +38,13 @@ class Uplink:
         self._began, self._period = now, _SHORTEST_PERIOD
         self._delivered = self._delay = 0.0  # the packets of this period, and the sum of their reaches
         self._pipes: deque[float] = deque(maxlen=_MEMORY)
+
+    def count(self, group: object, change: int) -> None:
+        """Note a change in what `group` has in flight."""
+        self._blocks += change
+        self._groups[group] += change
+        if not self._groups[group]:
+            del self._groups[group]
 
     def on_sent(self, sender: object) -> None:
         self._senders.add(sender)
@@ -49,7 +60,13 @@ class Uplink:
             self._review(now)
         if not self._shared:
             return LONGEST_BATCH
-        return self._turn if self._window - self.blocks >= self._turn else 0
+        return self._turn if self._window - self._blocks >= self._turn else 0
+
+    def reserve(self, group: object) -> int:
+        """How many packets `group` may send although the window is full."""
+        others = len(self._groups) - (group in self._groups)
+        part = self._window // (others + 1) if others else 0
+        return self._turn if self._groups[group] + self._turn <= part else 0
 
     def _review(self, now: float) -> None:
         pipe = self._delay / (now - self._began)
