@@ -147,7 +147,7 @@ def hash_cache(random):
     with tempfile.TemporaryDirectory(dir=MEMORY) as name:
         cache = HashCache(name)
         hashes = {random.randbytes(32): random.randbytes(32) for _ in range(random.randrange(5))}
-        cache.save(b"/share", hashes)
+        cache.save(b"/share", hashes.items())
         (path,) = cache.folder.path.glob("*.hashes")
         forged, found = _spoil(random, path), cache.load(b"/share")
         assert forged or found in ({}, hashes)

@@ -10,6 +10,8 @@ import trio
 from p2pfountain import InputError, Node
 from p2pfountain.node.discovery.names import MOST_A_NAME, Names
 from p2pfountain.node.discovery.search import search
+from p2pfountain.runtime.faults import Faults
+from p2pfountain.runtime.scope import Runtime
 
 NAME = "swarm.test:7000"
 
@@ -57,11 +59,12 @@ async def test_a_few_of_many_addresses_are_called(resolver, nursery, autojump_cl
     names = Names(SimpleNamespace(reaches=bool), [NAME], Random(1))
     await names.resolve(required=True)
     called = set(names.addresses)
-    download = SimpleNamespace(advance=0, busy=True)
+    fetch = SimpleNamespace(advance=0, busy=True)
     share = SimpleNamespace(
-        download=download, add_sources=called.update, drop_sources=called.difference_update
+        fetch=fetch, add_sources=called.update, neighbours=SimpleNamespace(unname=called.difference_update)
     )
-    nursery.start_soon(search, SimpleNamespace(wake=list), share, names, [], trio.CancelScope())
+    driver = SimpleNamespace(wake=list, host=SimpleNamespace(runtime=Runtime(1, Faults(strict=True))))
+    nursery.start_soon(search, driver, share, names, [], trio.CancelScope())
 
     first = set(called)
     await trio.sleep(60.5)
@@ -73,7 +76,7 @@ async def test_a_few_of_many_addresses_are_called(resolver, nursery, autojump_cl
     assert first - called == {gone} and len(called) == MOST_A_NAME
 
     resolver.asked.clear()
-    second, download.busy = set(called), False
+    second, fetch.busy = set(called), False
     await trio.sleep(24)
     assert resolver.asked == [91, 93, 97, 105, 113]
     assert len(called - second) > MOST_A_NAME // 2 and len(called) == MOST_A_NAME
