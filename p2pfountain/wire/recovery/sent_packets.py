@@ -99,6 +99,7 @@ class SentPackets:
     def abandon(self) -> None:
         """The session is closed, so its packets no longer count against the uplink."""
         self._probes = _UNANSWERED + 1
+        self._uplink.forget(self)
         self._report()
 
     def _report(self) -> None:

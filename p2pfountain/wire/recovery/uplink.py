@@ -4,7 +4,7 @@ Each session's controller sees only its own packets. Dozens of them would togeth
 overflowing, take that loss for random, and split the link unevenly. Under one window they take turns.
 
 Peers that are slow to acknowledge can keep the window full. So each group of sessions, which is those under
-one key, may send while it has less than an equal part of the window in flight.
+one key, may send while it has less than an equal part of the window in flight, or nothing.
 """
 
 from collections import Counter, deque
@@ -50,6 +50,9 @@ class Uplink:
         self._senders.add(sender)
         self._shared |= len(self._senders) > _FEW
 
+    def forget(self, sender: object) -> None:
+        self._senders.discard(sender)
+
     def on_delivery(self, count: float, reach: float) -> None:
         self._delivered += count
         self._delay += count * reach
@@ -65,7 +68,7 @@ class Uplink:
     def reserve(self, group: object) -> int:
         """How many packets `group` may send although the window is full."""
         others = len(self._groups) - (group in self._groups)
-        part = self._window // (others + 1) if others else 0
+        part = max(self._window // (others + 1), self._turn) if others else 0
         return self._turn if self._groups[group] + self._turn <= part else 0
 
     def _review(self, now: float) -> None:
