@@ -1,7 +1,9 @@
 """An unexpected exception ends one share, request or discovery method of a real node, and no more."""
 
+import gc
 import itertools
 import threading
+import weakref
 from functools import partial
 from random import Random
 
@@ -114,7 +116,8 @@ async def test_a_discovery_method_that_fails_is_started_again(tmp_path, monkeypa
 
 
 @pytest.fixture
-async def daemon(tmp_path, nursery):
+async def daemon(tmp_path, nursery, monkeypatch):
+    monkeypatch.setattr("p2pfountain.node.daemon.share_list._CHECK_INTERVAL", 0.05)
     ready = trio.Event()
     config = Config(state=tmp_path / "state", directory=tmp_path, listen=HERE)
     daemon = Daemon(None, config, lambda event, **keys: ready.set())
@@ -154,3 +157,16 @@ async def test_a_fault_in_a_share_fails_that_share_until_it_is_tried_again(daemo
     with trio.fail_after(60):
         while [share["state"] for share in (await daemon.ask("status"))["shares"]] != ["seeding"] * 2:  # noqa: ASYNC110
             await trio.sleep(0.05)
+
+
+async def test_a_removed_share_is_freed_although_the_node_is_idle(daemon, tmp_path):
+    gc.disable()
+    try:
+        added = (await daemon.ask("add", path=str(write(tmp_path, "a"))))["share"]
+        (share,) = map(weakref.ref, daemon._node.host.shares.values())
+        await daemon.ask("remove", id=added["id"])
+        with trio.fail_after(60):
+            while share():  # noqa: ASYNC110
+                await trio.sleep(0.05)
+    finally:
+        gc.enable()

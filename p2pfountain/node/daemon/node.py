@@ -1,5 +1,6 @@
 """A `Node` that is the same peer on the same port after a restart, and that can be looked into."""
 
+import gc
 from collections.abc import Callable
 from pathlib import Path
 
@@ -51,7 +52,7 @@ class DaemonNode(Node):
             dht_bootstrap=config.dht_bootstrap,
         )
         self._secret, self._hashes = secret, HashCache(config.state)
-        self._sent_by_dropped = 0
+        self._sent_by_dropped, self._has_garbage = 0, False
         self.blocks_mirrored = self.bytes_hashed = 0
         self.storage: StorageServer | None = None
 
@@ -112,6 +113,15 @@ class DaemonNode(Node):
 
         return await trio.to_thread.run_sync(scan)
 
+    def free_dropped(self) -> None:
+        """Free the shares that have gone. Their parts refer to each other, so only the collector can.
+
+        Left to itself it runs after a count of allocations, which a quiet node may not reach for days.
+        """
+        if self._has_garbage:
+            self._has_garbage = False
+            gc.collect()
+
     async def withdraw(self, share: Share) -> None:
         with trio.CancelScope(shield=True):
             await self._drop(share)
@@ -119,6 +129,7 @@ class DaemonNode(Node):
     async def _drop(self, share: Share) -> None:
         counted = share in self._stores
         await super()._drop(share)
+        self._has_garbage = True
         if counted:
             self._sent_by_dropped += share.uploader.blocks_sent
             share.uploader.blocks_sent = 0

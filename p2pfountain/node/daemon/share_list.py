@@ -55,6 +55,7 @@ class ShareList:
 
         while True:
             await trio.sleep(_CHECK_INTERVAL)
+            self._node.free_dropped()
             entries = list(self.entries.values())
             for entry, present in await trio.to_thread.run_sync(look, entries, abandon_on_cancel=True):
                 entry.on_checked(present)
