@@ -131,9 +131,27 @@ class Hoarder(Impostor):
         pass
 
 
+class Saboteur(Dripper):
+    """Spoils a block and ignores audits, so that a segment must come from one source. Then it drips."""
+
+    spoilt = False
+
+    def on_message(self, now, message):
+        if messages.read(message)[0] is not Kind.AUDIT:
+            super().on_message(now, message)
+
+    def fill(self, now, batch, room):
+        if self.spoilt:
+            return super().fill(now, batch, room)
+        runs = self.honest.fill(now, batch, room)
+        if (count := sum(run.blocks for run in runs)) > 2:
+            self.spoilt, place(batch, count - 1)[:8] = True, self.random.randbytes(8)
+        return runs
+
+
 class OftenForger(RareForger):
     chance = 0.05
 
 
 STALLING = [Boaster, Repeater, Dripper, Decliner, Flapper, Quitter, Offerer, Withholder]
-MISBEHAVING = [*STALLING, Forger, OftenForger, RareForger, FalseWitness, Pusher, Hoarder]
+MISBEHAVING = [*STALLING, Forger, OftenForger, RareForger, FalseWitness, Saboteur, Pusher, Hoarder]

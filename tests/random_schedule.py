@@ -72,7 +72,7 @@ class Member:
             duplicate=random.choice([0, 0.05]),
         )
         self.limit = 2e4 if impostor is Pusher else random.choice([None, None, 1e5])
-        self.job_seconds = random.choice([0.001, 0.02, 0.2])
+        self.job_seconds = random.choice([0.001, 0.001, 0.02, 0.02, 0.2, 0.7])
         self.secret = random.choice([None, random.randbytes(32)])
         self.machine = self.share = self.fetch = None
         self.gone = False

@@ -14,7 +14,7 @@ T = TypeVar("T")
 # Threads beyond the usual workers, for short jobs and again for long ones. It takes this many stuck or
 # resuming shares to make another wait, and more at once would only make a disk seek.
 SPARE_WORKERS = 14
-_LONG_WORKERS = 2  # for one owner: a resume is bound by its disk
+_LONG_WORKERS = 2  # a resume is bound by its disk
 
 
 @dataclass(slots=True, eq=False)

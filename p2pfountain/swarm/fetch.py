@@ -2,8 +2,9 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import wraps
 from random import Random
-from typing import Protocol
+from typing import Concatenate, ParamSpec, Protocol
 
 from p2pfountain.codes.encoder import Encoder
 from p2pfountain.errors import FountainError, InputError
@@ -30,6 +31,8 @@ from p2pfountain.swarm.peers.trust import Standing
 from p2pfountain.swarm.store import Selective, Writable
 from p2pfountain.wire.fields import ProtocolError
 
+P = ParamSpec("P")
+_Handler = Callable[Concatenate["Fetch", float, P], None]
 _MOST_SOURCES = 4096  # addresses whose blocks are counted apart
 
 
@@ -46,6 +49,21 @@ class FetchListener(Protocol):
 
     def keep_encoder(self, now: float, segment: int, buffer: memoryview, encoder: Encoder) -> None: ...
     def peers_worth_keeping(self) -> list[Address]: ...
+
+
+def _ending_on_fault(method: _Handler[P]) -> _Handler[P]:
+    """For what a source calls. A fault may leave a segment in any state, so it must end the whole fetch."""
+
+    @wraps(method)
+    def guarded(fetch: "Fetch", now: float, /, *arguments: P.args, **keywords: P.kwargs) -> None:
+        try:
+            method(fetch, now, *arguments, **keywords)
+        except ProtocolError:
+            raise
+        except Exception as error:
+            fetch._scope.fail(now, error)
+
+    return guarded
 
 
 class Fetch:
@@ -129,6 +147,7 @@ class Fetch:
         self.table.prioritize(segments & self._needed, priority)
         self.scheduler.review_soon()
 
+    @_ending_on_fault
     def on_head(self, now: float, encoded: bytes) -> None:
         """Take the share's head from a source. Raises ProtocolError if it is another share's."""
         if self._inventory.head:
@@ -181,6 +200,7 @@ class Fetch:
         for listener in self.on_verified:
             listener(segments)
 
+    @_ending_on_fault
     def on_blocks(
         self,
         now: float,
@@ -205,6 +225,7 @@ class Fetch:
             if partial.is_solvable:
                 self._solve(partial)
 
+    @_ending_on_fault
     def on_audit_reply(self, now: float, source: Source, segment: int, tag: int, answer: bytes) -> None:
         if tag >= FIRST_TAG:
             self._spot_checks.on_audit_reply(now, source, tag, answer)

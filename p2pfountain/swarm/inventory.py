@@ -15,7 +15,7 @@ from p2pfountain.swarm.store import Readable
 
 
 class Inventory:
-    """The head, manifest and verified segments of one share. Jobs may read it; only the loop changes it."""
+    """The head, manifest and verified segments of one share. Jobs change only the manifest's pieces."""
 
     def __init__(self, store: Readable, coder: Coder) -> None:
         self.store, self.coder = store, coder

@@ -6,7 +6,6 @@ from virtual import Swarm, link
 from p2pfountain.codes import OnlineCode
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
-from p2pfountain.swarm.download.partial import State
 from p2pfountain.swarm.download.priority import Priority
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.peers.trust import Trust
@@ -72,8 +71,8 @@ def test_a_segment_with_no_priority_waits_until_it_has_one():
     swarm, fetch, order = begun()
     fetch.prioritize(1 << 19, Priority.NONE)
     swarm.run(10)
-    assert (len(order), fetch.table.state_of(19)) == (19, State.MISSING)
+    assert sorted(order) == list(range(19))
     fetch.prioritize(1 << 19, Priority.NORMAL)
     swarm.fetchers[0].wake()
     swarm.finish()
-    assert fetch.table.state_of(19) is State.VERIFIED
+    assert order[19:] == [19]

@@ -2,13 +2,13 @@
 
 import pytest
 from fuzz.network import pieces
-from misbehaving import STALLING
+from misbehaving import STALLING, Decliner, Dripper
 from virtual import MIB, Swarm, link
 
 from p2pfountain.runtime.faults import Faults, Part
 from p2pfountain.sim.network.memory import MemoryTarget
 from p2pfountain.sim.swarm.liars import Impostor, misbehave
-from p2pfountain.swarm.download.partial import State
+from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.wire.closing import CloseReason
 
 
@@ -22,6 +22,62 @@ def test_peers_that_take_requests_and_do_not_meet_them(impostor, count):
     fetcher = swarm.fetcher(link(rtt=0.002))
     assert swarm.finish() < 4
     assert not fetcher.share.reputation.liars
+
+
+def from_a_single_source(swarm, fetcher):
+    swarm.run(0.3)
+    (partial,) = fetcher.fetch.table.partials
+    fetcher.fetch.table.restart(partial, Mode.SINGLE_SOURCE)
+    fetcher.wake()
+
+
+def test_quick_turns_as_the_single_source_earn_no_long_one():
+    swarm = Swarm(MIB)
+    liars = [swarm.seeder(link(5)) for _ in range(2)]
+    from_a_single_source(swarm, fetcher := swarm.fetcher(link()))
+    sessions = [session for liar in liars for session in liar.host.endpoint.sessions.values()]
+    for session, honest in [(session, session.listener) for session in sessions]:
+        session.listener = Decliner(session, None)
+        swarm.world.at(6, setattr, session, "listener", dripper := Dripper(session, None))
+        dripper.honest = honest
+    swarm.run(15)
+    fetcher.share.add_sources([swarm.seeder(link()).address])
+    assert swarm.finish() < 30
+
+
+@pytest.mark.parametrize(("mbit", "limit"), [(1, None), (100, 1e5)])
+def test_honest_holders_on_a_slow_path_do_not_undo_each_others_work(mbit, limit):
+    swarm = Swarm(3 * MIB)
+    for _ in range(4):
+        swarm.seeder(link(20))
+    fetcher = swarm.fetcher(link(mbit))
+    fetcher.host.throttle.limit = limit
+    from_a_single_source(swarm, fetcher)
+    swarm.finish()
+    assert fetcher.fetch.blocks_received < 1.4 * fetcher.fetch.blocks_needed
+
+
+def test_a_seeder_whose_reads_take_seconds_still_serves_two_fetchers():
+    swarm = Swarm(0)
+    swarm.source = pieces(60, 20_000)
+    swarm.seeder(link(), job_time=lambda job: 1.5, workers=6)
+    for _ in range(2):
+        swarm.fetcher(link())
+    assert swarm.finish() < 60
+
+
+def test_an_exception_that_leaves_a_segment_half_solved_ends_the_fetch(monkeypatch):
+    def attempt(partial, out):
+        partial.enter(State.SOLVING)
+        raise MemoryError
+
+    monkeypatch.setattr(Partial, "attempt", attempt)
+    swarm, faults = Swarm(MIB // 8), Faults()
+    swarm.seeder(link())
+    fetcher = swarm.fetcher(link(), faults=faults)
+    swarm.run(5)
+    assert "unexpected MemoryError" in str(fetcher.fetch.error)
+    assert (faults.counts, fetcher.host.shares) == ({Part.SHARE: 1}, {})
 
 
 @pytest.mark.parametrize("stuck", ["resuming", "writing"])

@@ -6,7 +6,7 @@ every source, so a forgotten event can cost one review's wait and no more.
 
 No source can hold a request for long without delivering new blocks. One that is silent, declines, takes back
 an offer or repeats itself gets a strike, and rests while the others are asked. One that is merely slow loses
-its requests to a faster source that has nothing else to do.
+its requests to a faster source that has nothing else to do, or its turn as a single source.
 """
 
 import math

@@ -24,11 +24,6 @@ class SegmentTable:
     def get(self, index: int) -> Partial | None:
         return self._open.get(index)
 
-    def state_of(self, index: int) -> State:
-        if partial := self._open.get(index):
-            return partial.state
-        return State.VERIFIED if self._begun >> index & 1 else State.MISSING
-
     @property
     def missing(self) -> int:
         """The set of segments that are wanted, and neither open nor verified."""

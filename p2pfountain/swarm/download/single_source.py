@@ -1,7 +1,9 @@
 """Choosing the one source of a segment that must come from one alone.
 
-The holders take turns, in rounds. Each round's turns are twice as long as the last's, so an honest holder
-gets enough time in the end, however slow it is. A newcomer waits for the next round: a new key is no help.
+A change of source throws the segment's rows away. So a source keeps its turn while it is about to finish, or
+no other has shown that it is much faster. Otherwise the holders take turns, and one that loses its turn has
+twice as long the next time: an honest holder gets enough time in the end, however slow it is. A newcomer
+joins the end of the queue, so a new key is no help.
 """
 
 import math
@@ -11,15 +13,24 @@ from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.swarm.download.segments import SegmentTable
 from p2pfountain.swarm.download.source import Source
 
-_SHORTEST_TURN, _LONGEST_TURN = 1.0, 10.0  # seconds, in the first round
-_MOST_DOUBLINGS = 16
+_FIRST_TURN, _ROUNDS_TO_SPEED_UP = 1.0, 8  # seconds, and round trips on top of those
+_SOON = 5.0  # seconds to the end of the segment, which are not worth a change
+_CRAWL = 16  # blocks a second; below this, even a holder that was slower gets another try
 
 
 @dataclass(slots=True)
-class _Round:
-    number: int = -1
-    waiting: list[Source] = field(default_factory=list)
-    turn_ends_at: float = -math.inf
+class _Record:
+    """What one holder has shown."""
+
+    turn: float  # seconds
+    rate: float = math.inf  # rows a second in its last turn, if it has had one
+
+
+@dataclass(slots=True)
+class _Turns:
+    queue: dict[Source, _Record] = field(default_factory=dict)  # the next one first
+    began_at: float = 0.0
+    rows: int = 0  # at that time
 
 
 class SingleSources:
@@ -27,34 +38,42 @@ class SingleSources:
 
     def __init__(self, table: SegmentTable) -> None:
         self._table = table
-        self._rounds: dict[Partial, _Round] = {}
+        self._turns: dict[Partial, _Turns] = {}
 
     def assign(self, now: float, sources: list[Source]) -> None:
-        self._rounds = {
-            partial: self._rounds.get(partial) or _Round()
+        self._turns = {
+            partial: self._turns.get(partial) or _Turns()
             for partial in self._table.partials
             if partial.mode is Mode.SINGLE_SOURCE
         }
-        for partial, current in self._rounds.items():
+        for partial, turns in self._turns.items():
             if partial.state is State.RECEIVING:
-                holders = [source for source in sources if _is_fit(now, source, partial)]
-                if holders and (partial.sole not in holders or now >= current.turn_ends_at):
-                    self._next_turn(now, partial, current, holders)
+                turns.queue = {source: record for source, record in turns.queue.items() if source in sources}
+                for source in sorted(sources, key=lambda one: (one.trust.suspect, one.strikes, -one.rate)):
+                    turns.queue.setdefault(source, _Record(_FIRST_TURN + _ROUNDS_TO_SPEED_UP * source.rtt))
+                self._review(now, partial, turns)
 
-    def _next_turn(self, now: float, partial: Partial, current: _Round, holders: list[Source]) -> None:
-        current.waiting = [source for source in current.waiting if source in holders]
-        if not current.waiting:
-            current.number = min(current.number + 1, _MOST_DOUBLINGS)
-            current.waiting = sorted(holders, key=lambda one: (one.trust.suspect, one.strikes, -one.rate))
-        source, best_rate = current.waiting.pop(0), max(holder.rate for holder in holders)
-        turn = (
-            min(_SHORTEST_TURN + 2 * partial.goal / best_rate, _LONGEST_TURN) if best_rate else _LONGEST_TURN
-        )
-        current.turn_ends_at = now + math.ldexp(turn, current.number)
-        if source is not partial.sole:
+    def _review(self, now: float, partial: Partial, turns: _Turns) -> None:
+        sole, queue, rows = partial.sole, turns.queue, partial.rows.count
+        others = [source for source in queue if source is not sole and _is_fit(now, source, partial)]
+        if sole and (record := queue.get(sole)):
+            if not _is_fit(now, sole, partial):
+                record.rate = 0.0
+            elif now < turns.began_at + record.turn:
+                return
+            else:
+                record.rate = rate = max(rows - turns.rows, 0) / (now - turns.began_at)
+                turns.began_at, turns.rows = now, rows
+                if partial.goal - rows <= rate * _SOON:
+                    return
+                others = [source for source in others if rate < _CRAWL or queue[source].rate > 2 * rate]
+                record.turn *= 2 if others else 1
+        if others:
             partial.withdraw_all()
-            partial.sole = source
-            if partial.rows.count:
+            if sole and sole in queue:
+                queue[sole] = queue.pop(sole)
+            partial.sole, turns.began_at, turns.rows = others[0], now, 0
+            if rows:
                 self._table.restart(partial, Mode.SINGLE_SOURCE)
 
 

@@ -16,7 +16,9 @@ _ROUNDS_AHEAD = 4
 _FIRST_LEVEL, _LEAST_LEVEL = 40, 8  # blocks a round trip
 _SHORTEST_ROUND = 0.01  # seconds; a rate measured over less is noise
 _FIRST_REST, _LONGEST_REST = 0.05, 5.0  # seconds without requests after a strike; it doubles with each
-_SILENCE = 1.0  # seconds, beyond four round trips, after which its requests are withdrawn
+# Seconds, beyond four round trips, after which its requests are withdrawn. It doubles with each strike, or a
+# source with a slow disk would always be asked for another segment before it had read the last.
+_SILENCE, _LONGEST_SILENCE = 1.0, 16.0
 _NEAR = 0.02  # a round trip so short that asking again for a lost block costs nothing
 
 
@@ -127,7 +129,8 @@ class Source(ABC):
         return max(silence, (self.outstanding + more) / self.rate if self.rate else 0.0)
 
     def is_silent(self, now: float) -> bool:
-        return self.outstanding > 0 and now > self._delivered_at + _SILENCE + 4 * self.rtt
+        patience = min(math.ldexp(_SILENCE, self.strikes), _LONGEST_SILENCE) + 4 * self.rtt
+        return self.outstanding > 0 and now > self._delivered_at + patience
 
     def strike(self, now: float) -> None:
         """It failed to deliver. Leave it alone for longer each time, until it sends a new block."""
