@@ -17,7 +17,7 @@ from p2pfountain import Node
 KEPT = 20  # shares at a time
 
 
-async def turn(node, folder, random, shares):
+async def turn(node, folder, random, shares, stay):
     """A share arrives and the oldest goes. A new peer fetches one, and offers another to mirror."""
     folder.mkdir()
     for name in "seeded", "offered":
@@ -30,7 +30,7 @@ async def turn(node, folder, random, shares):
         # Some leave in the middle.
         with trio.move_on_after(random.choice([0.01, 30, 30, 30])):
             await peer.fetch(random.choice(shares)[1]["link"], folder / "fetched")
-        await trio.sleep(0.5)
+        await trio.sleep(stay)
     if len(shares) > KEPT // 2:
         old, added, mirrored = shares.popleft()
         for share_id in added["id"], mirrored:
@@ -38,13 +38,13 @@ async def turn(node, folder, random, shares):
         shutil.rmtree(old)
 
 
-async def soak(node, folder, seconds):
+async def soak(node, folder, seconds, stay):
     random, shares, samples = Random(1), deque(), []
     began, turns, due = time.monotonic(), 0, 0.0
     print("seconds  turns  memory (MiB)  descriptors  sessions", flush=True)
     while (elapsed := time.monotonic() - began) < seconds:
         turns += 1
-        await turn(node, folder / str(turns), random, shares)
+        await turn(node, folder / str(turns), random, shares, stay)
         now = node.metrics()
         memory, descriptors = now["process_resident_memory_bytes"] / 2**20, now["process_open_fds"]
         samples.append((memory, descriptors))
@@ -59,9 +59,11 @@ async def soak(node, folder, seconds):
 
 
 def main():
-    flags = arguments(__doc__, minutes=(10.0, "how long to run"))
+    flags = arguments(
+        __doc__, minutes=(10.0, "how long to run"), stay=(0.5, "seconds that each peer stays on")
+    )
     with tempfile.TemporaryDirectory() as folder, daemon(Path(folder, "state")) as node:
-        trio.run(soak, node, Path(folder), flags.minutes * 60)
+        trio.run(soak, node, Path(folder), flags.minutes * 60, flags.stay)
 
 
 if __name__ == "__main__":
