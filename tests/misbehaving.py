@@ -1,17 +1,14 @@
 """Ways in which a peer that holds the link can get in the way, besides those that scenarios can name."""
 
-from p2pfountain.kernels.packets import BLOCK_OFFSET, ENCODED, FORWARDED, PACKET_SIZE
+from p2pfountain.kernels.engine.interface import Payload
+from p2pfountain.kernels.packets import ENCODED, FORWARDED
 from p2pfountain.kernels.sizes import BLOCK_SIZE
-from p2pfountain.sim.swarm.liars import Boaster, Forger, Impostor, RareForger
+from p2pfountain.sim.swarm.liars import Boaster, Forger, Impostor, RareForger, writable
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.messages import Kind
 from p2pfountain.swarm.uncoded import UNCODED
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.listener import BlockRun
-
-
-def place(batch, row):
-    return batch[row * PACKET_SIZE + BLOCK_OFFSET :][:BLOCK_SIZE]
 
 
 class Repeater(Impostor):
@@ -21,17 +18,14 @@ class Repeater(Impostor):
         super().__init__(session, random)
         self.first = {}
 
-    def fill(self, now, batch, room):
-        runs, row = [], 0
-        for run in super().fill(now, batch, room):
+    def fill(self, now, room):
+        runs = []
+        for run in super().fill(now, room):
             if run.kind == ENCODED and run.stream != UNCODED:
-                name, block = self.first.setdefault(run.segment, (run, bytes(place(batch, row))))
-                for at in range(row, row + run.blocks):
-                    place(batch, at)[:] = block
-                runs += [name._replace(blocks=1, sender=run.sender)] * run.blocks
+                first = self.first.setdefault(run.segment, writable(run._replace(blocks=1)))
+                runs += [first._replace(sender=run.sender)] * run.blocks
             else:
                 runs.append(run)
-            row += run.blocks
         return runs
 
 
@@ -40,11 +34,11 @@ class Dripper(Impostor):
 
     next_at = 0.0
 
-    def fill(self, now, batch, room):
+    def fill(self, now, room):
         if now < self.next_at:
             return []
         self.next_at = now + 0.3
-        return super().fill(now, batch, 1)
+        return super().fill(now, 1)
 
     def on_message(self, now, message):
         self.session.offer_blocks()
@@ -117,8 +111,9 @@ class Pusher(Impostor):
         super().__init__(session, random)
         session.offer_blocks()
 
-    def fill(self, now, batch, room):
-        return [BlockRun(FORWARDED, 0, self.random.getrandbits(29), 0, 1, self) for _ in range(room)]
+    def fill(self, now, room):
+        junk = Payload(memoryview(bytes(BLOCK_SIZE)), BLOCK_SIZE)
+        return [BlockRun(FORWARDED, 0, self.random.getrandbits(29), 0, 1, self, junk) for _ in range(room)]
 
     def settle(self, position, delivered, lost):
         pass
@@ -140,12 +135,13 @@ class Saboteur(Dripper):
         if messages.read(message)[0] is not Kind.AUDIT:
             super().on_message(now, message)
 
-    def fill(self, now, batch, room):
+    def fill(self, now, room):
         if self.spoilt:
-            return super().fill(now, batch, room)
-        runs = self.honest.fill(now, batch, room)
-        if (count := sum(run.blocks for run in runs)) > 2:
-            self.spoilt, place(batch, count - 1)[:8] = True, self.random.randbytes(8)
+            return super().fill(now, room)
+        runs = self.honest.fill(now, room)
+        if sum(run.blocks for run in runs) > 2:
+            self.spoilt, runs[-1] = True, writable(runs[-1])
+            runs[-1].payload.memory[-BLOCK_SIZE:][:8] = self.random.randbytes(8)
         return runs
 
 

@@ -18,14 +18,12 @@ class Encoder:
     """Computes any check block from its name. It keeps no state, so threads may share it."""
 
     def __init__(self, graph: Graph, composite: memoryview, block_size: int) -> None:
-        self.block_size = block_size
-        self._write = graph.write
-        self._composite = composite
+        self.block_size, self.graph, self.composite = block_size, graph, composite
 
     def write(self, stream: int, start: int, count: int, out: Buffer, stride: int) -> None:
         """Write the block at position `start + i` to `out[i * stride : i * stride + block_size]`."""
         try:
-            self._write(self._composite, self.block_size, stream, start, count, out, stride)
+            self.graph.write(self.composite, self.block_size, stream, start, count, out, stride)
         except ARGUMENT_ERRORS as error:
             raise InputError(f"cannot write check blocks: {error}") from None
 

@@ -17,4 +17,4 @@ def load(name: str) -> ModuleType | None:
 
 def compiled() -> bool:
     """Whether transfers and codes run on the C kernels."""
-    return all(load(name) for name in ("_coding", "_packets", "_datagrams", "_field"))
+    return all(load(name) for name in ("_coding", "_engine", "_field"))

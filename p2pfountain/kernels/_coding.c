@@ -127,13 +127,16 @@ static PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_coding", .m_
 PyMODINIT_FUNC PyInit__coding(void)
 {
     PyObject *module = PyModule_Create(&definition), *solver_type = NULL;
+    PyObject *writer = module ? PyCapsule_New((void *)graph_write, GRAPH_WRITE_CAPSULE, NULL) : NULL;
 
     xor_detect();
-    if (!module || !(graph_type = PyType_FromSpec(&graph_spec)) ||
+    if (!writer || PyModule_AddObjectRef(module, "graph_write", writer) ||
+        !(graph_type = PyType_FromSpec(&graph_spec)) ||
         !(solver_type = PyType_FromSpec(&solver_spec)) ||
         PyModule_AddObjectRef(module, "Graph", graph_type) ||
         PyModule_AddObjectRef(module, "Solver", solver_type))
         Py_CLEAR(module);
+    Py_XDECREF(writer);
     Py_XDECREF(solver_type);
     return module;
 }

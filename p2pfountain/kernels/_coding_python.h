@@ -15,6 +15,9 @@ typedef struct {
     Graph graph;
 } GraphObject;
 
+/* The packet engine gets `graph_write` from this attribute. */
+#define GRAPH_WRITE_CAPSULE "p2pfountain.kernels._coding.graph_write"
+
 extern PyType_Spec graph_spec, solver_spec;
 extern PyObject *graph_type;
 

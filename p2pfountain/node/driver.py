@@ -1,21 +1,25 @@
 """Runs a swarm host on trio: one task for the socket and the timers, and worker threads for its jobs."""
 
+import contextlib
 import math
 import os
 import socket
 import sys
+import time
+from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
 import trio
 
-from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.kernels.engine.interface import Pumping
 from p2pfountain.node.sockets.udp import Udp, bind
 from p2pfountain.runtime.jobs import Job
 from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm.host import Host
-from p2pfountain.wire.carrier import Carrier
+from p2pfountain.wire.carrier import Carrier, Route
+from p2pfountain.wire.endpoint import Transmit
 
 # Two at least, so that one can code while the other waits for the disk. Six keep up with the event loop.
 WORKERS = max(2, min(os.cpu_count() or 2, 6))
@@ -32,58 +36,90 @@ def adopt(sock: socket.socket) -> Udp:
 
 
 class Driver:
-    """Moves a host's packets, keeps its timers and runs its jobs.
+    """Keeps a host's timers and runs its jobs. It moves its packets too, but for those of the engine's pump.
 
-    It waits on the UDP socket alone. Any other carrier calls `wake` when it has something to be received.
+    It waits on the UDP socket or the pump alone. Any other carrier calls `wake` when it has packets.
     """
+
+    may_pump = True
 
     def __init__(self, host: Host, udp: Udp) -> None:
         self.host, self.udp = host, udp
         self.carriers: dict[str, Carrier] = {udp.name: udp}
+        self.pump: int | None = None  # while it runs: the descriptor that is readable when it has events
+        host.endpoint.commons.most_blocks = self._most_blocks
         self._threads = trio.CapacityLimiter(math.inf)  # The job pool is the limit.
-        self._quiet = udp.capacity * PACKET_SIZE // 4
-        self._sleep = trio.CancelScope()
+        self._sleep, self._woken = trio.CancelScope(), True
         self._job_ended = trio.Event()
+
+    def _most_blocks(self, route: Route) -> int:
+        return carrier.most_blocks(route) if (carrier := self.carriers.get(route.carrier)) else 1
 
     def wake(self) -> None:
         """Call after changing the host from another task."""
+        self._woken = True
         self._sleep.cancel()
 
+    @contextlib.contextmanager
+    def _pumping(self) -> Iterator[None]:
+        clock, engine = trio.lowlevel.current_clock(), self.host.endpoint.engine
+        if self.may_pump and type(clock).__name__ == "SystemClock":  # The pump cannot follow a mock clock.
+            offset = max(clock.current_time() - time.monotonic() for _ in range(3))
+            self.pump = self.udp.start_pump(self.host.endpoint, offset)
+        try:
+            yield
+        finally:
+            if self.pump is not None and isinstance(engine, Pumping):
+                trio.lowlevel.notify_closing(self.pump)
+                engine.stop()
+                self.pump = None
+
     async def run(self) -> None:
-        endpoint, clock = self.host.endpoint, trio.current_time
-        async with trio.open_nursery() as nursery:
-            while True:
-                received = self.receive()
-                self.flush()
-                self._start_jobs(nursery)
-                now, deadline, delay = clock(), self.deadline(), endpoint.coalescing_delay
-                if deadline <= now:
-                    await trio.lowlevel.checkpoint()
-                    continue
-                # Each waking costs as much as dozens of datagrams. But a busy socket could overflow.
-                if delay >= _SHORTEST_DELAY and received < self._quiet:
-                    if received:
-                        await trio.sleep_until(now + delay - _TIMER_ROUNDING)
-                        endpoint.on_late(clock() - now - delay)
-                        continue
-                    deadline = max(deadline, now + delay / 2)
-                with trio.CancelScope(deadline=deadline) as self._sleep:
-                    await trio.lowlevel.wait_readable(self.udp.socket)
+        host, clock = self.host, trio.lowlevel.current_clock().current_time
+        with self._pumping():
+            async with trio.open_nursery() as nursery:
+                while True:
+                    received = self.receive()
+                    if self._woken or self.pump is not None or clock() >= host.deadline():
+                        self._woken = False
+                        self.flush()
+                        self._start_jobs(nursery)
+                    else:
+                        self.send(host.endpoint.transmit(clock()))
+                    await self._wait(clock(), received)
+
+    async def _wait(self, now: float, received: int) -> None:
+        wakings, deadline = self.host.endpoint.wakings, min(self.host.deadline(), self.transmit_at())
+        if deadline <= now:
+            await trio.lowlevel.checkpoint()
+            return
+        # Each waking costs as much as dozens of datagrams. But a busy socket could overflow.
+        if wakings.coalescing_delay >= _SHORTEST_DELAY and 0 < received < self.udp.quiet:
+            deadline = min(deadline, now + wakings.coalescing_delay - _TIMER_ROUNDING)
+            await trio.sleep_until(deadline)
+        else:
+            with trio.CancelScope(deadline=deadline) as self._sleep:
+                await trio.lowlevel.wait_readable(self.udp.socket if self.pump is None else self.pump)
+        if (late := trio.current_time() - deadline) >= 0:
+            wakings.on_late(late)
 
     def receive(self) -> int:
         """Handle what has arrived, and say how many bytes it was."""
         received, clock = 0, trio.lowlevel.current_clock().current_time
         for carrier in self.carriers.values():
-            for route, datagrams in carrier.receive():
+            for route, datagrams in carrier.receive() if self.pump is None or carrier is not self.udp else ():
                 self.host.handle(clock(), route, datagrams)
                 received += len(datagrams)
         return received
 
-    def deadline(self) -> float:
-        return self.host.deadline()
+    def transmit_at(self) -> float:
+        return self.host.endpoint.transmit_at()
 
     def flush(self) -> None:
-        for route, data in self.host.poll(trio.current_time()):
+        self.send(self.host.poll(trio.current_time()))
+
+    def send(self, transmits: Iterable[Transmit]) -> None:
+        for route, data in transmits:
             if carrier := self.carriers.get(route.carrier):
                 carrier.send(route, data)
 

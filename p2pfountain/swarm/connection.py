@@ -58,8 +58,14 @@ class Connection(Listener):
         if self.fetch:
             self.fetch.on_blocks(now, self.source, forwarded, segment, stream, position, blocks)
 
-    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
-        return self.upload.fill(now, batch, room)
+    def awaited(self) -> int:
+        return self.source.awaited if self.fetch else 0
+
+    def fill(self, now: float, room: int) -> list[BlockRun]:
+        return self.upload.fill(now, room)
+
+    def on_sent(self, now: float, count: int) -> None:
+        self.upload.on_sent(now, count)
 
     def on_closed(self, now: float) -> None:
         self.upload.cancel()

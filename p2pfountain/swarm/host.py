@@ -1,7 +1,7 @@
 """Everything one node does, with no socket, clock or thread of its own.
 
-A driver passes datagrams to `handle`, sends what `poll` yields, runs `runtime.jobs`, and comes back by
-`deadline`. The node does that with a socket and worker threads, the simulator with neither.
+A driver passes datagrams to `handle`, sends what `poll` and `endpoint.transmit` yield, runs `runtime.jobs`,
+and comes back by `deadline`. The node does that with a socket and worker threads, the simulator with neither.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -71,10 +71,11 @@ class Host:
 
     def poll(self, now: float) -> Iterator[Transmit]:
         """What to send now."""
+        self.endpoint.dispatch(now)
         self.cache.poll(now)
         self.runtime.poll(now)
         return self.endpoint.poll(now)
 
     def deadline(self) -> float:
         """When `poll` next has work. It may be in the past."""
-        return min(self.endpoint.deadline(), self.cache.retry_at, self.runtime.deadline())
+        return self.endpoint.deadline(min(self.cache.retry_at, self.runtime.deadline()))

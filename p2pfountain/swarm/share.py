@@ -203,7 +203,7 @@ class Share:
         if (fetch := self.fetch) is None:
             return
         reviewing = now >= fetch.scheduler.review_at
-        fetch.poll(now, self._endpoint.loop_lag)
+        fetch.poll(now, self._endpoint.wakings.loop_lag)
         if reviewing:
             self.neighbours.poll(now)
             self._announce(now, fetch)
@@ -213,7 +213,7 @@ class Share:
     def _announce(self, now: float, fetch: Fetch) -> None:
         due = [one for one in self.connections.values() if now >= one.announcer.due_at and not one.peer.whole]
         partials = fetch.announceable() if due else []
-        gap = _ANNOUNCING * self._endpoint.loop_lag * len(self.connections)
+        gap = _ANNOUNCING * self._endpoint.wakings.loop_lag * len(self.connections)
         for connection in due:
             # At uneven times, so that the neighbours' requests do not all come at once.
             connection.announcer.due_at = now + gap * (0.5 + self._random.random())

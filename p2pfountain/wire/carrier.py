@@ -30,4 +30,7 @@ class Carrier(Protocol):
         """What has arrived: single packets, or batches. Each is good only until the next is asked for."""
 
     def send(self, route: Route, data: bytes | memoryview) -> None:
-        """Send one packet, or a batch of full ones. A failure is a loss, not an error."""
+        """Send one packet, or a batch. A failure is a loss, not an error."""
+
+    def most_blocks(self, route: Route) -> int:
+        """How many blocks a packet may have, for all that is known here. It must never go in fragments."""

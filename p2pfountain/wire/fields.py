@@ -16,7 +16,7 @@ def pack(value: object) -> bytes:
     return packed
 
 
-def unpack(data: bytes, kind: type[T]) -> T:
+def unpack(data: bytes | memoryview, kind: type[T]) -> T:
     # msgpack bounds every length that it reads by the length of `data`.
     try:
         value = msgpack.unpackb(data, strict_map_key=False)

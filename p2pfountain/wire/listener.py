@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+from p2pfountain.kernels.engine.interface import Payload
+
 
 class Sender(Protocol):
     """Whoever supplied some blocks, and wants to know what became of them."""
@@ -11,7 +13,11 @@ class Sender(Protocol):
 
 
 class BlockRun(NamedTuple):
-    """Blocks of consecutive positions that a listener has put into a batch."""
+    """Blocks of consecutive positions, to be sent.
+
+    The payload is read later, on another thread. Before its memory is changed, the blocks must have been
+    settled, or taken back with `Session.recall`.
+    """
 
     kind: int  # of their packets
     segment: int
@@ -19,6 +25,7 @@ class BlockRun(NamedTuple):
     position: int
     blocks: int
     sender: Sender
+    payload: Payload
 
 
 class Listener:
@@ -35,9 +42,16 @@ class Listener:
     ) -> None:
         """Take blocks of consecutive positions. `blocks` is good only during the call."""
 
+    def awaited(self) -> int:
+        """After how many more blocks it would have something to do at once. 0 if it expects none."""
+        return 0
+
     def on_closed(self, now: float) -> None:
         """The session has ended. This is the last call."""
 
-    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
-        """Write up to `room` blocks into `batch`, one at BLOCK_OFFSET in each packet's place."""
+    def fill(self, now: float, room: int) -> list[BlockRun]:
+        """Up to `room` blocks to queue."""
         return []
+
+    def on_sent(self, now: float, count: int) -> None:
+        """That many of its blocks have left the queue for the network."""

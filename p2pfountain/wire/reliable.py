@@ -8,7 +8,7 @@ MAX_MESSAGE = 1100
 WINDOW = 256  # messages on their way at once, and so the most that the other end must hold back
 _FRAMING = 14  # msgpack's array, number and length around one message
 # A credit that waits a round trip for its resend stalls the source. Short messages therefore ride
-# again, unasked, on the next packets that leave anyway.
+# again, unasked, on the next packets with messages.
 _SHORT, _ECHOES = 48, 2
 
 Numbered = tuple[int, bytes]
@@ -34,6 +34,10 @@ class ReliableMessages:
     @property
     def ready(self) -> bool:
         return bool(self._queue) and self._queue[0][0] < self._confirmed + WINDOW
+
+    @property
+    def has_echoes(self) -> bool:
+        return any(number >= self._confirmed for _, (number, _) in self._echoes)
 
     def send(self, message: bytes) -> None:
         assert len(message) <= MAX_MESSAGE

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from p2pfountain.kernels.engine.interface import Payload
 from p2pfountain.runtime import bits
 from p2pfountain.wire.listener import BlockRun
 
@@ -25,13 +26,17 @@ class NamedBlocks:
     def done(self) -> bool:
         return not self.wanted and not self._in_flight
 
-    def take(self, room: int) -> BlockRun:
-        """The lowest wanted positions, up to `room` in a row. The caller must send them."""
+    def take(self, room: int, payload: Callable[[int, int, int], Payload]) -> BlockRun:
+        """The lowest wanted positions, up to `room` in a row. The caller must send them.
+
+        `payload` is given their stream, first position and count.
+        """
         position, count = bits.first_run(self.wanted)
         count = min(count, room)
         self.wanted ^= bits.span(position, count)
         self._in_flight += count
-        return BlockRun(self._kind, self.segment, self.stream, position, count, self)
+        name = self.stream, position, count
+        return BlockRun(self._kind, self.segment, *name, self, payload(*name))
 
     def settle(self, position: int, delivered: int, lost: int) -> None:
         self._in_flight -= (delivered | lost).bit_count()

@@ -1,28 +1,32 @@
 """One encrypted session with one peer about one share.
 
-Packets come in through `handle_*`, which return what they held, and leave through `poll_control` and
-`seal_batch`. Blocks are sent once, and their fate is reported; control messages are sent until they arrive.
+The engine moves its packets. What it did comes in through `on_*`, and `poll` tells it what to do next.
+Blocks are sent once, and their fate is reported; control messages are sent until they arrive.
 """
 
 import math
 from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from random import Random
 from typing import Any
 
-from p2pfountain.kernels.packets import HEADER, PACKET_SIZE, TRAILER_SIZE, Run
+from p2pfountain.kernels.engine import cipher_of
+from p2pfountain.kernels.engine.interface import MAX_ACK_DELAY, NEVER, Engine, Tuning
+from p2pfountain.kernels.packets import HEADER, PACKET_SIZE, TRAILER_SIZE, packet_size
 from p2pfountain.wire.carrier import Route
 from p2pfountain.wire.closing import Closed, CloseReason
 from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, unpack, unpack_bits
-from p2pfountain.wire.listener import BlockRun, Listener
-from p2pfountain.wire.receive_window import MAX_ACK_DELAY, ReceiveWindow
+from p2pfountain.wire.listener import Listener, Sender
 from p2pfountain.wire.recovery.congestion import RateController
-from p2pfountain.wire.recovery.pacer import Pacer
+from p2pfountain.wire.recovery.packet_size import PacketSize
 from p2pfountain.wire.recovery.sent_packets import Sent, SentPackets
 from p2pfountain.wire.recovery.uplink import Uplink
 from p2pfountain.wire.reliable import Numbered, ReliableMessages
-from p2pfountain.wire.terms import Terms
+from p2pfountain.wire.send_queue import SendQueue
+from p2pfountain.wire.terms import LARGE_PACKETS, Terms
+from p2pfountain.wire.wakings import Wakings
 
-CONTROL = 3
 KEEPALIVE = 5.0  # seconds of silence before asking for a sign of life; NATs forget after 30
 SILENCE_LIMIT = 15.0
 _LAST_NUMBER = (1 << 32) - (1 << 16)  # a number is a nonce, so the session ends before they run out
@@ -32,8 +36,25 @@ _MOST_BACKLOG = 8192  # messages; a peer this far behind is not reading
 _MOST_UNACKNOWLEDGED = 2048
 # Loss often comes in runs of packets, which lone probes would take seconds to outlast. So these probes in a
 # row, and their answers, are followed by copies.
-_INSISTING, _COPIES = range(2, 8), 3
-_ROOM = PACKET_SIZE - HEADER.size - TRAILER_SIZE - 32  # for the acknowledgement and messages of a packet
+_INSISTING, _COPIES = range(2, 8), 4
+_ROOM = PACKET_SIZE - HEADER.size - TRAILER_SIZE - 32  # for the messages of a packet
+_LEAST_ACK_DELAY = 0.002
+_LARGE_RATE = 4000  # blocks a second, about 40 Mbit/s; below it, large packets would save next to nothing
+_PADDING_COST = len(pack({"e": True, "pad": bytes(256)})) - 256
+
+
+@dataclass(slots=True)
+class Commons:
+    """What the sessions of one endpoint have in common."""
+
+    engine: Engine
+    uplink: Uplink
+    random: Random
+    wakings: Wakings = field(default_factory=Wakings)
+    awake: dict["Session", None] = field(default_factory=dict)  # those with something to do add themselves
+    outbox: list[tuple[Route, bytes]] = field(default_factory=list)  # packets that the engine does not send
+    origin_of: Callable[[Route], bytes] = lambda route: b""  # for the engine's pump
+    most_blocks: Callable[[Route], int] = lambda route: 1  # in a packet that the route's first link takes
 
 
 class _PacketMessages:
@@ -50,47 +71,35 @@ class _PacketMessages:
 
 
 class Session:
-    """`awake` is the endpoint's set of sessions that have something to do. A session adds itself.
-
-    `group` stands for all the sessions under the same key, in `uplink`.
-    """
+    """`group` stands for all the sessions under the same key, which share the uplink as one."""
 
     def __init__(
-        self,
-        now: float,
-        index: int,
-        terms: Terms,
-        route: Route,
-        rtt: float,
-        random: Random,
-        awake: dict["Session", None],
-        uplink: Uplink,
-        group: object,
+        self, now: float, index: int, terms: Terms, route: Route, rtt: float, commons: Commons, group: object
     ) -> None:
         self.index, self.terms, self.route, self.group = index, terms, route, group
         self.listener = Listener()  # for the endpoint to call
-        self._random, self._awake = random, awake
-        self._received, self._messages = ReceiveWindow(), ReliableMessages()
-        self.sent_packets = SentPackets(
-            rtt, RateController(now, rtt, terms.buffer, uplink.clock_offset), uplink, group
-        )
-        self._uplink = uplink
-        self._pacer = Pacer(now, self.sent_packets.controller.rate)
-        self._number = 0
+        self._commons, self._engine, self._awake = commons, commons.engine, commons.awake
+        self._messages, self._queue = ReliableMessages(), SendQueue(now, commons.engine, index)
+        self.sent_packets = SentPackets(rtt, self._new_controller(now, rtt), commons.uplink)
+        self._control: dict[int, tuple[Sender, int]] = {}  # by odd tag: queued packets, and their position
+        self._tag = 1
         self._skipped: deque[int] = deque(maxlen=4)
-        self._skip_at = random.randrange(8, 64)
-        self.heard_at = now
-        self._ping_at = now
-        self._send_at = math.inf
+        self._skip_at = commons.random.randrange(8, 64)
+        self._blocks_received = 0
+        self.heard_at = self._ping_at = self._echoed_at = now
         self._challenge: tuple[Route, bytes, float] | None = None
-        self._urgent: list[tuple[Route, dict[str, Any]]] = []
-        self._copies: list[bytes] = []
-        self._repeat_answer = False
-        self.has_blocks = False
-        self.served = -math.inf  # the endpoint's count of its blocks, for taking turns
+        self._response: bytes | None = None
+        self._repeat_answer = self._has_blocks = False
+        self.lossy = False  # any of the peer's recent packets went missing
         self.closed: Closed | None = None
         self._leaving: tuple[CloseReason, float] | None = None
         self.timer = math.inf  # the endpoint's note of when it will look at this session next
+        keys = terms.send_key.secret, terms.receive_key.secret
+        self._engine.open(now, index, terms.their_index, cipher_of(terms.send_key), *keys, id(group))
+        self._engine.route(index, commons.origin_of(route))
+
+    def _new_controller(self, now: float, rtt: float) -> RateController:
+        return RateController(now, rtt, self.terms.buffer, self._commons.uplink.clock_offset)
 
     def send(self, message: bytes) -> None:
         """Queue a control message."""
@@ -101,9 +110,17 @@ class Session:
 
     def offer_blocks(self) -> None:
         """Say that the listener may have something for `fill`."""
-        if not self.has_blocks:
-            self.has_blocks = True
+        if not self._has_blocks:
+            self._has_blocks = True
             self._awake[self] = None
+
+    def recall(self, sender: Sender) -> int:
+        """Take back `sender`'s blocks that have not left, and say how many. They will be settled as lost."""
+        if self.closed or not (outcomes := self._queue.recall(sender)):
+            return 0
+        self.sent_packets.outcomes += outcomes
+        self._awake[self] = None
+        return sum(lost.bit_count() for *_, lost in outcomes)
 
     def close(self, reason: CloseReason, detail: str = "") -> None:
         self._end(Closed(reason, detail))
@@ -111,6 +128,7 @@ class Session:
     def _end(self, closed: Closed) -> None:
         if self.closed is None:
             self.closed = closed
+            self._queue.recall(None)
             self.sent_packets.abandon()
             self._awake[self] = None
 
@@ -123,175 +141,180 @@ class Session:
         return self.sent_packets.rtt
 
     @property
-    def lossy(self) -> bool:
-        """Whether any of the peer's recent packets went missing."""
-        return self._received.lossy
-
-    @property
     def answering(self) -> bool:
         """Whether the peer still acknowledges what it is sent."""
         return self.closed is None and not self.sent_packets.unanswered
 
-    def handle_batch(self, now: float, route: Route, batch: memoryview, out: memoryview) -> list[Run]:
-        """Open data packets. Returns the runs that are authentic and new, whose blocks are now in `out`."""
-        received, runs = self._received, []
-        top, delay = received.top, min(self.sent_packets.rtt / 4, MAX_ACK_DELAY)
-        for run in self.terms.receive_key.open_batch(batch, out):
-            row, count, kind, number, segment, stream, position = run
-            if received.admit(number, count):
-                received.owe(now, count, delay)
-                runs.append(run)
-                continue
-            for i in range(count):  # Some of them are replays.
-                if received.admit(number + i, 1):
-                    received.owe(now, 1, delay)
-                    runs.append((row + i, 1, kind, number + i, segment, stream, position + i))
-        if received.top > top:
-            self._heard(now, route)
-        return runs
+    # What the engine has done. `at` is when it did so.
 
-    def handle_control(self, now: float, route: Route, packet: memoryview) -> list[bytes]:
-        """Open a control packet. Returns the messages that are now in order, or raises ProtocolError."""
-        body, top = self.terms.receive_key.open(packet), self._received.top
-        if body is None or not self._received.admit(HEADER.unpack_from(packet)[1], 1):
-            return []
-        if self._received.top > top:
-            self._heard(now, route)
-        self._awake[self] = None
-        return self._read(now, unpack(body, dict))
+    def on_blocks(self, count: int, lossy: bool) -> None:
+        self._blocks_received += count
+        self.lossy = lossy
 
-    def _read(self, now: float, fields: dict[str, Any]) -> list[bytes]:
+    def on_sent(self, at: float, number: int, tag: int, count: int, each: int, limited: bool) -> None:
+        if not each:
+            self.sent_packets.add(Sent(at, number, 1, *self._control.pop(tag)), 0)
+            return
+        self.sent_packets.add(Sent(at, number, count, *self._queue.on_sent(tag, count), each), count)
+        if limited:
+            self.sent_packets.controller.on_idle()
+        self.listener.on_sent(at, count)
+        if number >= _LAST_NUMBER:
+            self.close(CloseReason.EXPIRED)
+
+    def on_skipped(self, number: int) -> None:
+        # A receiver that acknowledges in advance, to be sent more, will claim this one too.
+        self._skipped.append(number)
+        self._skip_at = number + self._commons.random.randrange(64, 1024) + self._queue.blocks
+
+    def on_control(self, at: float, body: memoryview, next_number: int) -> list[bytes]:
+        """Returns the messages that are now in order, or raises ProtocolError."""
+        fields = unpack(body, dict)
         if "n" in fields:
             self._messages.confirm(natural(fields["n"]))
         if "a" in fields:
             first, bitmap, delay = items(fields["a"], 3)
-            self._acknowledge(now, natural(first), unpack_bits(bitmap), natural(delay) / 1e6)
-        if "e" in fields:
-            self._repeat_answer |= "again" in fields
-            self._received.owe(now, 1, 0.0 if self._repeat_answer else MAX_ACK_DELAY)
+            self._acknowledge(at, natural(first), unpack_bits(bitmap), natural(delay) / 1e6, next_number)
+        self._repeat_answer |= "e" in fields and "again" in fields
         ready = []
         for numbered in typed(fields.get("m", []), list):
             number, data = items(numbered, 2)
             ready += self._messages.receive(natural(number), typed(data, bytes))
-        if "challenge" in fields and len(self._urgent) < 4:
-            self._urgent.append((self.route, {"response": typed(fields["challenge"], bytes)[:8]}))
+        if "challenge" in fields:
+            self._response = typed(fields["challenge"], bytes)[:8]
         if self._challenge and fields.get("response") == self._challenge[1]:
-            self.route, self._challenge = self._challenge[0], None
+            self._move(self._challenge[0])
+            self._challenge, self.sent_packets.size = None, PacketSize()
         if "close" in fields:
             self._end(Closed.received(typed(fields["close"], str)))
+        if next_number >= _LAST_NUMBER:
+            self.close(CloseReason.EXPIRED)
         return ready
 
-    def _acknowledge(self, now: float, first: int, bits: int, delay: float) -> None:
-        if first + bits.bit_length() > self._number or any(
+    def _acknowledge(self, at: float, first: int, bits: int, delay: float, next_number: int) -> None:
+        if first + bits.bit_length() > next_number or any(
             number >= first and bits >> (number - first) & 1 for number in self._skipped
         ):
             raise ProtocolError("acknowledged a packet that was never sent")
-        if self.closed is None:
-            self.sent_packets.acknowledge(now, first, bits, delay)
+        self.sent_packets.acknowledge(at, first, bits, delay)
 
-    def _heard(self, now: float, route: Route) -> None:
+    def on_heard(self, now: float, route: Route) -> None:
         """The newest packet so far came by `route`."""
-        self.heard_at, self._ping_at = now, (now + KEEPALIVE if self._number else now)
-        self._awake[self] = None
+        self.heard_at, self._ping_at = now, (now + KEEPALIVE if self._tag > 1 else now)
+        if route == self.route:
+            return
         if route.remote == self.route.remote:
-            self.route = route
+            self._move(route)
         elif not self._challenge or now > self._challenge[2]:
             # Anyone can copy a packet to another source address, so a move needs proof of receipt.
             same = self._challenge and self._challenge[0].remote == route.remote
-            secret = self._challenge[1] if self._challenge and same else self._random.randbytes(8)
+            secret = self._challenge[1] if self._challenge and same else self._commons.random.randbytes(8)
             self._challenge = route, secret, now + self.sent_packets.rtt + MAX_ACK_DELAY
-            self._urgent.append((route, {"challenge": secret}))
+            self._commons.outbox.append((route, self.seal({"challenge": secret})))
 
-    def _seal(self, fields: dict[str, Any]) -> bytes:
-        self._number += 1
-        return self.terms.send_key.seal(CONTROL, self.terms.their_index, self._number - 1, pack(fields))
+    def _move(self, route: Route) -> None:
+        self.route = route
+        self._engine.route(self.index, self._commons.origin_of(route))
 
-    def poll_control(self, now: float) -> tuple[Route, bytes] | None:
-        """The next control packet that is due."""
+    # What it is to do
+
+    def seal(self, fields: dict[str, Any]) -> bytes:
+        """A control packet with just these fields."""
+        return self._engine.seal(self.index, pack(fields))
+
+    def poll(self, now: float) -> None:
+        """Act on the timers, and give the engine the control packets that are due."""
         sent, messages = self.sent_packets, self._messages
-        if self._copies:
-            return self.route, self._copies.pop()
-        if self._urgent:
-            route, urgent = self._urgent.pop()
-            return route, self._seal(urgent)
-        if now >= self.heard_at + SILENCE_LIMIT or self._number >= _LAST_NUMBER:
+        if now >= self.heard_at + SILENCE_LIMIT:
             self.close(CloseReason.EXPIRED)
-            return None
-        if sent.control_packets > _MOST_UNACKNOWLEDGED:
+        elif sent.control_packets > _MOST_UNACKNOWLEDGED:
             self.close(CloseReason.TOO_SLOW)
-            return None
-        if self._leaving and (not messages.backlog or now > self._leaving[1]):
+        elif self._leaving and (not messages.backlog or now > self._leaving[1]):
             self.close(self._leaving[0])
-            return None
+        if self.closed:
+            return
         if now >= sent.loss_at:
             sent.find_losses(now)
+        if self._response is not None:
+            self._commons.outbox.append((self.route, self.seal({"response": self._response})))
+            self._response = None
         probe = now >= sent.probe_at or now >= self._ping_at
-        if not (probe or messages.ready or now >= self._received.ack_at):
-            return None
-        fields: dict[str, Any] = {"n": messages.expected}
-        room = _ROOM
-        if self._received.top:
-            fields["a"] = self._received.acknowledgement(now)
-            room -= len(fields["a"][1]) + 24
-        fresh, echoed = messages.take(room)
-        if not fresh and messages.ready:
-            # A long message does not fit beside a long acknowledgement, which goes ahead alone.
-            self._urgent.append((self.route, fields))
-            fields = {}
-            fresh, echoed = messages.take(_ROOM)
+        if probe or messages.ready or self._repeat_answer or now >= self._echo_at():
+            self._engine.tune(self.index, self._tuning(0))  # so that the packets carry what has been read
+            self._send_control(now, probe)
+            while messages.ready:
+                self._send_control(now, False)
+
+    def _echo_at(self) -> float:
+        """Echoes ride with other messages. Where packets get lost, they are worth a packet of their own."""
+        if self._messages.has_echoes and (self.lossy or self.sent_packets.lost_lately):
+            return self._echoed_at + self._commons.wakings.lazy_gap / 2
+        return math.inf
+
+    def _send_control(self, now: float, probe: bool) -> None:
+        sent, fields, sender = self.sent_packets, dict[str, Any](), None
+        fresh, echoed = self._messages.take(_ROOM)
         if fresh or echoed:
             fields["m"] = echoed + fresh
         if fresh or probe:
-            fields["e"] = True
-            if probe and sent.probes + 1 in _INSISTING:
-                fields["again"] = True
-            sent.add(Sent(now, self._number, 1, _PacketMessages(messages, fresh), 0), 0)
+            fields["e"], sender = True, _PacketMessages(self._messages, fresh)
         if probe:
             sent.probed(now)
             self._ping_at = now + KEEPALIVE
-        packet = self._seal(fields)
-        if self._repeat_answer or (probe and sent.probes in _INSISTING):
-            self._copies, self._repeat_answer = [packet] * _COPIES, False
-        return self.route, packet
+            if sent.probes in _INSISTING:
+                fields["again"] = True
+        copies = _COPIES if self._repeat_answer or "again" in fields else 1
+        self._repeat_answer, self._echoed_at = False, now
+        self._engine.send_control(self.index, self._track(sender) if sender else 0, pack(fields), copies, 1)
 
-    def close_packet(self) -> bytes:
-        return self._seal({"close": str(self.closed)})
+    def _track(self, sender: Sender, position: int = 0) -> int:
+        self._tag += 2
+        self._control[self._tag] = sender, position
+        return self._tag
 
-    def room(self, now: float) -> int:
-        """How many blocks the window and the pacer let out now."""
-        controller = self.sent_packets.controller
-        paced = self._pacer.allowance(now, controller.rate, self._uplink.batch_time)
-        free = controller.window - self.sent_packets.blocks
-        self._send_at = self._pacer.ready_at if free > 0 and not paced else math.inf
-        return paced if paced <= free else free if free > 0 else 0
+    def supply(self, now: float, limit: float) -> None:
+        """Give the engine blocks, and the rate to send them at. `limit` is the node's, in blocks a second."""
+        sent, queue, depth = self.sent_packets, self._queue, 0
+        if sent.size.shrink_if_needed():  # What the controller has made of those losses is void.
+            sent.controller = self._new_controller(now, sent.controller.min_rtt)
+        controller, wakings = sent.controller, self._commons.wakings
+        controller.advance(now, sent.blocks, wakings.lazy_gap / 2)
+        if self._has_blocks:
+            depth = queue.depth(now, min(controller.rate, limit), controller.window, wakings.horizon)
+            if (room := depth - queue.blocks) > depth // 4:
+                runs = self.listener.fill(now, room)
+                for run in runs if self.closed is None else ():
+                    queue.add(run)
+                self._has_blocks = queue.blocks >= depth
+        if queue.blocks and controller.bandwidth > _LARGE_RATE and sent.size.is_due(now):
+            self._probe_size(now)
+        self._engine.tune(self.index, self._tuning(depth // 4 + 1 if self._has_blocks else 0))
 
-    def seal_batch(self, now: float, batch: memoryview, runs: list[BlockRun], room: int) -> int:
-        """Turn the blocks in `batch` into data packets, and say how many. There was `room` for that many."""
-        if self._number >= self._skip_at:
-            # A receiver that acknowledges in advance, to be sent more, will claim this one too.
-            self._skipped.append(self._number)
-            self._number += 1
-            self._skip_at = self._number + self._random.randrange(64, 1024)
-        row = 0
-        for kind, segment, stream, position, count, sender in runs:
-            run = row, count, kind, self._number, segment, stream, position
-            self.terms.send_key.seal_run(batch, self.terms.their_index, run)
-            self.sent_packets.add(Sent(now, self._number, count, sender, position), count)
-            self._number += count
-            row += count
-        self._pacer.spend(row)
-        if row < room:
-            self.has_blocks = False
-            self.sent_packets.controller.on_idle()
-        return row
+    def _probe_size(self, now: float) -> None:
+        size = self.sent_packets.size
+        most = self._commons.most_blocks(self.route) if self.terms.version >= LARGE_PACKETS else 1
+        if blocks := size.probe(now, most):
+            padding = bytes(packet_size(blocks) - HEADER.size - self.terms.send_key.tag_size - _PADDING_COST)
+            body = pack({"e": True, "pad": padding})
+            self._engine.send_control(self.index, self._track(size, blocks), body, 1, blocks)
+
+    def _tuning(self, low_water: int) -> Tuning:
+        sent, controller, awaited = self.sent_packets, self.sent_packets.controller, self.listener.awaited()
+        return Tuning(
+            controller.rate,
+            min(max(sent.rtt / 4, _LEAST_ACK_DELAY), MAX_ACK_DELAY),
+            controller.window,
+            sent.top,
+            self._messages.expected,
+            self._skip_at,
+            self._blocks_received + awaited if awaited else NEVER,
+            low_water,
+            sent.size.blocks if controller.bandwidth > _LARGE_RATE / 2 else 1,
+            controller.is_eager and self._queue.blocks > 0,
+            # The packets of a peer that has gone quiet must not keep the others from sending.
+            sent.probes <= 1,
+        )
 
     def deadline(self) -> float:
         sent = self.sent_packets
-        return min(
-            self._received.ack_at,
-            sent.loss_at,
-            sent.probe_at,
-            self._ping_at,
-            self.heard_at + SILENCE_LIMIT,
-            self._send_at if self.has_blocks else math.inf,
-        )
+        return min(sent.loss_at, sent.probe_at, self._ping_at, self.heard_at + SILENCE_LIMIT, self._echo_at())

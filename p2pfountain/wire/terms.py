@@ -2,15 +2,19 @@
 
 from typing import Any, NamedTuple
 
-from p2pfountain.kernels.packets import PlainKey
+from p2pfountain.kernels.packets import Key
+
+# Versions of the wire. The lower of the two ends' holds.
+LARGE_PACKETS = UNCODED_ALLOWANCES = VERSION = 2
 
 
 class Terms(NamedTuple):
     """The keys of a session, and what the peer said of itself."""
 
-    send_key: PlainKey
-    receive_key: PlainKey
+    send_key: Key
+    receive_key: Key
     identity: bytes
     their_index: int
     buffer: int  # data packets that its socket can hold
     greeting: dict[str, Any]
+    version: int

@@ -3,9 +3,9 @@
 from random import Random
 
 import pytest
+from p2pfountain.wire.receive_window import WINDOW, ReceiveWindow
 
 from p2pfountain.wire.fields import ProtocolError, unpack_bits
-from p2pfountain.wire.receive_window import WINDOW, ReceiveWindow
 from p2pfountain.wire.reliable import WINDOW as MESSAGE_WINDOW
 from p2pfountain.wire.reliable import ReliableMessages
 

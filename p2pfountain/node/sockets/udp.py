@@ -10,8 +10,9 @@ from typing import Any
 
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import Address, join_address
-from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.kernels.packets import MOST_BLOCKS, PACKET_SIZE, packet_size, split
 from p2pfountain.wire.carrier import UDP, Route
+from p2pfountain.wire.endpoint import Endpoint
 
 _WANTED_BUFFER = 4 << 20
 _KERNEL_COST = 2304  # what Linux charges the buffer for one full packet
@@ -92,6 +93,7 @@ class Udp:
         self.address = from_socket(sock.getsockname())
         self.wildcard = self.address[0] in ("::", "0.0.0.0")
         self.capacity = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _KERNEL_COST
+        self.quiet = self.capacity * PACKET_SIZE // 4  # bytes of one read, below which it may be left alone
         self._buffer = memoryview(bytearray(_BATCH + _LARGEST_READ))
 
     def reaches(self, address: Address) -> bool:
@@ -116,14 +118,16 @@ class Udp:
                 budget -= _JUNK_COST
                 continue
             budget -= max(size, _JUNK_COST)
-            if not 0 < each <= PACKET_SIZE:
+            if not 0 < each <= packet_size(MOST_BLOCKS):
                 continue
-            if source != origin or local != route.local or each < PACKET_SIZE:
+            # In a batch, a packet that claimed to be larger than it is would spoil those after it.
+            apart = each != PACKET_SIZE or max(buffer[end : end + size : each]) >> 4
+            if source != origin or local != route.local or apart:
                 if end > start:
                     yield route, buffer[start:end]
                 route, origin, start = Route(from_socket(source), local), source, end
             end += size
-            if each < PACKET_SIZE:
+            if apart:
                 for at in range(start, end, each):
                     yield route, buffer[at : min(at + each, end)]
                 start = end = 0
@@ -136,7 +140,15 @@ class Udp:
     def send(self, route: Route, data: bytes | memoryview) -> None:
         address = to_socket(route.address, self.family)
         try:
-            for at in range(0, len(data), PACKET_SIZE):
-                self.socket.sendto(data[at : at + PACKET_SIZE], address)
+            for packet in split(data):
+                self.socket.sendto(packet, address)
         except OSError:
             return
+
+    def most_blocks(self, route: Route) -> int:
+        """There is no portable way to learn a route's MTU."""
+        return 1
+
+    def start_pump(self, endpoint: Endpoint, clock_offset: float) -> int | None:
+        """Hand the socket to the endpoint's engine, if it can take it. Returns a descriptor to wait on."""
+        return None

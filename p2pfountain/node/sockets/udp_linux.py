@@ -5,28 +5,33 @@ import errno
 import os
 import socket
 import sys
-from collections.abc import Iterator
+import time
 from functools import lru_cache
 from typing import Any
 
-from p2pfountain import kernels
-from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.formats.address import Address
+from p2pfountain.kernels.engine.interface import Pumping
+from p2pfountain.kernels.packets import MOST_BLOCKS, PACKET_SIZE, first_size, split
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.node.sockets.udp import Udp, from_socket, to_socket
+from p2pfountain.runtime.recent import Recent
 from p2pfountain.wire.carrier import Route
+from p2pfountain.wire.endpoint import Endpoint
 
-_UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO = 103, 104, 8
-_SEGMENTS = (socket.IPPROTO_UDP, _UDP_SEGMENT, PACKET_SIZE.to_bytes(2, sys.byteorder))
+# Seconds until a route that refused segmentation offload is tried again. A tunnel may have gone by then.
+OFFLOAD_RETRY = 10.0
+_UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO, _IP_MTU, _IPV6_MTU = 103, 104, 8, 14, 24
 _NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
+_TOO_LARGE = (errno.EINVAL, errno.EMSGSIZE)
 _NO_SUCH_SOURCE = (errno.EINVAL, errno.ENETUNREACH, errno.EADDRNOTAVAIL)
 _ANCILLARY_SPACE = 96
-_MOST_SEGMENTS = 52 * PACKET_SIZE  # that one call may send
-_DRAINS = 4  # then acknowledgements and timers get their turn
-_native: Any = kernels.load("_datagrams")
+_ADDRESS_SIZE = 28  # of a `sockaddr_in6`
+_IPV4_HEADERS, _IPV6_HEADERS = 28, 48  # with UDP's
 
 
 @lru_cache(maxsize=4096)
-def _route(source: bytes, local: bytes) -> Route:
-    """`source` is a `sockaddr_in` or a `sockaddr_in6`."""
+def _route_of(origin: bytes) -> Route:
+    source, local = origin[:_ADDRESS_SIZE], origin[_ADDRESS_SIZE:]
     port = int.from_bytes(source[2:4], "big")
     if int.from_bytes(source[:2], sys.byteorder) == socket.AF_INET:
         return Route((socket.inet_ntoa(source[4:8]), port), local)
@@ -38,6 +43,7 @@ class LinuxUdp(Udp):
     def __init__(self, sock: socket.socket) -> None:
         super().__init__(sock)
         self.offload = False
+        self._refusals = Recent[Address, float](256)  # until when to send without offload
         if not os.environ.get("P2PFOUNTAIN_NO_OFFLOAD"):
             with contextlib.suppress(OSError):
                 # A kernel that knows no UDP_SEGMENT would ignore it, and send one huge datagram.
@@ -64,46 +70,70 @@ class LinuxUdp(Udp):
                 local = bytes(4) + data[4:]
         return size, each, source, local
 
-    def receive(self) -> Iterator[tuple[Route, memoryview]]:
-        return self._drain() if _native else super().receive()
+    def start_pump(self, endpoint: Endpoint, clock_offset: float) -> int | None:
+        if not isinstance(engine := endpoint.engine, Pumping):
+            return None
+        try:
+            signal = engine.start(self.socket.fileno(), self.offload, clock_offset, OFFLOAD_RETRY, self.quiet)
+        except OSError:  # The system has no thread or descriptor to give.
+            return None
+        endpoint.route_of, endpoint.commons.origin_of = _route_of, self._origin_of
+        return signal
 
-    def _drain(self) -> Iterator[tuple[Route, memoryview]]:
-        buffer = self._buffer
-        for _ in range(_DRAINS):
-            batches, emptied = _native.drain(self.socket.fileno(), buffer)
-            for source, local, start, end, each in batches:
-                route = _route(source, local)
-                if each == PACKET_SIZE:
-                    yield route, buffer[start:end]
+    def _origin_of(self, route: Route) -> bytes:
+        if route.carrier != self.name or not self.reaches(route.address):
+            return b""
+        host, port, *rest = to_socket(route.address, self.family)
+        head: bytes = self.family.to_bytes(2, sys.byteorder) + port.to_bytes(2, "big")
+        address = socket.inet_pton(self.family, host)
+        if rest:
+            address = bytes(4) + address + rest[1].to_bytes(4, sys.byteorder)
+        return (head + address).ljust(_ADDRESS_SIZE, b"\0") + route.local
+
+    def most_blocks(self, route: Route) -> int:
+        if (
+            not self.offload
+        ):  # With offload the kernel refuses a packet that is too large. Without, it splits it.
+            return 1
+        is_ipv6 = ":" in route.address[0]
+        family = socket.AF_INET6 if is_ipv6 else socket.AF_INET
+        try:
+            with socket.socket(family, socket.SOCK_DGRAM) as asker:
+                asker.connect(to_socket(route.address, family))  # This only looks the route up.
+                if is_ipv6:
+                    room = asker.getsockopt(socket.IPPROTO_IPV6, _IPV6_MTU) - _IPV6_HEADERS
                 else:
-                    for at in range(start, end, each):
-                        yield route, buffer[at : min(at + each, end)]
-            if emptied:
-                return
+                    room = asker.getsockopt(socket.IPPROTO_IP, _IP_MTU) - _IPV4_HEADERS
+        except OSError:
+            return 1
+        return min(1 + max(room - PACKET_SIZE, 0) // BLOCK_SIZE, MOST_BLOCKS)
 
     def send(self, route: Route, data: bytes | memoryview) -> None:
-        for at in range(0, len(data), _MOST_SEGMENTS):
-            self._send(route, data[at : at + _MOST_SEGMENTS])
-
-    def _send(self, route: Route, data: bytes | memoryview) -> None:
-        address = to_socket(route.address, self.family)
+        address, each = to_socket(route.address, self.family), first_size(data)
         origin = [(*self._pktinfo, route.local)] if route.local else []
-        batch = len(data) > PACKET_SIZE
+        offload = (
+            self.offload
+            and len(data) > PACKET_SIZE
+            and time.monotonic() >= self._refusals.get(route.address, 0.0)
+        )
         try:
-            if batch and self.offload:
+            if offload:
+                segments = socket.IPPROTO_UDP, _UDP_SEGMENT, each.to_bytes(2, sys.byteorder)
                 try:
-                    self.socket.sendmsg((data,), [_SEGMENTS, *origin], 0, address)
+                    self.socket.sendmsg((data,), [segments, *origin], 0, address)
                     return
                 except OSError as error:
+                    # A large packet that no longer fits must be seen to be lost, and not go out in fragments.
+                    if error.errno in _TOO_LARGE and each > PACKET_SIZE:
+                        return
                     if error.errno not in _NO_OFFLOAD:
                         raise
-            for at in range(0, len(data), PACKET_SIZE):
-                self.socket.sendmsg((data[at : at + PACKET_SIZE],), origin, 0, address)
+            for packet in split(data):
+                self.socket.sendmsg((packet,), origin, 0, address)
         except OSError as error:
             if origin and error.errno in _NO_SUCH_SOURCE:
                 # The address that was contacted is no longer ours. The peer will follow us to another.
-                self._send(Route(route.address), data)
+                self.send(Route(route.address), data)
             return
-        if batch:
-            # The same packets went out one by one, so it was the offload that failed, not the route.
-            self.offload = False
+        if offload:  # The same packets went out one by one, so it was the offload that failed.
+            self._refusals.put(route.address, time.monotonic() + OFFLOAD_RETRY)

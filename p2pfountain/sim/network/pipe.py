@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from random import Random
 
-from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.kernels.packets import MOST_BLOCKS, PACKET_SIZE, first_size
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 IP_OVERHEAD = 28  # IPv4 and UDP headers, which count against a link's rate
 _LUMP = 0.001  # packets that leave within this time of each other travel on together
@@ -29,6 +30,11 @@ class LinkShape:
     reorder: float = 0.0  # the share of packets that later ones overtake
     duplicate: float = 0.0
     mtu: int = 1500  # larger packets vanish
+
+    @property
+    def most_blocks(self) -> int:
+        """In one packet."""
+        return min(1 + max(self.mtu - IP_OVERHEAD - PACKET_SIZE, 0) // BLOCK_SIZE, MOST_BLOCKS)
 
 
 def _half(share: float) -> float:
@@ -62,8 +68,10 @@ class Pipe:
         return self._geometric(loss / (loss + burst * (1 - loss)))
 
     def carry(self, now: float, data: bytes) -> list[tuple[float, bytes]]:
-        """What comes out, and when, of one datagram or of a batch of full packets."""
-        shape, size = self.shape, min(len(data), PACKET_SIZE)
+        """What comes out, and when, of one datagram or of a batch."""
+        shape, size = self.shape, first_size(data) if data else 0
+        if size and (rest := len(data) % size):
+            return self.carry(now, data[:-rest]) + self.carry(now, data[-rest:])
         if not size or size + IP_OVERHEAD > shape.mtu:
             return []
         count, each = len(data) // size, (size + IP_OVERHEAD) / self.rate

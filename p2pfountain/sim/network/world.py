@@ -8,7 +8,6 @@ from random import Random
 from typing import Any
 
 from p2pfountain.formats.address import Address
-from p2pfountain.kernels.packets import PACKET_SIZE
 from p2pfountain.runtime.faults import Faults
 from p2pfountain.runtime.jobs import Job
 from p2pfountain.sim.network.pipe import LinkShape, Pipe
@@ -65,7 +64,8 @@ class Machine:
     """One host on one link. Call `wake` after changing its host.
 
     `job_time` gives the seconds for which each job keeps one of the `workers`; without it jobs take none. An
-    unexpected exception is raised out of the world's run, unless `faults` is given.
+    unexpected exception is raised out of the world's run, unless `faults` is given. With a `tick`, timers
+    fire only at multiples of that many seconds.
     """
 
     def __init__(
@@ -80,6 +80,7 @@ class Machine:
         job_time: Callable[[Job[Any]], float] | None = None,
         workers: int = 2,
         faults: Faults | None = None,
+        tick: float = 0.0,
     ) -> None:
         self.world, self.address = world, address
         random, weather = Random(world.random.getrandbits(64)), Random(world.random.getrandbits(64))
@@ -88,7 +89,9 @@ class Machine:
         profile = Profile(KeyPair.of(secret or random.randbytes(32)), True, _SOCKET_BUFFER)
         faults = faults or Faults(strict=True)
         self.host = Host(world.now, profile, random, upload_limit, coder, workers=workers, faults=faults)
-        self.alive, self.job_time = True, job_time
+        self.host.endpoint.commons.most_blocks = lambda route: shape.most_blocks
+        self.alive, self.job_time, self._tick = True, job_time, tick
+        self._woken = False
         self._poll_at, self._coalesce_until = math.inf, 0.0
         self._arriving: list[tuple[float, int, Address, bytes]] = []
         self._order = itertools.count()
@@ -115,7 +118,7 @@ class Machine:
         self.host.handle(self.world.now, Route(source), memoryview(data))
 
     def wake(self) -> None:
-        self._coalesce_until = 0.0
+        self._coalesce_until, self._woken = 0.0, True
         self._wake_at(self.world.now)
 
     def _wake_at(self, time: float) -> None:
@@ -126,19 +129,10 @@ class Machine:
             self.world.at(time, self._poll, time)
 
     def _drain(self, now: float) -> bool:
-        """Join full packets from one source into batches, as the real socket does."""
         arriving, any_came = self._arriving, False
         while arriving and arriving[0][0] <= now:
-            _, _, source, data = heapq.heappop(arriving)
-            parts, any_came = [data], True
-            while (
-                arriving
-                and arriving[0][0] <= now
-                and arriving[0][2] == source
-                and not len(parts[-1]) % PACKET_SIZE
-            ):
-                parts.append(heapq.heappop(arriving)[3])
-            self.receive(source, b"".join(parts))
+            self.receive(*heapq.heappop(arriving)[2:])
+            any_came = True
         return any_came
 
     def _start_jobs(self, now: float) -> None:
@@ -158,7 +152,7 @@ class Machine:
         if self.alive:
             self._conclude(job, conclude)
             self._start_jobs(self.world.now)
-            self._wake_at(self.world.now)
+            self.wake()
 
     def _conclude(self, job: Job[Any], conclude: Callable[[float], None]) -> None:
         self.host.runtime.jobs.release(job)
@@ -170,9 +164,16 @@ class Machine:
         host, now = self.host, self.world.now
         self._poll_at = math.inf
         any_came = self._drain(now)
-        for route, data in host.poll(now):
-            self.world.send(self, route.address, bytes(data))
+        is_due, self._woken = self._woken or now >= host.deadline(), False
+        for route, data in host.poll(now) if is_due else host.endpoint.transmit(now):
+            self.world.send(self, route.address, data)
         self._start_jobs(now)
-        deadline = host.deadline()
-        self._coalesce_until = now + (host.endpoint.coalescing_delay if any_came and deadline > now else 0.0)
-        self._wake_at(min(max(deadline, now + _STEP), self._arriving[0][0] if self._arriving else math.inf))
+        deadline = min(host.deadline(), host.endpoint.transmit_at())
+        delay = host.endpoint.wakings.coalescing_delay if any_came else 0.0
+        self._coalesce_until = self._timer(now, min(now + delay, deadline))
+        arrival = self._arriving[0][0] if self._arriving else math.inf
+        self._wake_at(min(max(self._timer(now, deadline), now + _STEP), arrival))
+
+    def _timer(self, now: float, at: float) -> float:
+        """When a timer that is set for `at` fires."""
+        return math.ceil(at / self._tick) * self._tick if self._tick and now < at < math.inf else at

@@ -9,6 +9,7 @@ import socket
 import struct
 import time
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from random import Random
 
@@ -24,6 +25,7 @@ from p2pfountain.sim.swarm.timetable import separated
 from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.host import Host
 from p2pfountain.wire.carrier import Route
+from p2pfountain.wire.endpoint import Transmit
 
 GO = struct.Struct("d")  # plugs the link in, and gives the `time.monotonic()` at which the run began
 _TALLY_INTERVAL = 0.05  # what a kill can take off the records
@@ -71,11 +73,14 @@ class Rig(Network):
 
 
 class _LinkDriver(Driver):
+    may_pump = False
+
     def __init__(self, host: Host, udp: Udp, order: Order, channel: socket.socket) -> None:
         super().__init__(host, udp)
         self._order, self._channel = order, channel
         shape, weather = order.group.link, Random(order.seed)
         self._up, self._down = Pipe(shape, shape.up, weather), Pipe(shape, shape.down, weather)
+        host.endpoint.commons.most_blocks = lambda route: min(shape.most_blocks, udp.most_blocks(route))
         self._leaving: _Waiting = []
         self._arriving: _Waiting = []
         self._sequence = itertools.count()
@@ -118,9 +123,9 @@ class _LinkDriver(Driver):
             received += len(lump)
         return received
 
-    def flush(self) -> None:
+    def send(self, transmits: Iterable[Transmit]) -> None:
         up, before = self._up, self._up.carried
-        for route, data in self.host.poll(trio.current_time()):
+        for route, data in transmits:
             self._enter(up, self._leaving, route, data)
         now = trio.current_time()
         if up.carried > before:
@@ -141,8 +146,8 @@ class _LinkDriver(Driver):
             return False
         return not separated(order.scenario, time.monotonic() - self._began, order.group.name, other)
 
-    def deadline(self) -> float:
-        deadline = self.host.deadline()
+    def transmit_at(self) -> float:
+        deadline = super().transmit_at()
         for waiting in (self._leaving, self._arriving):
             if waiting:
                 deadline = min(deadline, waiting[0][0] + _SLACK)

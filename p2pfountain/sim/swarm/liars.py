@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from random import Random
 
-from p2pfountain.kernels.packets import BLOCK_OFFSET, PACKET_SIZE
+from p2pfountain.kernels.engine.interface import Payload
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.sim.swarm.scenario import Lie
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.host import Host
@@ -31,8 +32,21 @@ class Impostor(Listener):
     def on_closed(self, now: float) -> None:
         self.honest.on_closed(now)
 
-    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
-        return self.honest.fill(now, batch, room)
+    def fill(self, now: float, room: int) -> list[BlockRun]:
+        return self.honest.fill(now, room)
+
+    def awaited(self) -> int:
+        return self.honest.awaited()
+
+    def on_sent(self, now: float, count: int) -> None:
+        self.honest.on_sent(now, count)
+
+
+def writable(run: BlockRun) -> BlockRun:
+    """The same run, with a payload of its own in which the blocks lie side by side."""
+    blocks = memoryview(bytearray(run.blocks * BLOCK_SIZE))
+    run.payload.write(run.stream, run.position, run.blocks, blocks, BLOCK_SIZE)
+    return run._replace(payload=Payload(blocks, BLOCK_SIZE))
 
 
 class RareForger(Impostor):
@@ -40,12 +54,12 @@ class RareForger(Impostor):
 
     chance = _RARELY
 
-    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
-        runs = super().fill(now, batch, room)
-        for row in range(sum(run.blocks for run in runs)):
-            if self.random.random() < self.chance:
-                at = row * PACKET_SIZE + BLOCK_OFFSET
-                batch[at : at + 8] = self.random.randbytes(8)
+    def fill(self, now: float, room: int) -> list[BlockRun]:
+        runs = list(map(writable, super().fill(now, room)))
+        for run in runs:
+            for at in range(0, run.blocks * BLOCK_SIZE, BLOCK_SIZE):
+                if self.random.random() < self.chance:
+                    run.payload.memory[at : at + 8] = self.random.randbytes(8)
         return runs
 
 
@@ -74,7 +88,7 @@ class Boaster(Impostor):
         if messages.read(message)[0] is not Kind.AUDIT:
             super().on_message(now, message)
 
-    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
+    def fill(self, now: float, room: int) -> list[BlockRun]:
         return []
 
 

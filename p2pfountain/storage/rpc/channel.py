@@ -9,14 +9,8 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from p2pfountain.formats.manifest import Buffer
-from p2pfountain.kernels.packets import (
-    BLOCK_OFFSET,
-    ENCODED,
-    PACKET_SIZE,
-    POSITION_BITS,
-    SEGMENT_BITS,
-    spread,
-)
+from p2pfountain.kernels.engine.interface import Payload
+from p2pfountain.kernels.packets import ENCODED, POSITION_BITS, SEGMENT_BITS
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, unpack
@@ -54,6 +48,11 @@ class Outgoing:
     @property
     def has_unsent_blocks(self) -> bool:
         return any(stream.wanted for stream in self.streams)
+
+    def payload(self, stream: int, position: int, count: int) -> Payload:
+        assert self.data is not None
+        first = stream * _STREAM_BLOCKS + position
+        return Payload(self.data[first * BLOCK_SIZE : (first + count) * BLOCK_SIZE], BLOCK_SIZE)
 
     def start(self, on_settled: Callable[[NamedBlocks, int], None]) -> None:
         for index, first in enumerate(range(0, self.left, _STREAM_BLOCKS)):
@@ -187,20 +186,25 @@ class Channel(Listener):
         if not body.left:
             self.on_received(now, segment, body.head, body.data)
 
-    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
-        runs, row = list[BlockRun](), 0
+    def awaited(self) -> int:
+        return min((body.left for body in self._incoming.values()), default=0)
+
+    def fill(self, now: float, room: int) -> list[BlockRun]:
+        runs = list[BlockRun]()
         for body in self._sending.values():
-            if body.data is None:
-                continue
-            for stream in body.streams:
-                while stream.wanted and row < room:
-                    runs.append(run := stream.take(room - row))
-                    first = run.stream * _STREAM_BLOCKS + run.position
-                    _write_blocks(body.data, first, run.blocks, batch[row * PACKET_SIZE + BLOCK_OFFSET :])
-                    row += run.blocks
-            if row == room:
+            for stream in body.streams if body.data is not None else ():
+                while stream.wanted and room:
+                    runs.append(stream.take(room, body.payload))
+                    room -= runs[-1].blocks
+            if not room:
                 break
         return runs
+
+    def drop_data(self, body: Outgoing) -> None:
+        """Let go of a body's memory. None of it is sent until it has `data` again."""
+        body.data = None
+        for stream in body.streams:
+            self.session.recall(stream)
 
     def _on_settled(self, stream: NamedBlocks, delivered: int) -> None:
         if (body := self._sending.get(stream.segment)) is None:
@@ -218,12 +222,3 @@ class Channel(Listener):
     def on_closed(self, now: float) -> None:
         for table in (self.offers, self._incoming, self._outgoing, self._sending):
             table.clear()
-
-
-def _write_blocks(data: memoryview, first: int, count: int, out: memoryview) -> None:
-    """Copy blocks of `data` into consecutive packets. The last block of a body is padded with zeros."""
-    part = data[first * BLOCK_SIZE : (first + count) * BLOCK_SIZE]
-    whole = len(part) // BLOCK_SIZE
-    spread(part[: whole * BLOCK_SIZE], BLOCK_SIZE, out, PACKET_SIZE)
-    if whole < count:
-        out[whole * PACKET_SIZE :][:BLOCK_SIZE] = bytes(part[whole * BLOCK_SIZE :]).ljust(BLOCK_SIZE, b"\0")

@@ -184,7 +184,8 @@ class Connection(Channel):
         """The scheduler has taken the request's permit back."""
         with self._contained(now):
             assert request.answer
-            request.permit = request.answer.data = None
+            request.permit = None
+            self.drop_data(request.answer)
             self._reload_if_needed(request.answer)
 
     def _reload_if_needed(self, answer: Outgoing) -> None:

@@ -19,6 +19,7 @@ _FIRST_REST, _LONGEST_REST = 0.05, 5.0  # seconds without requests after a strik
 # Seconds, beyond four round trips, after which its requests are withdrawn. It doubles with each strike, or a
 # source with a slow disk would always be asked for another segment before it had read the last.
 _SILENCE, _LONGEST_SILENCE = 1.0, 16.0
+_FEW = 64  # blocks that are not worth waking for twice
 _NEAR = 0.02  # a round trip so short that asking again for a lost block costs nothing
 
 
@@ -100,6 +101,11 @@ class Source(ABC):
         delay = 0.1 if self.lossy else 0.01  # for which further credit may fail to reach it
         depth = _ROUNDS_AHEAD * max(self._level, self._count) + self.rate * delay
         return int(depth) - self.outstanding if self.outstanding < 0.75 * depth else 0
+
+    @property
+    def awaited(self) -> int:
+        """After how many more blocks it must be asked again, if it is not to run out of requests."""
+        return max(self.outstanding // 2, min(self.outstanding, _FEW))
 
     @property
     def is_clean(self) -> bool:

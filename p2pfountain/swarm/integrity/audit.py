@@ -9,7 +9,7 @@ from blake3 import blake3
 from p2pfountain.errors import FountainError
 from p2pfountain.runtime import bits
 from p2pfountain.swarm import messages
-from p2pfountain.swarm.uncoded import BlockWriter
+from p2pfountain.swarm.uncoded import BlockWriter, payload_of
 from p2pfountain.swarm.upload.encoder_cache import EncoderCache, Key, Loader
 from p2pfountain.wire.session import Session
 
@@ -27,14 +27,14 @@ def fingerprint(blocks: Iterable[memoryview]) -> bytes:
 def true_fingerprint(writer: BlockWriter, stream: int, positions: int) -> bytes:
     """The fingerprint that those blocks have if they are true."""
     size = writer.block_size
-    out = memoryview(bytearray(min(_STEP, positions.bit_count()) * size))
 
     def blocks() -> Iterable[memoryview]:
         for first, length in bits.runs(positions):
             for start in range(first, first + length, _STEP):
                 count = min(_STEP, first + length - start)
-                writer.write(stream, start, count, out, size)
-                yield out[: count * size]
+                out = memoryview(bytearray(count * size))
+                payload_of(writer, stream, start, count).write(stream, start, count, out, size)
+                yield out
 
     return fingerprint(blocks())
 

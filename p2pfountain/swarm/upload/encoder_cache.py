@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm.coder import Coder, buffer_size
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.uncoded import BlockWriter, UncodedWriter
+from p2pfountain.wire.listener import Sender
 from p2pfountain.wire.session import Session
 
 _MOST_BYTES = 100 << 20
@@ -44,7 +46,7 @@ class _Entry:
     buffer: memoryview | None = None  # None while it is loading, like `writer`
     writer: BlockWriter | None = None
     ready_at: float = math.inf
-    readers: dict[object, Session] = field(default_factory=dict)  # by the request that each is serving
+    readers: dict[Sender, Session] = field(default_factory=dict)  # by the request that each is serving
 
 
 class EncoderCache:
@@ -57,15 +59,25 @@ class EncoderCache:
         self._loading: Counter[Loader] = Counter()
         self._bytes = 0
         self._waiting: dict[Session, None] = {}
+        self._pinned: set[Key] = set()
         self.retry_at = math.inf
 
-    def borrow(self, now: float, key: Key, request: object, session: Session) -> BlockWriter | None:
-        """The segment's writer, good until the next call. If there is none yet, `session` is woken later."""
+    @contextmanager
+    def pinning(self) -> Iterator[None]:
+        """What is borrowed within this stays until its end. After that, an eviction recalls queued blocks."""
+        try:
+            yield
+        finally:
+            self._pinned.clear()
+
+    def borrow(self, now: float, key: Key, request: Sender, session: Session) -> BlockWriter | None:
+        """The segment's writer. If there is none yet, `session` is woken later."""
         entry = self._entries.get(key) or self._load(now, key)
         if entry is None:
             self._waiting[session] = None
             self.retry_at = min(self.retry_at, now + _TURN / 8)
             return None
+        self._pinned.add(key)
         if request not in entry.readers:
             entry.readers[request] = session
             self._unread.pop(key, None)
@@ -75,7 +87,8 @@ class EncoderCache:
         entry = self._entries.get(key)
         return entry.writer if entry and isinstance(entry.writer, Encoder) else None
 
-    def release(self, key: Key, request: object) -> None:
+    def release(self, key: Key, request: Sender) -> None:
+        """`request` must have no blocks queued."""
         if entry := self._entries.get(key):
             entry.readers.pop(request, None)
             self._note_unread(key, entry)
@@ -111,12 +124,14 @@ class EncoderCache:
         entry = self._entries.pop(key)
         self._unread.pop(key, None)
         self._bytes -= entry.size
+        for request, session in entry.readers.items():
+            session.recall(request)
         if entry.buffer is not None:
             self._coder.give(entry.buffer)
 
     def _make_room(self, now: float, loader: Loader) -> bool:
         while self._bytes >= _MOST_BYTES:
-            loaded = (key for key, entry in self._entries.items() if entry.writer)
+            loaded = (key for key, entry in self._entries.items() if entry.writer and key not in self._pinned)
             oldest = next(iter(self._unread), None) or next(loaded, None)
             if oldest is None:  # Others' disks may be stuck, so each share may load one beyond the bound.
                 return not self._loading[loader]

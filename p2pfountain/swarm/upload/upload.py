@@ -1,4 +1,4 @@
-"""Serving one peer: its credit, the blocks that it has asked for by name, and the batches that carry both.
+"""Serving one peer: its credit, the blocks that it has asked for by name, and the runs that meet both.
 
 Credit counts blocks delivered, not blocks sent. A lost block is replaced by a fresh one, and on a
 path with known loss the replacements leave before the losses are reported.
@@ -7,15 +7,17 @@ path with known loss the replacements leave before the losses are reported.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from random import Random
 from typing import Protocol
 
-from p2pfountain.kernels.packets import BLOCK_OFFSET, ENCODED, FORWARDED, PACKET_SIZE, STREAM_BITS, spread
+from p2pfountain.kernels.engine.interface import Payload
+from p2pfountain.kernels.packets import ENCODED, FORWARDED, STREAM_BITS
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.peers.peer import ALL, Peer
-from p2pfountain.swarm.uncoded import UNCODED
+from p2pfountain.swarm.uncoded import UNCODED, payload_of
 from p2pfountain.swarm.upload.encoder_cache import EncoderCache, Key, Loader
 from p2pfountain.swarm.upload.super_seeding import SuperSeeding
 from p2pfountain.wire.listener import BlockRun
@@ -69,7 +71,7 @@ class _Credit:
 
 
 class Upload:
-    """Takes one peer's requests, and fills its batches."""
+    """Takes one peer's requests, and supplies its blocks."""
 
     def __init__(self, uploader: Uploader, peer: Peer) -> None:
         self._uploader, self._peer, self._session = uploader, peer, peer.session
@@ -115,7 +117,8 @@ class Upload:
         for named in [named for named in self._named.values() if segments >> named.segment & 1]:
             self._end_named(named)
         for segment, credit in [entry for entry in self._credits.items() if segments >> entry[0] & 1]:
-            self._uploader.super_seeding.refund(self._peer, segment, credit.blocks - credit.in_flight)
+            unsent = credit.blocks - credit.in_flight + self._session.recall(credit)
+            self._uploader.super_seeding.refund(self._peer, segment, unsent)
             self._end_credit(credit)
 
     def _key(self, named: NamedBlocks) -> Key:
@@ -124,6 +127,7 @@ class Upload:
     def _end_named(self, named: NamedBlocks) -> None:
         if self._named.get((named.segment, named.stream)) is named:
             del self._named[named.segment, named.stream]
+            self._session.recall(named)
             self._cache.release(self._key(named), named)
 
     def _end_credit(self, credit: _Credit) -> None:
@@ -143,82 +147,72 @@ class Upload:
         elif not credit.in_flight and self._credits.get(credit.key.segment) is credit:
             self._end_credit(credit)
 
-    def fill(self, now: float, batch: memoryview, room: int) -> list[BlockRun]:
+    def on_sent(self, now: float, count: int) -> None:
+        self._peer.sent_at = now
+        self._uploader.blocks_sent += count
+        self._uploader.super_seeding.sent += count
+
+    def fill(self, now: float, room: int) -> list[BlockRun]:
         loss = self._session.sent_packets.controller.random_loss
         runs: list[BlockRun] = []
-        row = self._fill_named(now, batch, room, runs) if self._named else 0
-        row = self._fill_fresh(now, batch, row, room, loss, False, runs)
-        if row < room and loss:
-            # The path would stand idle, so spare blocks are cheaper than another round trip.
-            row = self._fill_fresh(now, batch, row, room, loss, True, runs)
-        if row:
-            self._peer.sent_at = now
-            self._uploader.blocks_sent += row
-            self._uploader.super_seeding.sent += row
+        # Loading one segment may evict another, whose blocks are not queued yet and so cannot be recalled.
+        with self._cache.pinning():
+            room = self._fill_named(now, room, runs) if self._named else room
+            room = self._fill_fresh(now, room, loss, False, runs)
+            if room and loss:
+                # The path would stand idle, so spare blocks are cheaper than another round trip.
+                self._fill_fresh(now, room, loss, True, runs)
         return runs
 
-    def _fill_named(self, now: float, batch: memoryview, room: int, runs: list[BlockRun]) -> int:
-        row = ahead = 0
+    def _fill_named(self, now: float, room: int, runs: list[BlockRun]) -> int:
+        """Returns the room that is left."""
+        ahead = 0
         for named in [named for named in self._named.values() if named.wanted]:
+            payload = None
             if self._inventory.has(named.segment):
                 # It may have been verified since it was announced. The names still say what the blocks are.
-                writer = self._cache.borrow(now, self._key(named), named, self._session)
-                ahead += writer is None or row == room
-                while writer and named.wanted and row < room:
-                    runs.append(run := named.take(room - row))
-                    place = batch[row * PACKET_SIZE + BLOCK_OFFSET :]
-                    writer.write(run.stream, run.position, run.blocks, place, PACKET_SIZE)
-                    row += run.blocks
+                if writer := self._cache.borrow(now, self._key(named), named, self._session):
+                    payload = partial(payload_of, writer)
+                ahead += writer is None or not room
             else:
                 held = self._uploader.held(named.segment)
                 named.wanted &= held.held.get(named.stream, 0) if held else 0
-                if not named.wanted:
+                if held and named.wanted:
+                    payload = partial(_copy, held)
+                elif named.done:
                     self._end_named(named)
-                while held and named.wanted and row < room:
-                    runs.append(run := named.take(room - row))
-                    _copy(held, run, batch[row * PACKET_SIZE + BLOCK_OFFSET :])
-                    row += run.blocks
-                ahead += row == room
+                ahead += not room
+            while payload and named.wanted and room:
+                runs.append(named.take(room, payload))
+                room -= runs[-1].blocks
             if ahead >= _READ_AHEAD:
                 break
-        return row
+        return room
 
-    def _fill_fresh(
-        self,
-        now: float,
-        batch: memoryview,
-        row: int,
-        room: int,
-        loss: float,
-        spare: bool,
-        runs: list[BlockRun],
-    ) -> int:
+    def _fill_fresh(self, now: float, room: int, loss: float, spare: bool, runs: list[BlockRun]) -> int:
+        """Returns the room that is left."""
         ahead = 0
         for segment, credit in self._credits.items():
             due = credit.due(loss, spare)
             if due <= 0:
                 continue
             writer = self._cache.borrow(now, credit.key, credit, self._session)
-            if writer is None or row == room:
+            if writer is None or not room:
                 ahead += 1
                 if ahead >= _READ_AHEAD:
                     break
                 continue
-            count = min(due, room - row)
+            count = min(due, room, messages.MAX_POSITION)
             if credit.position + count > messages.MAX_POSITION:
                 credit.stream, credit.position = self._uploader.random.getrandbits(STREAM_BITS) or 1, 0
-            place = batch[row * PACKET_SIZE + BLOCK_OFFSET :]
-            writer.write(credit.stream, credit.position, count, place, PACKET_SIZE)
-            runs.append(BlockRun(ENCODED, segment, credit.stream, credit.position, count, credit))
+            name = credit.stream, credit.position, count
+            runs.append(BlockRun(ENCODED, segment, *name, credit, payload_of(writer, *name)))
             credit.position += count
             credit.in_flight += count
-            row += count
-        return row
+            room -= count
+        return room
 
 
-def _copy(held: HeldBlocks, run: BlockRun, out: memoryview) -> None:
-    """Put held blocks into `out`, one in each packet's place."""
-    at, size = 0, held.block_size
-    for view in held.read(run.stream, run.position, run.blocks):
-        spread(view, size, out[at:], PACKET_SIZE)
-        at += len(view) // size * PACKET_SIZE
+def _copy(held: HeldBlocks, stream: int, position: int, count: int) -> Payload:
+    """A copy, because the fetch may use the rows' memory again at any time."""
+    return Payload(memoryview(b"".join(held.read(stream, position, count))), held.block_size)

@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 
 from blake3 import blake3
 
-from p2pfountain.kernels.packets import AEGIS, CHACHA, PACKET_SIZE, Key
+from p2pfountain.kernels.packets import AEGIS, CHACHA, HELLO, PACKET_SIZE, WELCOME, Key
 from p2pfountain.wire.fields import ProtocolError, natural, pack, typed, unpack
 from p2pfountain.wire.handshake import noise
-from p2pfountain.wire.terms import Terms
+from p2pfountain.wire.terms import VERSION, Terms
 
-VERSION = 1
-HELLO, WELCOME = 1, 2
 HELLO_HEADER = struct.Struct("<I16s")  # the kind in the low byte under the sender's session index; selector
 WELCOME_HEADER = struct.Struct("<I")  # the kind under the receiver's session index
 INDEX_BITS = 24
@@ -68,7 +66,8 @@ def _check(payload: bytes) -> dict[str, Any]:
 def _terms(profile: Profile, agreement: noise.Agreement, offer: dict[str, Any]) -> Terms:
     cipher = AEGIS if profile.has_aes and offer.get("aes") is True else CHACHA
     keys = Key(cipher, agreement.send_key), Key(cipher, agreement.receive_key)
-    return Terms(*keys, agreement.identity, offer["index"], offer["buffer"], offer["share"])
+    version = min(offer["version"], VERSION)
+    return Terms(*keys, agreement.identity, offer["index"], offer["buffer"], offer["share"], version)
 
 
 class Caller:

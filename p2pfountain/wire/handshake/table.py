@@ -188,10 +188,10 @@ class HandshakeTable:
             del self._hellos[next(iter(self._hellos))]
         return True
 
-    def confirm(self, now: float, index: int, packet: memoryview) -> Arrival | None:
+    def confirm(self, now: float, index: int, packet: bytes) -> Arrival | None:
         """The session that `packet` is the first of, if it is authentic."""
         answer = self._answers.get(index)
-        if answer is None or answer.terms.receive_key.open(packet) is None:
+        if answer is None or answer.terms.receive_key.open(memoryview(packet)) is None:
             return None
         del self._answers[index]
         # Many hellos may have been welcomed while there was room for one.

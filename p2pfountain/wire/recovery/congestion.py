@@ -54,12 +54,20 @@ class Controller(Protocol):
 
     rate: float
     window: int
+    bandwidth: float  # what the path has lately delivered
     min_rtt: float
     reach: float  # the seconds from sending to hearing of it, when there is no queue
 
     @property
     def random_loss(self) -> float: ...
-    def on_sent(self, now: float, count: int, in_flight: int) -> Epoch: ...
+    @property
+    def is_eager(self) -> bool:
+        """Whether each acknowledgement may change the rate or the window by much."""
+
+    def on_sent(self, count: int) -> Epoch: ...
+    def advance(self, now: float, in_flight: int, early: float) -> None:
+        """`rate` and `window` are about to take effect. An epoch may end `early` seconds before its time."""
+
     def on_idle(self) -> None: ...
     def on_rtt(self, now: float, rtt: float, slack: float) -> None:
         """`slack` is what late acknowledgements and jitter add to a round trip."""
@@ -81,7 +89,7 @@ class RateController:
         self._latest_rtt = self.reach = rtt
         self._slack = 0.0
         self._rates: deque[float] = deque(maxlen=_RATE_MEMORY)
-        self._bandwidth = 0.0
+        self.bandwidth = 0.0
         self._epoch = Epoch(now, _STARTUP_GAIN, 0.0)
         self._unsettled: deque[Epoch] = deque()
         self._reviewed: Epoch | None = None
@@ -100,17 +108,25 @@ class RateController:
     def random_loss(self) -> float:
         return self._loss.fraction
 
-    def on_sent(self, now: float, count: int, in_flight: int) -> Epoch:
-        # These packets waited for the pacer at the old gain, so they close the old epoch.
+    @property
+    def is_eager(self) -> bool:
+        return self._starting and not self._epoch.limited
+
+    def on_sent(self, count: int) -> Epoch:
+        self._epoch.sent += count
+        return self._epoch
+
+    def advance(self, now: float, in_flight: int, early: float) -> None:
         epoch = self._epoch
-        epoch.sent += count
-        length = max(self.min_rtt, _SHORTEST_EPOCH / 4 if self._starting else _SHORTEST_EPOCH)
+        if self._starting:
+            length = max(self.min_rtt, _SHORTEST_EPOCH / 4)
+        else:
+            length = max(self.min_rtt - early, 0.75 * _SHORTEST_EPOCH)
         if epoch.sent >= _SMALLEST_EPOCH and now - epoch.began >= length:
             epoch.duration = now - epoch.began
             self._unsettled.append(epoch)
-            self._epoch = Epoch(now, self._next_gain(in_flight), self._bandwidth)
+            self._epoch = Epoch(now, self._next_gain(in_flight), self.bandwidth)
             self._update()
-        return epoch
 
     def on_idle(self) -> None:
         self._epoch.limited = True
@@ -144,7 +160,7 @@ class RateController:
         if span > 0:
             rate = delivered / max(span, self.min_rtt)
             epoch.best_rate = max(epoch.best_rate, rate)
-            self._bandwidth = max(self._bandwidth, rate)
+            self.bandwidth = max(self.bandwidth, rate)
             self._delivered = max(self._delivered, delivered)
         while self._unsettled and self._unsettled[0].settled:
             self._review(now, self._unsettled.popleft())
@@ -168,10 +184,10 @@ class RateController:
         if epoch.lowest_rtt < math.inf:
             # Even the epoch's quickest packet waited clearly longer than noise explains.
             self._queueing = epoch.lowest_rtt > 1.2 * self.min_rtt + 0.002 + self._slack / 2
-        if not self._rates or not epoch.limited or epoch.best_rate >= self._bandwidth:
+        if not self._rates or not epoch.limited or epoch.best_rate >= self.bandwidth:
             self._rates.append(epoch.best_rate)
             newer = [later.best_rate for later in self._unsettled]
-            self._bandwidth = max(*self._rates, self._epoch.best_rate, *newer)
+            self.bandwidth = max(*self._rates, self._epoch.best_rate, *newer)
         before, self._reviewed = self._reviewed, epoch
         if self._starting:
             self._review_startup(epoch, before)
@@ -182,19 +198,19 @@ class RateController:
             return
         elif (
             self._ceiling.rate == math.inf
-            and self._bandwidth > (0.3 + 0.7 * epoch.gain) * epoch.base > epoch.base
+            and self.bandwidth > (0.3 + 0.7 * epoch.gain) * epoch.base > epoch.base
         ):
             # Delivery rose by at least 70% of what the probe added, so there may be more room.
             chases = 2 if epoch.gain == _CHASE_GAIN and not self._queueing else 1
             self._plan = deque([_CHASE_GAIN] * chases + [_EASE_GAIN] + [1.0] * _LEVEL_EPOCHS)
-        if 2 * self._span() < epoch.lowest_rtt < math.inf and 0 < epoch.best_rate < self._bandwidth / 2:
+        if 2 * self._span() < epoch.lowest_rtt < math.inf and 0 < epoch.best_rate < self.bandwidth / 2:
             # The path has shrunk. Forget that it was ever faster.
-            self._bandwidth = max(epoch.best_rate, self._bandwidth / 4)
-            self._rates = deque([self._bandwidth], _RATE_MEMORY)
+            self.bandwidth = max(epoch.best_rate, self.bandwidth / 4)
+            self._rates = deque([self.bandwidth], _RATE_MEMORY)
 
     def _review_startup(self, epoch: Epoch, before: Epoch | None) -> None:
-        if self._bandwidth >= _STARTUP_GROWTH * self._plateau:
-            self._plateau, self._flat_epochs = self._bandwidth, 0
+        if self.bandwidth >= _STARTUP_GROWTH * self._plateau:
+            self._plateau, self._flat_epochs = self.bandwidth, 0
             if before and epoch.delivered * before.duration > 1.2 * before.delivered * epoch.duration:
                 self._loss.learn(before)  # the path had room for more than that
             return
@@ -211,7 +227,7 @@ class RateController:
 
     def _needed(self) -> float:
         """The sending rate at which, after random loss, the path delivers all that it can."""
-        return self._bandwidth / (1 - self._loss.fraction)
+        return self.bandwidth / (1 - self._loss.fraction)
 
     def _span(self) -> float:
         """The seconds of sending that the window covers."""
@@ -219,7 +235,7 @@ class RateController:
 
     def _spare(self) -> float:
         """Added to the window and to each probe. It counts for more in a slow flow, so flows draw level."""
-        return max(_LEAST_SPARE, 1.5 * math.sqrt(self._bandwidth * self.reach))
+        return max(_LEAST_SPARE, 1.5 * math.sqrt(self.bandwidth * self.reach))
 
     def _update(self) -> None:
         loss, gain, needed = self._loss, self._epoch.gain, self._needed()
@@ -242,7 +258,7 @@ class RateController:
             rate = min(gain * needed + spare / max(self.reach, _SHORTEST_EPOCH), self._ceiling.rate)
         else:
             # While a queue stands the path is full, and making up for loss would only lengthen it.
-            rate = gain * min(self._bandwidth if self._queueing else needed, self._ceiling.rate)
+            rate = gain * min(self.bandwidth if self._queueing else needed, self._ceiling.rate)
             if gain < 1:
                 # Much of so high a loss may be ours, and only a deeper cut would show it.
                 rate *= 1 - max(loss.fraction - 0.25, 0.0) * 1.3

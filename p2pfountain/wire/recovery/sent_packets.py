@@ -7,16 +7,18 @@ been acknowledged and it is overdue by more than the reordering seen on the path
 import math
 from collections import deque
 
+from p2pfountain.kernels.engine.interface import MAX_ACK_DELAY
 from p2pfountain.wire.listener import Sender
-from p2pfountain.wire.receive_window import MAX_ACK_DELAY
 from p2pfountain.wire.recovery.congestion import Controller
 from p2pfountain.wire.recovery.epoch import Epoch
+from p2pfountain.wire.recovery.packet_size import PacketSize
 from p2pfountain.wire.recovery.uplink import Uplink
 
 _TIMER_GRAIN = 0.001  # what epoll rounds a timeout to
 _UNANSWERED = 4  # probes in a row after which the peer counts as not answering
 _PROMPT_PROBES = 12  # on a lossy path a few probes in a row fail by chance, so back off only then
 _LONGEST_PROBE_WAIT = 1.0
+_LOSSY = 512  # packets for which a loss counts as recent
 # A session ends after this much silence, so no true sample is longer. Packets are remembered for a few round
 # trips, and a peer that holds back its acknowledgements must not be able to stretch that without end.
 _LONGEST_RTT = 15.0
@@ -25,12 +27,28 @@ Outcome = tuple[Sender, int, int, int]  # whom to tell, and the arguments of its
 
 
 class Sent:
-    """A run of packets, and the delivery counts when it left. Control packets have no epoch."""
+    """A run of packets, and the delivery counts when it left. Control packets have no epoch.
 
-    __slots__ = ("at", "delivered", "delivered_at", "epoch", "number", "open", "position", "sender", "since")
+    A packet of `each` blocks takes that many numbers, and counts as that many packets.
+    """
 
-    def __init__(self, at: float, number: int, count: int, sender: Sender, position: int) -> None:
-        self.at, self.number, self.sender, self.position = at, number, sender, position
+    __slots__ = (
+        "at",
+        "delivered",
+        "delivered_at",
+        "each",
+        "epoch",
+        "number",
+        "open",
+        "position",
+        "sender",
+        "since",
+    )
+
+    def __init__(
+        self, at: float, number: int, count: int, sender: Sender, position: int, each: int = 1
+    ) -> None:
+        self.at, self.number, self.sender, self.position, self.each = at, number, sender, position, each
         self.open = (1 << count) - 1
         self.epoch: Epoch | None = None
         self.delivered, self.delivered_at, self.since = 0, at, at
@@ -39,23 +57,23 @@ class Sent:
 class SentPackets:
     """The packets of one session that are not settled yet. The fates of data packets gather in `outcomes`."""
 
-    def __init__(self, rtt: float, controller: Controller, uplink: Uplink, group: object) -> None:
-        self.controller, self._uplink, self._group = controller, uplink, group
-        self._counted = 0  # of our blocks, in the uplink's total
+    def __init__(self, rtt: float, controller: Controller, uplink: Uplink) -> None:
+        self.controller, self._uplink, self.size = controller, uplink, PacketSize()
         self._ack_wait = self._jitter = 0.0
         self.rtt = self._latest_rtt = rtt
+        self.lowest_rtt = rtt  # with all the delay taken off that the peer owns up to
         self._deviation = rtt / 2
         self._measured = False
         self._reordering = 0.25  # of a round trip
         self._sent: deque[Sent] = deque()
         self._given_up: deque[tuple[int, int]] = deque(maxlen=4)
-        self._top = 0  # one more than the highest number acknowledged
+        self.top = 0  # one more than the highest number acknowledged
         self.blocks = 0  # data packets not yet settled
         self.control_packets = 0  # not yet settled
         self.outcomes: list[Outcome] = []
         self._delivered = 0
         self._delivered_at = self._since = self._active_at = 0.0
-        self._probes = 0
+        self._probes = self._lossy_until = 0
         self.loss_at = math.inf
 
     def add(self, sent: Sent, blocks: int) -> None:
@@ -63,9 +81,8 @@ class SentPackets:
             if not self.blocks:
                 self._delivered_at = self._since = sent.at
             sent.delivered, sent.delivered_at, sent.since = self._delivered, self._delivered_at, self._since
-            sent.epoch = self.controller.on_sent(sent.at, blocks, self.blocks)
+            sent.epoch = self.controller.on_sent(blocks)
             self.blocks += blocks
-            self._report()
             self._uplink.on_sent(self)
         else:
             self.control_packets += 1
@@ -87,6 +104,10 @@ class SentPackets:
         return self._probes > _UNANSWERED
 
     @property
+    def lost_lately(self) -> bool:
+        return self.top < self._lossy_until
+
+    @property
     def probes(self) -> int:
         """How many have gone unanswered in a row."""
         return self._probes
@@ -94,20 +115,11 @@ class SentPackets:
     def probed(self, now: float) -> None:
         self._probes += 1
         self._active_at = now
-        self._report()
 
     def abandon(self) -> None:
-        """The session is closed, so its packets no longer count against the uplink."""
+        """The session is closed, so it no longer counts as a sender."""
         self._probes = _UNANSWERED + 1
         self._uplink.forget(self)
-        self._report()
-
-    def _report(self) -> None:
-        # The packets of a peer that has gone quiet must not keep the others from sending.
-        counted = 0 if self._probes > 1 else self.blocks
-        if counted != self._counted:
-            self._uplink.count(self._group, counted - self._counted)
-            self._counted = counted
 
     def acknowledge(self, now: float, first: int, bits: int, delay: float) -> None:
         top = first + bits.bit_length()
@@ -127,6 +139,8 @@ class SentPackets:
                     self.blocks -= count
                     self._delivered += count
                     sent.epoch.delivered += count
+                    if sent.each > 1:
+                        self.size.on_delivered(sent.number)
                 self._settle(sent, got, 0)
         if self._given_up and any(n >= first and bits >> (n - first) & lost for n, lost in self._given_up):
             self._reordering = min(1.5 * self._reordering, 2.0)
@@ -134,12 +148,12 @@ class SentPackets:
         if newest is None:
             return
         # An acknowledgement that adds only stragglers would overstate the round trip.
-        if top > self._top:
+        if top > self.top:
             if newest_data:
                 wait = min(newest_data.at - oldest_at + delay, MAX_ACK_DELAY)
                 self._ack_wait += (wait - self._ack_wait) / 8
             self._measure(now, now - newest.at, delay)
-        self._top = max(self._top, top)
+        self.top = max(self.top, top)
         self._probes, self._active_at = 0, now
         self.find_losses(now)
         if newest_data and newest_data.epoch:
@@ -152,10 +166,10 @@ class SentPackets:
             self._uplink.on_delivery(
                 (self._delivered - before) / (1 - controller.random_loss), controller.reach
             )
-        self._report()
 
     def _measure(self, now: float, elapsed: float, delay: float) -> None:
         rtt = min(elapsed - min(delay, MAX_ACK_DELAY, elapsed / 2), _LONGEST_RTT)
+        self.lowest_rtt = min(self.lowest_rtt, max(elapsed - delay, 0.0))
         # From one sample to the next, so that a queue which grows steadily is not taken for jitter.
         self._jitter += (min(abs(rtt - self._latest_rtt), MAX_ACK_DELAY) - self._jitter) / 8
         self._latest_rtt = rtt
@@ -172,7 +186,7 @@ class SentPackets:
         while self._sent:
             sent = self._sent[0]
             if sent.open:
-                passed = self._top - sent.number
+                passed = self.top - sent.number
                 lost = sent.open & ((1 << min(max(passed, 0), 256)) - 1)
                 if not lost:
                     return
@@ -187,15 +201,27 @@ class SentPackets:
     def _lose(self, sent: Sent, lost: int) -> None:
         sent.open ^= lost
         self._given_up.append((sent.number, lost))
+        self._lossy_until = self.top + _LOSSY
         if sent.epoch:
             self.blocks -= lost.bit_count()
             sent.epoch.lose(sent.number, lost)
-            self._report()
+            if sent.each > 1:
+                self.size.on_lost(sent.number, lost.bit_count() // sent.each)
         self._settle(sent, 0, lost)
 
     def _settle(self, sent: Sent, delivered: int, lost: int) -> None:
         if sent.epoch:
-            self.outcomes.append((sent.sender, sent.position, delivered, lost))
+            self._add_outcome(sent.sender, sent.position, delivered, lost)
         else:  # The sender of a control packet is the session itself.
             self.control_packets -= 1
             sent.sender.settle(sent.position, delivered, lost)
+
+    def _add_outcome(self, sender: Sender, position: int, delivered: int, lost: int) -> None:
+        """It joins the last one if it can, since each costs a chain of calls."""
+        if self.outcomes and (last := self.outcomes[-1])[0] is sender and (shift := position - last[1]) >= 0:
+            delivered_on, lost_on = delivered << shift, lost << shift
+            # A sender may use a position again: for a resend, or in another stream.
+            if not (last[2] | last[3]) & (delivered_on | lost_on):
+                self.outcomes[-1] = sender, last[1], last[2] | delivered_on, last[3] | lost_on
+                return
+        self.outcomes.append((sender, position, delivered, lost))

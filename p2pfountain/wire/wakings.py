@@ -1,0 +1,40 @@
+"""How often the interpreter and the engine wake. Each waking costs as much as dozens of packets."""
+
+import math
+
+_GAP, _LONGEST_GAP = 0.02, 0.05  # seconds between the interpreter's wakings, while it has only to take notes
+_HORIZON = 2.5  # gaps for which the engine is given blocks, so that a late waking leaves it some
+# When there is something to answer, the gap grows by the first for each session, up to the second. Under
+# loop lag it may reach the third. It is also never more than a quarter of a round trip.
+_GAP_A_SESSION, _LONGEST_PROMPT_GAP, _LONGEST_LAGGING_GAP = 0.0015, 0.012, 0.04
+_LEAST_COALESCING = 0.004  # for which a quiet socket is left alone, if the round trip is long enough
+_USUAL_LATENESS = 0.0015  # of a timer on an idle machine
+_MOST_LOOP_LAG = 4.0
+FEW_SESSIONS = 3  # with more, the queues are ours, and the gaps follow the round trip with them included
+
+
+class Wakings:
+    def __init__(self) -> None:
+        self.lazy_gap, self.prompt_gap, self.coalescing_delay = _GAP, 0.0, 0.0
+        # How late timers fire, as a multiple of the usual. Above 1, work is done in larger, fewer steps.
+        self.loop_lag = 1.0
+        self._lateness = 0.0
+
+    @property
+    def horizon(self) -> float:
+        return _HORIZON * self.lazy_gap
+
+    def on_late(self, seconds: float) -> None:
+        """The driver woke this long after it had asked to."""
+        self._lateness += (min(max(seconds, 0.0), 10 * _USUAL_LATENESS) - self._lateness) / 8
+        self.loop_lag = min(max(self._lateness / _USUAL_LATENESS, 1.0), _MOST_LOOP_LAG)
+
+    def adapt(self, sessions: int, rtt: float) -> None:
+        """`rtt` is the shortest round trip of the sessions that have just had something to do."""
+        if rtt == math.inf:
+            return
+        lag = self.loop_lag if sessions > FEW_SESSIONS else 1.0
+        gap = min(_GAP_A_SESSION * sessions, _LONGEST_PROMPT_GAP)
+        self.lazy_gap = min(_GAP * lag, _LONGEST_GAP)
+        self.prompt_gap = min(min(gap, rtt / 4) * lag, _LONGEST_LAGGING_GAP)
+        self.coalescing_delay = min(max(gap, _LEAST_COALESCING), rtt / 4)
