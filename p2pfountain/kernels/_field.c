@@ -34,11 +34,40 @@ static void loop_plain(uint8_t *out, const uint8_t *factors, size_t count, const
 
 #if defined(__GNUC__) && defined(__x86_64__)
 #define WIDE_VECTORS
-#include <immintrin.h>
-#define EACH(vectors) _Pragma("GCC unroll 8") for (int v = 0; v < (vectors); v++)
+#elif defined(__GNUC__) && defined(__aarch64__) && defined(__ARM_NEON)
+#define NEON /* part of arm64, so it needs no detection */
+#endif
 
+#if defined(WIDE_VECTORS) || defined(NEON)
+#define EACH(vectors) _Pragma("GCC unroll 16") for (int v = 0; v < (vectors); v++)
 static uint8_t high_products[256][16]; /* of each factor and each high half of a byte */
-static uint64_t bit_matrices[256];     /* GFNI's own multiplication has another polynomial */
+#endif
+
+#ifdef NEON
+#include <arm_neon.h>
+
+static void loop_neon(uint8_t *out, const uint8_t *factors, size_t count, const uint8_t *rows, size_t stride)
+{
+    const uint8x16_t half = vdupq_n_u8(15);
+    uint8x16_t sums[TILE / 16];
+    EACH(TILE / 16) sums[v] = vld1q_u8(out + 16 * v);
+    for (size_t r = 0; r < count; r++) {
+        if (!factors[r])
+            continue;
+        uint8x16_t low = vld1q_u8(products[factors[r]]), high = vld1q_u8(high_products[factors[r]]);
+        EACH(TILE / 16) {
+            uint8x16_t bytes = vld1q_u8(rows + r * stride + 16 * v);
+            sums[v] ^= vqtbl1q_u8(low, bytes & half) ^ vqtbl1q_u8(high, vshrq_n_u8(bytes, 4));
+        }
+    }
+    EACH(TILE / 16) vst1q_u8(out + 16 * v, sums[v]);
+}
+#endif
+
+#ifdef WIDE_VECTORS
+#include <immintrin.h>
+
+static uint64_t bit_matrices[256]; /* GFNI's own multiplication has another polynomial */
 
 __attribute__((target("avx2")))
 static void loop_avx2(uint8_t *out, const uint8_t *factors, size_t count, const uint8_t *rows, size_t stride)
@@ -87,14 +116,19 @@ static void prepare(void)
             int doubled = products[a >> 1][b] << 1;
             products[a][b] = (uint8_t)((doubled & 256 ? doubled ^ POLYNOMIAL : doubled) ^ (a & 1 ? b : 0));
         }
-#ifdef WIDE_VECTORS
-    for (int a = 0; a < 256; a++) {
+#if defined(WIDE_VECTORS) || defined(NEON)
+    for (int a = 0; a < 256; a++)
         for (int b = 0; b < 16; b++)
             high_products[a][b] = products[a][b << 4];
+#endif
+#ifdef NEON
+    kernels[kernel_count++] = (Kernel){"neon", loop_neon};
+#endif
+#ifdef WIDE_VECTORS
+    for (int a = 0; a < 256; a++)
         for (int from = 0; from < 8; from++)
             for (int to = 0; to < 8; to++)
                 bit_matrices[a] |= (uint64_t)(products[a][1 << from] >> to & 1) << (8 * (7 - to) + from);
-    }
 #ifdef GFNI
     if (__builtin_cpu_supports("gfni") && __builtin_cpu_supports("avx512bw"))
         kernels[kernel_count++] = (Kernel){"gfni", loop_gfni};
