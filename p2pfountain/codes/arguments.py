@@ -31,6 +31,8 @@ def whole_blocks(blocks: Buffer, block_size: int) -> memoryview:
     if view.nbytes == block_size and view.strides == (1,) and view.format == "B":  # the usual case
         return view
     shape = view.shape or ()
+    if view.strides == (block_size, 1) and shape[1] == block_size and view.format == "B" and shape[0]:
+        return view.cast("B")  # rows, as an encoder gives them
     if view.itemsize != 1 or view.nbytes % block_size or shape[1:] not in ((), (block_size,)):
         raise InputError(
             f"{view.nbytes:,} bytes of shape {shape} are not whole blocks of {block_size} single bytes"

@@ -6,6 +6,9 @@ from p2pfountain.kernels import coding
 from p2pfountain.kernels.buffers import ARGUMENT_ERRORS, Buffer
 from p2pfountain.kernels.memory import borrow
 
+# The most that a decoder sets aside before blocks arrive to fill it. A segment fits.
+_FIRST_ROOM = 8 << 20
+
 
 class Solver:
     """Works out from names alone when the message is determined, and how to compute it.
@@ -44,6 +47,13 @@ class Solver:
         except ARGUMENT_ERRORS as error:
             raise InputError(f"cannot decode: {error}") from None
 
+    def _consume(self, rows: memoryview, out: Buffer) -> None:
+        """As `solve`, but `rows` may be overwritten, and has room after it for the auxiliary blocks.
+
+        The C kernel is faster when it may work in the rows. The fallback has no such method.
+        """
+        getattr(self._kernel, "consume", self._kernel.solve)(rows, out, self.block_size)
+
 
 class Decoder:
     """Collects check blocks, of any streams and in any order, until they give the message."""
@@ -52,7 +62,9 @@ class Decoder:
         self._solver = solver
         self._size = size
         self._composite_size = composite_size
-        self._rows = bytearray()
+        self._auxiliary_size = composite_size - size  # with the padding
+        self._rows = memoryview(bytearray())
+        self._filled = 0
         self._message = None if size else memoryview(b"")
 
     @property
@@ -67,16 +79,36 @@ class Decoder:
         done = self._solver.add(stream, start, view.nbytes // block_size)
         if self._message is not None:
             return True
-        rows: bytes | bytearray | memoryview = view
-        if self._rows or not done:  # blocks that all come at once need no copy
-            self._rows += rows
-            rows = self._rows
+        if self._filled or not done:
+            self._keep(view)
         if done:
             composite = borrow(self._composite_size)
-            self._solver.solve(rows, composite)
+            if self._filled:
+                self._solver._consume(self._rows, composite)
+            else:  # blocks that all come at once need no copy
+                self._solver.solve(view, composite)
             self._message = composite[: self._size].toreadonly()
-            self._rows = bytearray()
+            self._rows = memoryview(bytearray())
         return done
+
+    def _keep(self, blocks: memoryview) -> None:
+        """Append to the rows, and leave room after them for the auxiliary blocks."""
+        start, end = self._filled, self._filled + len(blocks)
+        if end + self._auxiliary_size > len(self._rows):
+            self._grow(end + self._auxiliary_size)
+        self._rows[start:end] = blocks
+        self._filled = end
+
+    def _grow(self, needed: int) -> None:
+        """Move the rows to a pooled buffer, if possible one that will hold all of them.
+
+        Growing a little at a time would touch new pages for each message, which takes as long as decoding.
+        """
+        usual = self._composite_size + self._size // 16  # enough for a code that only peels, too
+        room = min(usual, max(_FIRST_ROOM, 4 * needed)) if needed <= usual else needed + needed // 2
+        larger = borrow(room)
+        larger[: self._filled] = self._rows[: self._filled]
+        self._rows = larger
 
     def message(self) -> memoryview:
         """The message, read-only."""

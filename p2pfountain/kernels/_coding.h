@@ -187,7 +187,9 @@ void solver_resolve(Solver *solver, uint32_t column, uint8_t state, uint32_t ori
 void solver_peel(Solver *solver);
 int solver_eliminate(Solver *solver);
 void solver_reduce(Solver *solver, uint32_t row);
-void solver_substitute(const Solver *solver, const uint8_t *blocks, uint8_t *out, size_t block_size);
+int solver_substitute(const Solver *solver, const uint8_t *blocks, uint8_t *out, size_t block_size);
+/* Overwrites `blocks`, which has room after `blocks_used` for as many more as there are auxiliary blocks. */
+int solver_consume(const Solver *solver, uint8_t *blocks, uint8_t *out, size_t block_size);
 
 static inline void solver_use(Solver *solver, const Row *row)
 {

@@ -86,29 +86,44 @@ static PyObject *add(PyObject *object, PyObject *args)
     return PyBool_FromLong(!self->missing);
 }
 
-static PyObject *solve(PyObject *object, PyObject *args)
+static PyObject *substitute(PyObject *object, PyObject *args, int consuming)
 {
     const SolverObject *self = (SolverObject *)object;
     const Solver *solver = &self->solver;
     const size_t columns = solver->graph->composite_blocks;
+    const size_t spare = consuming ? solver->graph->auxiliary_blocks : 0;
     Py_buffer rows, out;
     Py_ssize_t block_size;
     PyObject *result = NULL;
+    int failed;
 
-    if (!PyArg_ParseTuple(args, "y*w*n", &rows, &out, &block_size))
+    if (!PyArg_ParseTuple(args, consuming ? "w*w*n" : "y*w*n", &rows, &out, &block_size))
         return NULL;
     if (self->missing) {
         PyErr_Format(PyExc_ValueError, "the message is not known yet: add at least %u more blocks",
                      (unsigned)self->missing);
-    } else if (!check_room("rows", &rows, solver->blocks_used, block_size, block_size) &&
+    } else if (!check_room("rows", &rows, solver->blocks_used + spare, block_size, block_size) &&
                !check_room("out", &out, columns, block_size, block_size)) {
         WITHOUT_GIL_IF(columns >= HEAVY_ROWS || columns * block_size >= HEAVY_BYTES,
-                       solver_substitute(solver, rows.buf, out.buf, block_size));
-        result = Py_NewRef(Py_None);
+                       failed = consuming ? solver_consume(solver, rows.buf, out.buf, block_size)
+                                          : solver_substitute(solver, rows.buf, out.buf, block_size));
+        result = failed ? PyErr_NoMemory() : Py_NewRef(Py_None);
     }
     PyBuffer_Release(&rows);
     PyBuffer_Release(&out);
     return result;
+}
+
+static PyObject *solve(PyObject *object, PyObject *args)
+{
+    return substitute(object, args, 0);
+}
+
+/* As `solve`, but faster, and `rows` is overwritten. After the blocks it must have room for as many more
+ * as there are auxiliary blocks. The fallback has no such method. */
+static PyObject *consume(PyObject *object, PyObject *args)
+{
+    return substitute(object, args, 1);
 }
 
 static PyObject *get_missing(PyObject *self, void *unused)
@@ -126,6 +141,7 @@ static PyObject *get_inactive(PyObject *self, void *unused)
 static PyMethodDef methods[] = {
     {"add", add, METH_VARARGS, NULL},
     {"solve", solve, METH_VARARGS, NULL},
+    {"consume", consume, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

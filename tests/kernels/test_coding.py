@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from p2pfountain.codes import OnlineCode
 from p2pfountain.codes.parameters import degree_table, published, tuned
 from p2pfountain.kernels import coding_fallback, load
 from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
@@ -85,6 +86,58 @@ def test_solving_matches_the_fallback_at_every_block(p):
             out = bytearray(b"\xaa" * len(composite))
             solver.solve(bytes(rows), out, 33)
             assert out == composite
+        out = bytearray(b"\xaa" * len(composite))
+        ours.consume(rows + b"\xbb" * (p.auxiliary_blocks * 33), out, 33)
+        assert out == composite
+
+
+@needs_extension
+@pytest.mark.parametrize("block_size", [1, 31, 1184])
+@pytest.mark.parametrize("blocks", [0, 1, 130, 4096])
+def test_consuming_gives_the_message_despite_repeated_blocks(blocks, block_size):
+    p = tuned(blocks)
+    graph = graph_of(extension, p)
+    composite, rows = encode(graph, p, block_size, 5, blocks + 60)
+    solver, repeated = extension.Solver(graph, p.eliminate_from), blocks // 3
+    solver.add(5, 0, repeated)
+    assert solver.add(5, 0, blocks + 60)
+    out = bytearray(b"\xaa" * len(composite))
+    solver.consume(
+        rows[: repeated * block_size] + rows + bytes(p.auxiliary_blocks * block_size), out, block_size
+    )
+    assert out == composite
+
+
+@needs_extension
+def test_consuming_refuses_rows_that_it_cannot_work_in():
+    p = tuned(50)
+    solver, count = extension.Solver(graph_of(extension, p), p.eliminate_from), 0
+    with pytest.raises(ValueError, match="not known yet"):
+        solver.consume(bytearray(999), bytearray(999), 1)
+    while not solver.add(0, count, 1):
+        count += 1
+    room = count + 1 + p.auxiliary_blocks
+    with pytest.raises(ValueError, match="too few"):
+        solver.consume(bytearray(room - 1), bytearray(999), 1)
+    with pytest.raises(TypeError):
+        solver.consume(bytes(room), bytearray(999), 1)
+
+
+@needs_extension
+@pytest.mark.parametrize("make", [OnlineCode, OnlineCode.paper])
+@pytest.mark.parametrize(
+    ("size", "block_size", "repeats"), [(9999, 7, 9), (3 << 20, 1184, 3), (9 << 20, 999, 1)]
+)
+def test_a_decoder_keeps_its_rows_when_they_outgrow_their_buffer(make, size, block_size, repeats):
+    message, code = random.Random(size).randbytes(size), make(size, block_size)
+    encoder, decoder, start = code.encoder(message), code.decoder(), 0
+    while decoder.missing:
+        blocks = encoder.blocks(1, start, 52)
+        for _ in range(repeats):
+            decoder.add(1, start, blocks)
+        blocks[:] = 0
+        start += 52
+    assert decoder.message() == message
 
 
 @each_implementation
