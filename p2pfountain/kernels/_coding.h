@@ -16,6 +16,13 @@
 #pragma GCC visibility push(hidden)
 #endif
 
+#define CACHE_LINE 64
+#ifdef __GNUC__
+#define PREFETCH(address) __builtin_prefetch(address)
+#else
+#define PREFETCH(address) ((void)(address))
+#endif
+
 #define NONE UINT32_MAX
 
 /* These limits keep the index of every auxiliary edge within 32 bits, and a check block's neighbours

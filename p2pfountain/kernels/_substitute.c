@@ -21,14 +21,14 @@ typedef struct {
     const uint8_t *blocks;
     uint8_t *out;
     size_t block_size;
-    uint8_t **values; /* for each column, where its value so far is, or NULL for zero */
+    const uint8_t **values; /* for each column, where its value so far is, or NULL for zero */
     const uint8_t **list, **next;
     size_t *ends, sum_count;
 } Work;
 
 static void work_free(Work *w)
 {
-    free(w->values);
+    free((void *)w->values);
     free((void *)w->list);
     free(w->ends);
 }
@@ -58,11 +58,10 @@ static void flush(Work *w)
     w->sum_count = 0;
 }
 
-/* A sum is its target, then its sources, then `end_sum`. Skipping NULL costs no branch to mispredict. */
+/* A sum is its target, then its sources, then `end_sum`. */
 static inline void push(Work *w, const uint8_t *block)
 {
-    *w->next = block;
-    w->next += block != NULL;
+    *w->next++ = block;
 }
 
 static inline void end_sum(Work *w)
@@ -84,24 +83,34 @@ static inline uint8_t *dense_place(const Work *w, size_t dense_row)
     return place(w, w->solver->inactive[w->solver->dense[dense_row].pivot]);
 }
 
-static inline void add_columns(Work *w, const Row *row, uint8_t *const *values)
+/* Few values are NULL, so a branch is faster here than a store whose address waits for the test. */
+static inline void add_columns(Work *w, const Row *row, const uint8_t *const *values)
 {
     const uint32_t *entry = w->solver->entries + row->start, *end = w->solver->entries + row->end;
     const uint8_t **next = w->next;
 
-    for (; entry < end; entry++) {
-        const uint8_t *value = *next = values[*entry];
-        next += value != NULL;
-    }
+    for (; entry < end; entry++)
+        if (values[*entry])
+            *next++ = values[*entry];
     w->next = next;
 }
 
-/* Adds the row's block, and the values of its columns. */
-static inline void add_row(Work *w, const Row *row)
+static inline const uint8_t *block_of(const Work *w, const Row *row)
 {
-    if (row->block != NONE)
-        push(w, w->blocks + row->block * w->block_size);
-    add_columns(w, row, w->values);
+    return row->block == NONE ? NULL : w->blocks + row->block * w->block_size;
+}
+
+/* The column that is resolved at `step`. Each table leads to the next, so each is fetched ahead. */
+static inline uint32_t column_at(const Solver *s, uint32_t step)
+{
+    if (step + 8 < s->resolved) {
+        const uint32_t soon = s->order[step + 4], later = s->order[step + 8];
+        if (s->state[later] == PEELED)
+            PREFETCH(&s->rows[s->origin[later]]);
+        if (s->state[soon] == PEELED)
+            PREFETCH(&s->entries[s->rows[s->origin[soon]].start]);
+    }
+    return s->order[step];
 }
 
 /* Adds the inactive columns in `vector`, other than the one numbered `except`. */
@@ -139,8 +148,11 @@ static inline int prefer_inactive(uint32_t weight, uint32_t others)
 
 static inline void peel_column(Work *w, uint32_t column, uint8_t *target)
 {
+    const Row *row = &w->solver->rows[w->solver->origin[column]];
+
     push(w, target);
-    add_row(w, &w->solver->rows[w->solver->origin[column]]);
+    w->values[column] = block_of(w, row); /* in the sum, the block stands where the column itself would */
+    add_columns(w, row, w->values);
     end_sum(w);
     w->values[column] = target;
 }
@@ -150,8 +162,11 @@ static void solve_dense(Work *w)
     const Solver *s = w->solver;
 
     for (size_t i = 0; i < s->rank; i++) {
+        const Row *row = &s->rows[s->dense[i].row];
         push(w, dense_place(w, i));
-        add_row(w, &s->rows[s->dense[i].row]);
+        if (row->block != NONE)
+            push(w, block_of(w, row));
+        add_columns(w, row, w->values);
         for (size_t word = 0; word < s->words; word++)
             for (uint64_t bits = s->reduced_by[i * s->words + word]; bits; bits &= bits - 1)
                 push(w, dense_place(w, word * 64 + lowest_bit(bits)));
@@ -172,7 +187,7 @@ static void correct_in_place(Work *w)
     const Solver *s = w->solver;
 
     for (uint32_t step = 0; step < s->resolved; step++) {
-        const uint32_t column = s->order[step], weight = weight_of(s, column);
+        const uint32_t column = column_at(s, step), weight = weight_of(s, column);
 
         if (s->state[column] == INACTIVE) {
             w->values[column] = place(w, column);
@@ -184,7 +199,6 @@ static void correct_in_place(Work *w)
                 add_inactive(w, depends_of(s, column), NONE);
                 end_sum(w);
             } else {
-                w->values[column] = NULL;
                 peel_column(w, column, place(w, column));
             }
         }
@@ -197,9 +211,11 @@ int solver_substitute(const Solver *s, const uint8_t *blocks, uint8_t *out, size
 
     if (work_init(&work, s, blocks, out, block_size, 1))
         return -1;
-    for (uint32_t step = 0; step < s->resolved; step++)
-        if (s->state[s->order[step]] == PEELED)
-            peel_column(&work, s->order[step], place(&work, s->order[step]));
+    for (uint32_t step = 0; step < s->resolved; step++) {
+        const uint32_t column = column_at(s, step);
+        if (s->state[column] == PEELED)
+            peel_column(&work, column, place(&work, column));
+    }
     if (s->inactive_count) {
         solve_dense(&work);
         correct_in_place(&work);
@@ -212,13 +228,13 @@ int solver_substitute(const Solver *s, const uint8_t *blocks, uint8_t *out, size
 /* A column's correction is its value less its partial value, and is the sum of the corrections of the other
  * columns in its row. It takes the partial value's place, unless it equals an earlier correction, as it
  * does for the half of all rows that have two columns. */
-static void correct_into_output(Work *w, uint8_t **corrections)
+static void correct_into_output(Work *w, const uint8_t **corrections)
 {
     const Solver *s = w->solver;
 
     for (uint32_t step = 0; step < s->resolved; step++) {
-        const uint32_t column = s->order[step];
-        uint8_t *partial = w->values[column], *target = place(w, column);
+        const uint32_t column = column_at(s, step);
+        uint8_t *partial = (uint8_t *)w->values[column], *target = place(w, column);
 
         if (s->state[column] == INACTIVE) {
             corrections[column] = target;
@@ -226,17 +242,18 @@ static void correct_into_output(Work *w, uint8_t **corrections)
         }
 
         push(w, target);
-        push(w, partial);
         const uint8_t **first = w->next;
+        corrections[column] = partial; /* so that the partial value joins the sum */
         add_columns(w, &s->rows[s->origin[column]], corrections);
-        const uint32_t terms = (uint32_t)(w->next - first);
+        const uint32_t terms = (uint32_t)(w->next - first) - 1;
         if (terms <= 1) {
-            corrections[column] = terms ? (uint8_t *)*first : NULL;
+            corrections[column] = terms ? first[first[0] == partial] : NULL;
             end_sum(w);
             continue;
         }
         if (terms > SHORT_ROW && prefer_inactive(weight_of(s, column), terms)) {
             w->next = first;
+            push(w, partial);
             add_inactive(w, depends_of(s, column), NONE);
         }
         end_sum(w);
@@ -244,7 +261,6 @@ static void correct_into_output(Work *w, uint8_t **corrections)
         push(w, partial);
         push(w, target);
         end_sum(w);
-        corrections[column] = partial;
     }
 }
 
@@ -257,7 +273,7 @@ int solver_consume(const Solver *s, uint8_t *blocks, uint8_t *out, size_t block_
     if (work_init(&work, s, blocks, out, block_size, 2))
         return -1;
     for (uint32_t step = 0; step < s->resolved; step++) {
-        const uint32_t column = s->order[step], origin = s->origin[column];
+        const uint32_t column = column_at(s, step), origin = s->origin[column];
         if (s->state[column] == INACTIVE)
             continue;
         /* The auxiliary rows are the first rows, and have the places after the received blocks. */

@@ -1,18 +1,15 @@
 /* The XOR of many blocks, with the widest vectors that the processor turns out to have. */
 #include "_coding.h"
 
-#define CACHE_LINE 64
 #define JOIN_(a, b) a##b
 #define JOIN(a, b) JOIN_(a, b)
 
 #ifdef __GNUC__
 #define ALWAYS_INLINE inline __attribute__((always_inline))
-#define PREFETCH(address) __builtin_prefetch(address)
 #define UNROLL _Pragma("GCC unroll 20")
 typedef uint64_t Plain __attribute__((vector_size(16))); /* SSE2 or NEON, which need no detection */
 #else
 #define ALWAYS_INLINE inline
-#define PREFETCH(address) ((void)(address))
 #define UNROLL
 typedef uint64_t Plain;
 #endif

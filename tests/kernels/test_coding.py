@@ -9,6 +9,7 @@ import pytest
 
 from p2pfountain.codes import OnlineCode
 from p2pfountain.codes.parameters import degree_table, published, tuned
+from p2pfountain.errors import InputError
 from p2pfountain.kernels import coding_fallback, load
 from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
 
@@ -106,6 +107,16 @@ def test_consuming_gives_the_message_despite_repeated_blocks(blocks, block_size)
         rows[: repeated * block_size] + rows + bytes(p.auxiliary_blocks * block_size), out, block_size
     )
     assert out == composite
+
+
+def test_a_decoder_keeps_first_blocks_that_turn_out_too_few():
+    message, code = random.Random(3).randbytes(3000), OnlineCode.paper(3000, 10)
+    blocks, decoder = code.encoder(message).blocks(1, 0, 900), code.decoder()
+    assert not decoder.add(1, 0, blocks[:300])
+    with pytest.raises(InputError, match="stream"):
+        decoder.add(-1, 0, blocks[:5])
+    assert decoder.add(1, 300, blocks[300:])
+    assert decoder.message() == message
 
 
 @needs_extension
