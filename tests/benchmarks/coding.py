@@ -2,6 +2,7 @@
 
 Each contender encodes one message (set-up included) and decodes it from check blocks only. They take
 turns, so that a busy moment hits all alike. Every decoding is compared with the message.
+A run gives the median of its rounds, and each figure printed is the median of the runs.
 """
 
 import argparse
@@ -89,6 +90,25 @@ class PublicApi(Contender):
             return decoder.message() if decoder.add(stream, 0, blocks) else None
 
 
+class PublicApiInBatches(Contender):
+    """The simple calls, a batch at a time, so that the decoder must keep a copy of each."""
+
+    name = f"online, decoder(), {BATCH} at a time"
+
+    def run(self, stream):
+        starts = range(0, self.count, BATCH)
+        with self.encoding:
+            code = OnlineCode(len(self.message))
+            encoder = code.encoder(self.message)
+            batches = [encoder.blocks(stream, start, min(BATCH, self.count - start)) for start in starts]
+        with self.decoding:
+            decoder = code.decoder()
+            for start, blocks in zip(starts, batches, strict=True):
+                if decoder.add(stream, start, blocks):
+                    return decoder.message()
+        return None
+
+
 class RaptorQ(Contender):
     """Its binding always returns the source packets too, so its time includes copying those."""
 
@@ -113,33 +133,51 @@ def race(contenders, rounds):
                 contender.decoding.seconds.pop()
             elif bytes(decoded) != contender.message:
                 sys.exit(f"{contender.name} decoded the wrong message")
+            del decoded  # or the next contender would find one buffer fewer in the pool
+
+
+def measure(message, rounds):
+    """One run. For each contender, its rates of encoding and decoding, each followed by its ratio."""
+    contenders = [TransferPath(message), PublicApi(message), PublicApiInBatches(message), RaptorQ(message)]
+    race(contenders, rounds)
+    base, figures = contenders[-1], {}
+    for each in contenders:
+        encode, decode = each.rate(each.encoding), each.rate(each.decoding)
+        figures[each.name] = (
+            encode,
+            encode / base.rate(base.encoding),
+            decode,
+            decode / base.rate(base.decoding),
+        )
+    return figures
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--blocks", type=int, default=4096)
     parser.add_argument("--rounds", type=int, default=31)
+    parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
 
     message = random.Random(0).randbytes(options.blocks * BLOCK_SIZE)
-    contenders = [TransferPath(message), PublicApi(message), RaptorQ(message)]
     try:
-        race(contenders, options.rounds)
+        runs = [measure(message, options.rounds) for _ in range(options.runs)]
     except ModuleNotFoundError as error:
         sys.exit(f"{error}. Install it with: pip install {error.name}")
 
     if not options.json:
         print(f"{options.blocks:,} blocks of {BLOCK_SIZE:,} bytes, {kernels().xor_kernels()[0]} XOR")
         print(f"{'':32} {'encode MB/s':>12} {'x raptorq':>10} {'decode MB/s':>12} {'x raptorq':>10}")
-    base = contenders[-1]
-    for each in contenders:
-        encode, decode = each.rate(each.encoding), each.rate(each.decoding)
-        gains = encode / base.rate(base.encoding), decode / base.rate(base.decoding)
+    for name in runs[0]:
+        columns = zip(*(run[name] for run in runs), strict=True)
+        encode, encode_ratio, decode, decode_ratio = map(statistics.median, columns)
         if options.json:
-            print(json.dumps({"event": "coding", "name": each.name, "encode": encode, "decode": decode}))
+            rates = {"encode": encode, "decode": decode}
+            ratios = {"encode_ratio": encode_ratio, "decode_ratio": decode_ratio}
+            print(json.dumps({"event": "coding", "name": name, **rates, **ratios}))
         else:
-            print(f"{each.name:32} {encode:12,.0f} {gains[0]:10.1f} {decode:12,.0f} {gains[1]:10.1f}")
+            print(f"{name:32} {encode:12,.0f} {encode_ratio:10.1f} {decode:12,.0f} {decode_ratio:10.1f}")
 
 
 if __name__ == "__main__":
