@@ -4,6 +4,7 @@ import importlib
 import re
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from random import Random
 
@@ -11,6 +12,7 @@ import pytest
 from fuzz.network import pieces
 from virtual import Swarm, link
 
+from p2pfountain.kernels.packets import CONTROL
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.peers import neighbours
 from p2pfountain.wire import reliable, session
@@ -102,11 +104,16 @@ class Callers:
         random, host, route = Random(self._count), self.seeder.host, session.Route(("10.7.7.7", self._count))
         profile = self.endpoint.handshakes.profile._replace(identity=noise.KeyPair.of(random.randbytes(32)))
         caller = Caller(profile, self.seeder.share.keys, 1, greeting, random)
-        host.handle(now, route, memoryview(caller.hello))
+
+        def deliver(packet):
+            host.handle(now, route, packet)
+            self.endpoint.dispatch(now)
+
+        deliver(caller.hello)
         for _, welcome in list(self.endpoint.handshakes.poll(now)):
             terms = caller.finish(welcome)
-            packet = terms.send_key.seal(session.CONTROL, terms.their_index, 0, pack({}))
-            return lambda: host.handle(now, route, memoryview(packet))
+            packet = terms.send_key.seal(CONTROL, terms.their_index, 0, pack({}))
+            return partial(deliver, packet)
         return None
 
 

@@ -5,6 +5,7 @@ Both reject an argument with one of `buffers.ARGUMENT_ERRORS`, before they chang
 
 import functools
 import operator
+import sys
 from typing import Protocol, cast
 
 import numpy as np
@@ -64,7 +65,7 @@ class NumpyField:
             raise TypeError("the output is read-only")
         if loop not in (None, "numpy"):
             raise ValueError("this machine has no such kernel")
-        if operator.index(width) < 1 or sums.size % width or terms.size % width:
+        if not 1 <= operator.index(width) <= sys.maxsize or sums.size % width or terms.size % width:
             raise ValueError("the buffers are not whole rows")
         if matrix.size != (sums.size // width) * (terms.size // width):
             raise ValueError("there must be one factor for each sum and row")

@@ -1,17 +1,13 @@
 """Targets for each entry point of the C extensions, beside its fallback."""
 
-import socket
 from array import array
 
-from fuzz.mutate import EDGES, damage
+from fuzz.mutate import EDGES
 
 from p2pfountain.codes.parameters import degree_table, published, tuned
 from p2pfountain.kernels import coding_fallback, load
-from p2pfountain.kernels import packets as kernel
 from p2pfountain.kernels.buffers import ARGUMENT_ERRORS
 from p2pfountain.kernels.field import NumpyField
-from p2pfountain.kernels.packets import NAME_SIZE, PACKET_SIZE
-from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 REFUSED = "refused"
 
@@ -147,94 +143,7 @@ def solver(random):
         )
         result = attempt(each.solve, exact(rows), out := exact(bytes(columns * size)), size)
         assert result is REFUSED if each.missing else out == composite
-
-
-def _open(key, batch):
-    runs = key.open_batch(batch, out := exact(bytes(len(batch))))
-    return runs, bytes(out[NAME_SIZE:][: sum(run[1] for run in runs) * BLOCK_SIZE])
-
-
-def packets(random):
-    extension, cipher = load("_packets"), random.choice([kernel.AEGIS, kernel.CHACHA])
-    secret, index = random.randbytes(32), random.getrandbits(24)
-    ours, fallback = kernel.CompiledKey(cipher, secret), kernel.PlainKey(cipher, secret)
-    packet = agree(
-        ours.seal, fallback.seal, 3, index, random.getrandbits(32), random.randbytes(random.randrange(1300))
-    )
-    for given in (packet, damage(random, packet), packet[: random.randrange(48)]):
-        assert (agree(ours.open, fallback.open, exact(given)) is None) == (given != packet)
-
-    rows = random.choice([0, 1, 2, 3, 5, 17] * 8 + [256])
-    batch, row = exact(random.randbytes(rows * PACKET_SIZE)), 0
-    while row < rows:
-        count, first = random.randint(1, rows - row), random.choice([row, (1 << 32) - rows + row])
-        name = (
-            random.choice([0, (1 << 22) - 2]),
-            random.choice([1, (1 << 29) - 1]),
-            random.choice([row, 8191]),
-        )
-        agree(
-            ours.seal_run,
-            fallback.seal_run,
-            batch,
-            index,
-            (row, count, random.choice([3, 4, 4, 5]), first, *name),
-        )
-        row += count
-    for _ in range(random.randrange(3) if rows else 0):
-        batch[random.randrange(len(batch))] ^= 1 << random.randrange(8)
-    assert _open(ours, batch) == _open(fallback, batch)
-
-    # The fallbacks trust their callers with sizes, so from here on only the extension is tried.
-    attempt(
-        ours.open_batch, filled(random, random.choice([rows, 257]) * PACKET_SIZE), filled(random, len(batch))
-    )
-    attempt(ours.open_batch, batch, filled(random, len(batch)))
-    run = [near(random, value) for value in (0, rows, 4, 0, 0, 0, 0)]
-    attempt(ours.seal_run, filled(random, len(batch)), near(random, index), run)
-    attempt(ours.seal, near(random, 3), near(random, index), near(random, 0), b"")
-    sizes = near(random, 12), near(random, 16)
-    attempt(extension.new_key, *kernel._FUNCTIONS[cipher], *sizes, random.randbytes(random.randrange(40)))
-    assert attempt(extension.open_one, secret, packet) is REFUSED
-
-    size, count, gap = random.randrange(1, 70), random.randrange(6), random.randrange(50)
-    blocks, out = filled(random, size * count), filled(random, count * (size + gap) - gap)
-    size, stride, expected = near(random, size), near(random, size + gap), exact(out)
-    if attempt(extension.spread, blocks, size, out, stride) is not REFUSED:
-        kernel.plain_spread(blocks, size, expected, stride)
-    assert out == expected
-
-
-def datagrams(random):
-    with (
-        socket.socket(type=socket.SOCK_DGRAM) as receiver,
-        socket.socket(type=socket.SOCK_DGRAM) as one,
-        socket.socket(type=socket.SOCK_DGRAM) as other,
-    ):
-        for sock in (receiver, one, other):
-            sock.bind(("127.0.0.1", 0))
-        receiver.setsockopt(socket.IPPROTO_IP, 8, random.randrange(2))  # IP_PKTINFO
-        receiver.setsockopt(socket.IPPROTO_UDP, 104, random.randrange(2))  # UDP_GRO
-        sent, tiny = [], random.random() < 0.05
-        for _ in range(270 if tiny else random.randrange(12)):
-            each = 1 if tiny else random.choice([0, 1, 500, 1231, 1232, 1232, 1232, 1233, 9000])
-            sender, data = random.choice([one, one, other]), random.randbytes(each)
-            segments = []
-            if not tiny and 0 < each < 1400 and random.random() < 0.3:
-                data += random.randbytes(random.randrange(4 * each))
-                segments = [(socket.IPPROTO_UDP, 103, array("H", [each]))]  # UDP_SEGMENT
-            sender.sendmsg([data], segments, 0, receiver.getsockname())
-            pieces = [data[at : at + each] for at in range(0, len(data), each or 1)]
-            sent += [(sender.getsockname()[1], piece) for piece in pieces if len(piece) <= PACKET_SIZE]
-        drain, got, emptied = load("_datagrams").drain, [], False
-        assert drain(receiver.fileno(), exact(bytes(random.choice([0, 65535])))) == ([], False)
-        buffer = exact(bytes(65536 + random.choice([0, 1, 1232, 50000])))
-        assert drain(-1, buffer) == ([], True)
-        while not emptied:
-            batches, emptied = drain(receiver.fileno(), buffer)
-            for source, local, start, end, each in batches:
-                assert 0 <= start < end <= len(buffer) and 0 < each <= PACKET_SIZE and len(local) in (0, 12)
-                port = int.from_bytes(source[2:4], "big")
-                got += [(port, bytes(buffer[at : min(at + each, end)])) for at in range(start, end, each)]
-    # A busy kernel may drop, delay or reorder a datagram, but none may be made up or cut wrongly.
-    assert set(got) <= set(sent) and len(got) <= len(sent)
+    consume, room = solvers[0].consume, bytes((columns - blocks) * size)
+    attempt(consume, filled(random, len(rows)), filled(random, columns * size), near(random, size))
+    result = attempt(consume, exact(rows + room), out := exact(bytes(columns * size)), size)
+    assert result is REFUSED if solvers[0].missing else out == composite

@@ -9,12 +9,11 @@ from virtual import Swarm, link
 
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import Manifest, Segment, digest
-from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.kernels.packets import CONTROL, HEADER, PACKET_SIZE, packet_size
 from p2pfountain.swarm.messages import Kind
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.handshake import hello as wire_handshake
 from p2pfountain.wire.reliable import MAX_MESSAGE
-from p2pfountain.wire.session import CONTROL
 
 STRANGER = ("10.9.9.9", 9)
 
@@ -95,16 +94,26 @@ def _send_message(random, swarm, rogue, session):
 
 def _send_blocks(random, swarm, rogue, session):
     count = random.choice([1, 2, 40])
-    batch = memoryview(bytearray(random.randbytes(count * PACKET_SIZE)))
     name = number(random, 4) % (1 << 22), number(random, 2) % (1 << 29), number(random, 40) % 8192
-    run = 0, count, random.choice([4, 5]), session._number, name[0], name[1], min(name[2], 8192 - count)
-    session.terms.send_key.seal_run(batch, session.terms.their_index, run)
-    session._number += count
-    swarm.world.send(rogue, session.route.address, bytes(batch))
+    name = (name[0] << 29 | name[1]) << 13 | min(name[2], 8192 - count)
+    key, each = session.terms.send_key, random.choice([1, 1, 2])
+    kind = random.choice([4, 5]) | (each - 1) << 4
+    for row in range(0, count, each):
+        body = (name + row).to_bytes(8, "little") + random.randbytes(packet_size(each) - 16 - key.tag_size)
+        numbers = [_take_number(session) for _ in range(each)]
+        if victim := swarm.world.machines.get(session.route.address):
+            victim.receive(rogue.address, key.seal(kind, session.terms.their_index, numbers[0], body))
+            victim.wake()
+
+
+def _take_number(session):
+    return HEADER.unpack_from(session.seal({}))[1]
 
 
 def _send_control(random, swarm, rogue, session):
-    top, channel = session._received.top, session._messages
+    victim = swarm.world.machines.get(session.route.address)
+    theirs = victim and victim.host.endpoint.sessions.get(session.terms.their_index)
+    top, channel = theirs.sent_packets.top if theirs else 0, session._messages
     fields = {
         "a": [max(0, top - random.randrange(8)), bytes([random.randrange(4)]), abs(number(random, 30000))],
         "n": random.randrange(channel.expected + 1), "e": True, "again": True,
@@ -114,10 +123,9 @@ def _send_control(random, swarm, rogue, session):
     fields = {key: value for key, value in fields.items() if random.random() < 0.4}
     if random.random() < 0.03:
         fields["close"] = random.choice(["", "full", "expired", "\x1b"])
-    index = session._number if random.random() < 0.97 else number(random) % (1 << 32)
-    session._number += 1
+    index = _take_number(session) if random.random() < 0.97 else number(random) % (1 << 32)
     packet = session.terms.send_key.seal(CONTROL, session.terms.their_index, index, packed(random, fields))
-    if victim := swarm.world.machines.get(session.route.address):
+    if victim:
         victim.receive(rogue.address if random.random() < 0.9 else STRANGER, packet)
         victim.wake()
 

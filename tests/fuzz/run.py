@@ -39,8 +39,10 @@ def fuzz(name, flags):
 
 
 def sanitized(flags):
-    if not sanitize.runtime():
-        sys.exit("cannot sanitize: gcc or its libasan is missing. Install both.")
+    if not sanitize.runtime(flags.sanitize):
+        sys.exit(
+            f"cannot sanitize: gcc or its {sanitize.SANITIZERS[flags.sanitize][1]} is missing. Install both."
+        )
     options = [
         f"--{name.replace('_', '-')}={getattr(flags, name)}"
         for name in ("seconds", "cases", "first", "random_seed")
@@ -48,8 +50,12 @@ def sanitized(flags):
     with tempfile.TemporaryDirectory(prefix="p2pfountain-fuzz-") as folder:
         sanitize.copy(Path(folder))
         command = [sys.executable, f"{folder}/tests/fuzz/run.py", *flags.targets, *options]
-        code = subprocess.run(command, env=sanitize.build(Path(folder))).returncode
-    print(f"under AddressSanitizer and UBSan: {'FAILED' if code else 'ok'}")
+        environment = sanitize.build(Path(folder), flags.sanitize)
+        # ThreadSanitizer needs addresses that a kernel with much randomization may have given away.
+        fixed = ["setarch", "-R", "env"] if flags.sanitize == "thread" else ["env"]
+        preload = f"LD_PRELOAD={environment.pop('LD_PRELOAD')}"
+        code = subprocess.run([*fixed, preload, *command], env=environment).returncode
+    print(f"under -fsanitize={sanitize.SANITIZERS[flags.sanitize][0]}: {'FAILED' if code else 'ok'}")
     return not code
 
 
@@ -62,7 +68,13 @@ def main():
     parser.add_argument("--cases", type=int, default=0, help="stop each target after this many")
     parser.add_argument("--first", type=int, default=0, help="the number of the first case")
     parser.add_argument("--random-seed", type=int, default=1)
-    parser.add_argument("--sanitize", action="store_true", help="build and use a sanitized scratch copy")
+    parser.add_argument(
+        "--sanitize",
+        nargs="?",
+        const="address",
+        choices=sanitize.SANITIZERS,
+        help="build and use a sanitized scratch copy",
+    )
     flags = parser.parse_args()
     if unknown := [name for name in flags.targets if name not in TARGETS]:
         parser.error(f"there is no target {unknown[0]}. Choose from {', '.join(TARGETS)}.")

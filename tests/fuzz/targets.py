@@ -2,9 +2,10 @@
 
 from random import Random
 
-from fuzz import formats, native, network, storage
+from fuzz import engine, formats, native, network, storage
 
-NATIVE = [native.xor, native.graph, native.solver, native.packets, native.datagrams, native.field]
+NATIVE = [native.xor, native.graph, native.solver, native.field]
+NATIVE += [engine.engine, engine.false_engine_input, engine.pump]
 NETWORK = [network.host, network.handshake, network.control, network.messages]
 NETWORK += [storage.requests, storage.answers, storage.stored_files]
 FORMATS = [formats.head, formats.manifest, formats.link, formats.journal, formats.state, formats.hash_cache]

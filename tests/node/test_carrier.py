@@ -26,6 +26,9 @@ class MemoryCarrier:
         while self.arrived:
             yield self.arrived.popleft()
 
+    def most_blocks(self, route):
+        return 1
+
     def send(self, route, data):
         other = self._everyone[route.address[0]]
         other.arrived.append((self._route, memoryview(bytes(data))))

@@ -1,8 +1,6 @@
 """The trio API on real loopback sockets."""
 
-import errno
 import socket
-import sys
 from random import Random
 
 import pytest
@@ -50,32 +48,6 @@ async def test_without_aes_instructions_on_one_side(original):
         handshakes.profile = handshakes.profile._replace(has_aes=False)
 
     await copy(original, prepare=forget_aes)
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="offload is Linux's")
-@pytest.mark.parametrize("code", [errno.EIO, errno.EINVAL, errno.EMSGSIZE])
-async def test_offload_that_fails_in_mid_transfer_is_turned_off(original, code):
-    class Failing(socket.socket):
-        batches = 0
-
-        def sendmsg(self, buffers, ancillary, flags, address):
-            self.batches += bool(ancillary)
-            if ancillary and self.batches > 10:
-                raise OSError(code, "no offload")
-            return super().sendmsg(buffers, ancillary, flags, address)
-
-    seen = []
-
-    def swap(seeder):
-        udp = seeder._driver.udp
-        original_socket, udp.socket = udp.socket, Failing(fileno=socket.dup(udp.socket.fileno()))
-        udp.socket.setblocking(False)
-        seen.extend([udp, original_socket])
-        seeder._driver.wake()
-
-    await copy(original, prepare=swap)
-    seen[1].close()
-    assert (seen[0].offload, seen[0].socket.batches) == (False, 11)
 
 
 async def test_a_fetcher_can_seed_on(original, tmp_path):

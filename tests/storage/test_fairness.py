@@ -9,6 +9,7 @@ from virtual import MIB, link
 
 from p2pfountain.errors import StorageError
 from p2pfountain.formats.manifest import MAX_SEGMENTS
+from p2pfountain.kernels.packets import ENCODED
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.storage.rpc.channel import MOST_OFFERS
 from p2pfountain.storage.scatter.scatter import ScatterOptions
@@ -27,8 +28,8 @@ TRICKLE = link(0.05, 0.01)
 
 def never_acknowledges(remote):
     """Its control packets flow, so its session lives, but no data packet reaches it."""
-    endpoint = remote.machine.host.endpoint
-    endpoint._handle_batch = lambda *arguments: None
+    receive = remote.machine.receive
+    remote.machine.receive = lambda source, data: data[0] == ENCODED or receive(source, data)
 
 
 def trickles(remote):

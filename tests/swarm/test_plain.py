@@ -1,11 +1,9 @@
 """Message blocks as they are, on a very fast path."""
 
-from random import Random
 
 import pytest
 from virtual import MIB, Swarm, link
 
-from p2pfountain.kernels import packets
 from p2pfountain.sim.swarm.liars import Forger, RareForger
 from p2pfountain.swarm.download.partial import Mode
 
@@ -61,13 +59,3 @@ def test_a_slower_path_stays_coded():
     for _ in range(50):
         swarm.run(0.01)
         assert not any(partial.mode is Mode.UNCODED for partial in table.partials)
-
-
-def test_spread_agrees_with_its_fallback():
-    blocks = memoryview(Random(1).randbytes(5 * 7))
-    ours, fallback = memoryview(bytearray(47)), memoryview(bytearray(47))
-    packets.spread(blocks, 7, ours, 10)
-    packets.plain_spread(blocks, 7, fallback, 10)
-    assert ours == fallback
-    with pytest.raises(ValueError, match=r"fit|structure"):
-        packets.spread(blocks, 7, ours[:-1], 10)

@@ -6,7 +6,7 @@ import pytest
 from virtual import MIB, Swarm, link
 
 from p2pfountain.formats.head import MAX_INLINE_SIZE, Head
-from p2pfountain.kernels.packets import PACKET_SIZE
+from p2pfountain.kernels.packets import HEADER, PACKET_SIZE
 from p2pfountain.wire.carrier import Route
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.fields import pack
@@ -75,6 +75,7 @@ def test_an_unproved_address_gets_at_most_three_times_what_it_sent():
 def test_replayed_cut_and_altered_packets_change_nothing():
     swarm, seeder, fetcher, sent = running()
     old = sent[: len(sent) // 2]
+    replies(fetcher, b"")  # so that it has read what has truly arrived
     received = fetcher.fetch.blocks_received
     for source, data in old:
         victim, packet = (fetcher if source is seeder else seeder), data[:PACKET_SIZE]
@@ -98,9 +99,9 @@ def test_nothing_is_sent_in_the_clear():
 def test_acknowledging_in_advance_ends_the_session():
     _, seeder, fetcher, _ = running()
     session = session_of(seeder)
-    everything = (1 << session._number) - 1
+    everything = (1 << HEADER.unpack_from(session.seal({}))[1]) - 1
     replies(
-        seeder, session_of(fetcher)._seal({"a": [0, everything.to_bytes(500, "little"), 0]}), fetcher.address
+        seeder, session_of(fetcher).seal({"a": [0, everything.to_bytes(500, "little"), 0]}), fetcher.address
     )
     assert str(session.closed) == "protocol error: acknowledged a packet that was never sent"
 
@@ -111,7 +112,7 @@ def test_a_peer_that_confirms_messages_but_acknowledges_no_packets_is_dropped():
     for _ in range(10_000):
         ours.send(pack(["more"]))
         list(seeder.host.poll(now))
-        replies(seeder, theirs._seal({"n": ours._messages._next}), fetcher.address)
+        replies(seeder, theirs.seal({"n": ours._messages._next}), fetcher.address)
     assert ours.closed.reason is CloseReason.TOO_SLOW
     assert len(ours.sent_packets._sent) < 2200
 
@@ -127,7 +128,7 @@ def test_a_peer_that_confirms_messages_but_acknowledges_no_packets_is_dropped():
 def test_a_close_reason_is_read_from_its_released_spelling(text, reason):
     _, seeder, fetcher, _ = running()
     session = session_of(seeder)
-    replies(seeder, session_of(fetcher)._seal({"close": text}), fetcher.address)
+    replies(seeder, session_of(fetcher).seal({"close": text}), fetcher.address)
     assert (session.closed.reason, str(session.closed), session.closed.by_peer) == (reason, text, True)
 
 
@@ -136,7 +137,7 @@ def test_unknown_keys_kinds_and_arguments_are_ignored():
     session, theirs = session_of(fetcher), session_of(seeder)
     session.send(pack(["teleport", 1, 2]))
     session.send(pack(["drop", 0, "and more"]))
-    swarm.world.send(fetcher, seeder.address, session._seal({"novelty": [1]}))
+    swarm.world.send(fetcher, seeder.address, session.seal({"novelty": [1]}))
     swarm.run(0.2)
     assert theirs.closed is None
 
@@ -163,7 +164,7 @@ def test_a_peer_that_changes_address_carries_on(mover):
 
 def test_a_copied_packet_does_not_redirect_the_stream():
     swarm, seeder, fetcher, _ = running()
-    packet = session_of(fetcher)._seal({"n": 0})
+    packet = session_of(fetcher).seal({"n": 0})
     assert sum(map(len, replies(seeder, packet))) <= 3 * len(packet)
     seeder.wake()
     swarm.run(0.3)

@@ -8,11 +8,10 @@ import pytest
 from flood import junk
 from virtual import MIB, Swarm, link
 
-from p2pfountain.kernels.packets import ENCODED, FORWARDED, PACKET_SIZE
+from p2pfountain.kernels.packets import CONTROL, ENCODED, FORWARDED, HELLO, PACKET_SIZE, WELCOME
 from p2pfountain.wire.carrier import Route
 from p2pfountain.wire.handshake import noise, table
-from p2pfountain.wire.handshake.hello import HELLO, WELCOME, Caller
-from p2pfountain.wire.session import CONTROL
+from p2pfountain.wire.handshake.hello import Caller
 
 STRANGER = ("10.6.6.6", 666)
 
@@ -45,6 +44,7 @@ def transcript(kind):
                 receive(source, packet)
             for packet in packets + old[:3]:
                 receive(STRANGER, packet)
+            machine._woken = True  # Junk may wake the interpreter, so every arrival does here.
 
         machine.receive = meddled
 

@@ -2,16 +2,19 @@
 
 from pathlib import Path
 
+import pytest
 from blake3 import blake3
+from kernels.engines import FAST, KINDS, End
 
-from p2pfountain.kernels.packets import AEGIS, CHACHA, ENCODED, PACKET_SIZE, Key
+from p2pfountain.kernels.packets import AEGIS, CHACHA, HELLO
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.wire.fields import pack
 from p2pfountain.wire.handshake import noise
-from p2pfountain.wire.handshake.hello import HELLO, HELLO_HEADER, ShareKeys
-from p2pfountain.wire.session import CONTROL
+from p2pfountain.wire.handshake.hello import HELLO_HEADER, ShareKeys
 
 
-def test_the_documented_vectors():
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_documented_vectors(kind):
     page = (Path(__file__).parents[2] / "docs/specs/protocol.md").read_text(encoding="utf-8")
     lines = page.split("```text\n")[1].split("\n```")[0].splitlines()
     documented = {name: bytes.fromhex(value) for name, value in (line.split(": ") for line in lines)}
@@ -31,8 +34,10 @@ def test_the_documented_vectors():
         "other key": agreement.receive_key,
     }
     for name, cipher in [("ChaCha20", CHACHA), ("AEGIS", AEGIS)]:
-        key, batch = Key(cipher, agreement.send_key), memoryview(bytearray(PACKET_SIZE))
-        key.seal_run(batch, 9, (0, 1, ENCODED, 1, 2, 3, 4))
-        made[f"{name} control packet"] = key.seal(CONTROL, 9, 0, pack({"e": True}))
-        made[f"{name} data packet's BLAKE3"] = blake3(batch).digest()
+        end = End(kind, cipher, secret=agreement.send_key)
+        made[f"{name} control packet"] = end.engine.seal(9, pack({"e": True}))
+        end.engine.tune(9, FAST._replace(packet_blocks=2))
+        for blocks, what in [(1, "data"), (2, "large")]:
+            end.queue(bytes(blocks * BLOCK_SIZE), name=(2, 3, 4))
+            made[f"{name} {what} packet's BLAKE3"] = blake3(*end.batches(blocks)).digest()
     assert made == documented

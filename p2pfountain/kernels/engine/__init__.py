@@ -2,7 +2,6 @@
 
 import functools
 import mmap
-import sys
 from typing import Any
 
 from p2pfountain import kernels
@@ -38,10 +37,7 @@ def cipher_of(key: Key) -> Cipher:
 def make_engine() -> tuple[Engine, memoryview]:
     """The extension if it was built, else the fallback, and the memory that its events point into."""
     # Mapped, so that only the pages that traffic reaches take up memory.
-    if sys.platform == "win32":
-        memory = memoryview(mmap.mmap(-1, _MEMORY))
-    else:
-        memory = memoryview(mmap.mmap(-1, _MEMORY, flags=mmap.MAP_PRIVATE))
+    memory = memoryview(mmap.mmap(-1, _MEMORY, access=mmap.ACCESS_COPY))
     native: Any = kernels.load("_engine")
     if native and _functions():
         return native.Engine(memory), memory
