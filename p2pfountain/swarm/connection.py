@@ -134,7 +134,7 @@ class Connection(Listener):
             self._consider()
 
     def _on_request(self, now: float, segment: object, *names: object) -> None:
-        self.upload.on_request(self._segment(segment), *read_names(*names))
+        self.upload.on_request(now, self._segment(segment), *read_names(*names))
 
     def _on_drop(self, now: float, segment: object) -> None:
         index = self._segment(segment)

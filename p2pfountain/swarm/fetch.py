@@ -1,12 +1,12 @@
 """One fetch from start to end: the head, the manifest, every segment, and the result put in place."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import wraps
 from random import Random
 from typing import Concatenate, ParamSpec, Protocol
 
-from p2pfountain.codes.encoder import Encoder
 from p2pfountain.errors import FountainError, InputError
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head, id_of
@@ -29,11 +29,13 @@ from p2pfountain.swarm.integrity.verifier import Outcome, Verdict, attempt
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.peers.trust import Standing
 from p2pfountain.swarm.store import Selective, Writable
+from p2pfountain.swarm.uncoded import BlockWriter, UncodedWriter
 from p2pfountain.wire.fields import ProtocolError
 
 P = ParamSpec("P")
 _Handler = Callable[Concatenate["Fetch", float, P], None]
 _MOST_SOURCES = 4096  # addresses whose blocks are counted apart
+_MOVING = 1.0  # seconds since the start or the last verified segment
 
 
 class FetchListener(Protocol):
@@ -45,9 +47,9 @@ class FetchListener(Protocol):
 
     def on_fetched(self, now: float) -> None: ...
     def will_serve(self, segment: int) -> bool:
-        """Whether an encoder for a segment would soon be of use."""
+        """Whether a segment in memory would soon be of use."""
 
-    def keep_encoder(self, now: float, segment: int, buffer: memoryview, encoder: Encoder) -> None: ...
+    def keep_writer(self, now: float, segment: int, buffer: memoryview, writer: BlockWriter) -> None: ...
     def peers_worth_keeping(self) -> list[Address]: ...
 
 
@@ -98,6 +100,7 @@ class Fetch:
         self._private_sizes: Mapping[int, int] = {}
         self._needed = 0  # the set of segments that the fetch cannot end without
         self._verified = self._verified_bytes = 0
+        self._verified_at = -math.inf
 
     @property
     def manifest(self) -> Manifest | None:
@@ -132,6 +135,10 @@ class Fetch:
         """The blocks of an unfinished segment, if they may be forwarded."""
         partial = self.table.get(segment)
         return partial.rows if partial and self._may_forward(partial) else None
+
+    def is_moving(self, now: float) -> bool:
+        """Whether segments are being finished so often that neighbours may as well wait for whole ones."""
+        return now < self._verified_at + _MOVING
 
     def announceable(self) -> list[Partial]:
         return self._spot_checks.cleared(list(filter(self._may_forward, self.table.partials)))
@@ -182,6 +189,7 @@ class Fetch:
 
     def _on_plan(self, now: float, plan: Plan) -> None:
         self._inventory.set_manifest(plan.manifest)
+        self._verified_at = now
         self.busy, self.private, self._private_sizes = False, plan.private, plan.sizes
         self.blocks_needed += plan.blocks
         self.wanted_bytes, self._verified_bytes = plan.wanted_bytes, plan.present_bytes
@@ -266,11 +274,11 @@ class Fetch:
     def _on_outcome(self, now: float, partial: Partial, outcome: Outcome, encode: bool) -> None:
         self.scheduler.review_soon()
         if encode and outcome.encoder:
-            self._listener.keep_encoder(now, partial.index, outcome.buffer, outcome.encoder)
+            self._listener.keep_writer(now, partial.index, outcome.buffer, outcome.encoder)
         else:
             self._inventory.coder.give(outcome.buffer)
         if outcome.verdict is Verdict.RIGHT:
-            self._on_right(partial, outcome)
+            self._on_right(now, partial, outcome)
             return
         partial.enter(State.RECEIVING)
         if outcome.verdict is Verdict.WRONG:
@@ -279,13 +287,17 @@ class Fetch:
             # Very bad luck, or a source that picks names which decode nothing.
             self.table.restart(partial, Mode.SINGLE_SOURCE)
 
-    def _on_right(self, partial: Partial, outcome: Outcome) -> None:
+    def _on_right(self, now: float, partial: Partial, outcome: Outcome) -> None:
         index = partial.index
         if index in self._private_sizes:
             partial.withdraw_all()  # No `have` will tell the sources to stop.
+        elif partial.mode is Mode.UNCODED and self._listener.will_serve(index):
+            buffer = partial.rows.detach()
+            self._listener.keep_writer(now, index, buffer, UncodedWriter(partial.code, buffer))
         self.table.close(partial, State.VERIFIED)
         self._saver.forget(index)
         self._needed &= ~(1 << index)
+        self._verified_at = now
         if index >= self._inventory.first_content:
             self._verified_bytes += self._private_sizes.get(index, self._inventory.segment(index).length)
         self._report_verified(1 << index)

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterable
 from random import Random
 from typing import NamedTuple
 
-from p2pfountain.codes.encoder import Encoder
 from p2pfountain.errors import FountainError
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head
@@ -24,6 +23,7 @@ from p2pfountain.swarm.peers.neighbours import Neighbours
 from p2pfountain.swarm.peers.peer import Peer
 from p2pfountain.swarm.peers.reputation import Reputation
 from p2pfountain.swarm.store import Readable, Writable
+from p2pfountain.swarm.uncoded import BlockWriter, UncodedWriter
 from p2pfountain.swarm.upload.damage import Damage
 from p2pfountain.swarm.upload.encoder_cache import EncoderCache, Key, Loader
 from p2pfountain.swarm.upload.super_seeding import SuperSeeding
@@ -190,8 +190,9 @@ class Share:
     def will_serve(self, segment: int) -> bool:
         return not all(peer.have >> segment & 1 for peer in self.peers.values())
 
-    def keep_encoder(self, now: float, segment: int, buffer: memoryview, encoder: Encoder) -> None:
-        self._resources.cache.donate(now, Key(self._loader, segment), buffer, encoder)
+    def keep_writer(self, now: float, segment: int, buffer: memoryview, writer: BlockWriter) -> None:
+        key = Key(self._loader, segment, isinstance(writer, UncodedWriter))
+        self._resources.cache.donate(now, key, buffer, writer)
 
     def peers_worth_keeping(self) -> list[Address]:
         return self.neighbours.worth_keeping()
@@ -217,7 +218,10 @@ class Share:
         for connection in due:
             # At uneven times, so that the neighbours' requests do not all come at once.
             connection.announcer.due_at = now + gap * (0.5 + self._random.random())
-            connection.announcer.announce(partials)
+            if not (
+                fetch.scheduler.picker.modes.is_busy and connection.source.is_near and fetch.is_moving(now)
+            ):
+                connection.announcer.announce(partials)
 
     # As an acceptor of sessions
 

@@ -23,6 +23,11 @@ class NamedBlocks:
         self._in_flight = 0
 
     @property
+    def blocks(self) -> int:
+        """That have not been delivered."""
+        return self.wanted.bit_count() + self._in_flight
+
+    @property
     def done(self) -> bool:
         return not self.wanted and not self._in_flight
 

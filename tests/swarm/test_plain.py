@@ -1,6 +1,5 @@
 """Message blocks as they are, on a very fast path."""
 
-
 import pytest
 from virtual import MIB, Swarm, link
 

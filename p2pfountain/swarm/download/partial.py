@@ -210,7 +210,7 @@ class Partial:
         self.enter(State.SOLVING)
         rows = self.rows
         if self.mode is Mode.UNCODED:
-            return lambda: rows.assemble(out)
+            return lambda: rows.buffer
         solver = self._solver = self._solver or self.code.solver()
         names, buffer = rows.names_from(self._solver_rows), rows.buffer
         self.solve_at = self._solver_rows = rows.count

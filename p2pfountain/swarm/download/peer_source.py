@@ -9,6 +9,9 @@ from p2pfountain.swarm import messages
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.peers.peer import Peer
+from p2pfountain.wire.terms import UNCODED_ALLOWANCES
+
+_NEAR = 0.005  # seconds of round trip, with the queues empty
 
 
 class PeerSource(Source):
@@ -19,6 +22,7 @@ class PeerSource(Source):
         self._peer, self._session, self._inventory, self._ban = peer, peer.session, inventory, ban
         self._offer_count = 0
         self._allowance: Recent[int, int] | None = None  # blocks by segment, while it is super-seeding
+        self._uncoded = 0  # the set of segments that it has been asked for uncoded
 
     @property
     def address(self) -> Address:
@@ -39,6 +43,10 @@ class PeerSource(Source):
     @property
     def lossy(self) -> bool:
         return self._session.lossy
+
+    @property
+    def is_near(self) -> bool:
+        return self._session.sent_packets.lowest_rtt < _NEAR
 
     def send_credit(self, segment: int, count: int) -> None:
         self._session.send(messages.credit(segment, count))
@@ -94,3 +102,13 @@ class PeerSource(Source):
         if allowed > most:
             self._allowance.put(segment, allowed - most)
         return min(allowed, most)
+
+    @property
+    def sends_uncoded(self) -> bool:
+        return self._allowance is None or self._session.terms.version >= UNCODED_ALLOWANCES
+
+    def use_uncoded_allowance(self, segment: int) -> bool:
+        """Any allowance is good for the whole segment, since no other fetcher could add to a part of it."""
+        if self.sends_uncoded and self.use_allowance(segment, messages.MAX_POSITION):
+            self._uncoded |= 1 << segment
+        return bool(self._uncoded >> segment & 1)

@@ -5,6 +5,7 @@ from random import Random
 
 from p2pfountain.runtime import bits
 from p2pfountain.swarm import messages
+from p2pfountain.swarm.download.mode_choice import ModeChoice
 from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.swarm.download.segments import MOST_OPEN, SegmentTable
 from p2pfountain.swarm.download.source import Source
@@ -13,7 +14,6 @@ from p2pfountain.swarm.uncoded import UNCODED
 
 _MOST_OPEN_FOR_OFFERS = 22  # the rest are kept for sources that can finish a segment alone
 _MOST_SOLVING = 6  # beyond this the disk or the processor is the bottleneck, so stop asking
-_FAST = 40_000  # blocks a second, about 400 Mbit/s: from here on, coding would be the bottleneck
 
 
 class Picker:
@@ -21,8 +21,7 @@ class Picker:
 
     def __init__(self, table: SegmentTable, sources: Collection[Source], random: Random) -> None:
         self._table, self._sources, self._random = table, sources, random
-        # Cleared once anyone has sent false blocks, since peers cannot audit uncoded ones.
-        self.may_go_uncoded = True
+        self.modes = ModeChoice()
         # By segment and stream: the positions that one source or more holds, and that two or more do.
         self._offered: dict[int, dict[int, tuple[int, int]]] = {}
 
@@ -66,6 +65,8 @@ class Picker:
         if count <= 0 or not source.has(partial.index) or not partial.accepts(source, False):
             return 0
         if partial.mode is Mode.UNCODED:
+            if not source.use_uncoded_allowance(partial.index):
+                return 0
             free = partial.unclaimed(UNCODED, bits.span(0, partial.goal))
             positions = free & bits.span(bits.lowest(free), count)
             partial.ask_by_name(now, source, UNCODED, positions)
@@ -121,8 +122,7 @@ class Picker:
             index = self._rarest(choices, [other for other in fetchers if other is not source])
         else:
             index = bits.lowest(choices)  # in order, which suits both disks
-        fast = self.may_go_uncoded and allowed is None and source.rate > _FAST and source.is_clean
-        return self._table.open(index, Mode.UNCODED if fast and not fetchers else Mode.CODED)
+        return self._table.open(index, self.modes.choose(source, index, self._table.missing, fetchers))
 
     def _rarest(self, choices: int, others: list[Source]) -> int:
         once = twice = begun = 0

@@ -1,6 +1,6 @@
 """The check blocks held of one segment: their bytes, their names, and the source of each.
 
-Rows are only ever appended, so a job can solve from them while more arrive.
+Rows are only ever added, so a job can solve from them while more arrive.
 """
 
 from bisect import bisect_right, insort
@@ -12,6 +12,7 @@ from typing import NamedTuple
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.download.source import Source
+from p2pfountain.swarm.uncoded import UNCODED
 
 _POSITION, _ROW = attrgetter("position"), attrgetter("row")
 
@@ -35,7 +36,10 @@ class Run:
 
 
 class Rows:
-    """Blocks in the order of their arrival, one in each row of a buffer. No name is held twice."""
+    """Blocks, one in each row of a buffer. No name is held twice.
+
+    Check blocks lie in the order of their arrival, and uncoded ones where they belong in the message.
+    """
 
     def __init__(self, coder: Coder, block_size: int, capacity: int) -> None:
         self._coder, self.block_size, self.capacity = coder, block_size, capacity
@@ -58,13 +62,13 @@ class Rows:
                 )
 
     def _append(self, stream: int, position: int, count: int, data: memoryview, origin: Origin) -> None:
-        row, size = self.count, self.block_size
-        if not row:
+        row, size = position if stream == UNCODED else self.count, self.block_size
+        if not self.count:
             self.buffer = self._coder.take(self.capacity * size)
         self.buffer[row * size : (row + count) * size] = data
         self.count += count
         self.held[stream] = self.held.get(stream, 0) | ((1 << count) - 1) << position
-        last = self.runs[-1] if row else None
+        last = self.runs[-1] if self.runs else None
         if (
             last
             and last.stream == stream
@@ -99,15 +103,10 @@ class Rows:
             yield self.view(runs[at].row + skip, length)
             position, count, at = position + length, count - length, at + 1
 
-    def assemble(self, out: memoryview) -> memoryview:
-        """The message, from all its uncoded blocks. `out` is used only if they came out of order."""
-        if len(self.runs) == 1:
-            return self.buffer
-        for run in self.runs:
-            start = run.position * self.block_size
-            out[start : start + run.count * self.block_size] = self.view(run.row, run.count)
-        return out
+    def detach(self) -> memoryview:
+        """The buffer, which is the caller's from now on."""
+        buffer, self.buffer = self.buffer, memoryview(b"")
+        return buffer
 
     def release(self) -> None:
-        self._coder.give(self.buffer)
-        self.buffer = memoryview(b"")
+        self._coder.give(self.detach())

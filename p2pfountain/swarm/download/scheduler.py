@@ -61,6 +61,7 @@ class Scheduler:
     def on_blocks(self, now: float, source: Source, receipt: Receipt) -> None:
         if receipt.asked and receipt.new:
             source.on_new_blocks(now, receipt.new)
+            self.picker.modes.new_blocks += receipt.new
         if receipt.wasted:
             self._strike(now, source)
         elif source not in self._idle and source.room:
@@ -104,6 +105,7 @@ class Scheduler:
                 self._top_up(now, source)
             return
         sources = sorted(self.sources, key=lambda source: -source.rate)
+        self.picker.modes.review(now, loop_lag)
         self._review(now, sources)
         rtt = min((source.rtt for source in sources), default=_SLOWEST_REVIEW)
         self.review_at = now + min(max(rtt, _QUICKEST_REVIEW) * loop_lag, _SLOWEST_REVIEW)

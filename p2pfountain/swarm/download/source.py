@@ -88,6 +88,20 @@ class Source(ABC):
         """How much credit it will take for `segment`, up to `most`. The caller must give that much."""
         return most
 
+    @property
+    def sends_uncoded(self) -> bool:
+        """Whether a segment that it would take credit for may be asked for uncoded instead."""
+        return True
+
+    def use_uncoded_allowance(self, segment: int) -> bool:
+        """Whether it may be asked for uncoded blocks of `segment`. If so, the caller must ask for some."""
+        return True
+
+    @property
+    def is_near(self) -> bool:
+        """Whether it is on the same local network, or as good as."""
+        return False
+
     def has(self, segment: int) -> bool:
         return bool(self.have >> segment & 1)
 

@@ -78,7 +78,7 @@ class Blame:
         self._suspects: dict[Origin, tuple[int, float]] = {}  # over which segment, and until when
 
     def _case(self, now: float, index: int) -> _Case:
-        self._scheduler.picker.may_go_uncoded = False
+        self._scheduler.picker.modes.may_go_uncoded = False
         if index not in self._cases and len(self._cases) >= _MOST_CASES:
             del self._cases[next(old for old in self._cases if not self._table.get(old))]
         case = self._cases.setdefault(index, _Case(now))

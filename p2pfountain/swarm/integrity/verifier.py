@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p2pfountain.codes.encoder import Encoder
 from p2pfountain.formats.manifest import digest
-from p2pfountain.swarm.download.partial import Partial
+from p2pfountain.swarm.download.partial import Mode, Partial
 from p2pfountain.swarm.integrity.evidence import Sample, truths
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.store import Writable
@@ -32,7 +32,8 @@ def attempt(
 ) -> Callable[[], Outcome]:
     """Move `partial` to SOLVING, and return the job's work. With `encode`, it also makes an encoder."""
     index, code = partial.index, partial.code
-    out = inventory.coder.take(code.composite_size)
+    needs_out = partial.mode is not Mode.UNCODED or encode or samples
+    out = inventory.coder.take(code.composite_size if needs_out else 0)
     solve, expected = partial.attempt(out), inventory.segment(index).digest
 
     def work() -> Outcome:

@@ -93,12 +93,12 @@ class EncoderCache:
             entry.readers.pop(request, None)
             self._note_unread(key, entry)
 
-    def donate(self, now: float, key: Key, buffer: memoryview, encoder: Encoder) -> None:
+    def donate(self, now: float, key: Key, buffer: memoryview, writer: BlockWriter) -> None:
         """Keep a segment that has just been verified in `buffer`, if there is room."""
         if self._bytes >= _MOST_BYTES or key in self._entries:
             self._coder.give(buffer)
             return
-        entry = self._entries[key] = _Entry(len(buffer), buffer, encoder, now)
+        entry = self._entries[key] = _Entry(len(buffer), buffer, writer, now)
         self._bytes += entry.size
         self._note_unread(key, entry)
 

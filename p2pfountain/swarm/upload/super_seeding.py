@@ -154,6 +154,18 @@ class SuperSeeding:
             self._end()
         return count
 
+    def grant_uncoded(self, now: float, peer: Peer, segment: int) -> None:
+        """Note that `peer` takes a segment uncoded, and so all of it."""
+        account = self._accounts.get(peer)
+        if account is None or segment < self._inventory.first_content:
+            return
+        self._take(segment, messages.MAX_POSITION)
+        del account.allowed[segment]
+        account.taken |= 1 << segment
+        account.asked_at = now
+        if self.in_force:
+            self._serve(now, peer)
+
     def refund(self, peer: Peer, segment: int, count: int) -> None:
         """Take back credit that was cancelled before it was sent."""
         account = self._accounts.get(peer)

@@ -16,6 +16,7 @@ from p2pfountain.kernels.packets import ENCODED, FORWARDED, STREAM_BITS
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.swarm import messages
+from p2pfountain.swarm.coder import enough
 from p2pfountain.swarm.peers.peer import ALL, Peer
 from p2pfountain.swarm.uncoded import UNCODED, payload_of
 from p2pfountain.swarm.upload.encoder_cache import EncoderCache, Key, Loader
@@ -82,8 +83,9 @@ class Upload:
         self._streams = Recent[int, tuple[int, int]](messages.MAX_CREDITED // 4)
 
     def outstanding(self) -> int:
-        """Its credit, over all segments."""
-        return sum(credit.blocks for credit in self._credits.values())
+        """Its credit and the uncoded blocks that it has asked for, over all segments."""
+        uncoded = sum(named.blocks for named in self._named.values() if named.stream == UNCODED)
+        return uncoded + sum(credit.blocks for credit in self._credits.values())
 
     def on_credit(self, now: float, segment: int, count: int) -> None:
         credit, granted = self._credits.get(segment), 0
@@ -101,7 +103,7 @@ class Upload:
             credit.blocks += granted
             self._session.offer_blocks()
 
-    def on_request(self, segment: int, stream: int, positions: int) -> None:
+    def on_request(self, now: float, segment: int, stream: int, positions: int) -> None:
         if stream == UNCODED:
             has = self._inventory.has(segment)
             positions &= bits.span(0, self._inventory.message_blocks(segment)) if has else 0
@@ -112,9 +114,14 @@ class Upload:
         if named:
             named.wanted |= positions
             self._session.offer_blocks()
+            if stream == UNCODED:
+                self._uploader.super_seeding.grant_uncoded(now, self._peer, segment)
 
     def cancel(self, segments: int = ALL) -> None:
         for named in [named for named in self._named.values() if segments >> named.segment & 1]:
+            if named.stream == UNCODED:
+                blocks = enough(self._inventory.message_blocks(named.segment))
+                self._uploader.super_seeding.refund(self._peer, named.segment, blocks)
             self._end_named(named)
         for segment, credit in [entry for entry in self._credits.items() if segments >> entry[0] & 1]:
             unsent = credit.blocks - credit.in_flight + self._session.recall(credit)
