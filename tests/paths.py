@@ -15,10 +15,10 @@ def endless():
 
 
 class Path:
-    """The bottleneck is the sender's uplink, which further transfers may share."""
+    """The bottleneck is the sender's uplink, which further transfers may share. `tick` is its timers'."""
 
-    def __init__(self, mbit, rtt, seed=1, **more):
-        self.mbit, self.rtt = mbit, rtt
+    def __init__(self, mbit, rtt, seed=1, tick=0.0, **more):
+        self.mbit, self.rtt, self.tick = mbit, rtt, tick
         self.shape = link(mbit, rtt, **{"queue": max(rtt / 2, 0.05), **more})
         self.swarm = Swarm(0, seed)
         self.world, self.fetches, self.bottleneck = self.swarm.world, [], None
@@ -26,11 +26,13 @@ class Path:
 
     def add_transfer(self):
         original = endless()
-        seeder = self.swarm.machine(self.shape, coder=original.coder)
+        seeder = self.swarm.machine(self.shape, coder=original.coder, tick=self.tick)
         seeder.up = self.bottleneck = self.bottleneck or seeder.up
         seeder.host.seed(original.head, original.encoded, original.manifest, original)
         shape = self.shape
-        far_end = LinkShape(rtt=shape.rtt, loss=shape.loss, burst=shape.burst, jitter=shape.jitter)
+        far_end = LinkShape(
+            rtt=shape.rtt, loss=shape.loss, burst=shape.burst, jitter=shape.jitter, mtu=shape.mtu
+        )
         fetcher = self.swarm.machine(far_end, coder=original.coder)
         self.fetches.append(fetcher.host.fetch(original.head.id, Copy(original), [seeder.address], list)[1])
         fetcher.wake()

@@ -94,8 +94,8 @@ class Driver:
             await trio.lowlevel.checkpoint()
             return
         # Each waking costs as much as dozens of datagrams. But a busy socket could overflow.
-        if wakings.coalescing_delay >= _SHORTEST_DELAY and 0 < received < self.udp.quiet:
-            deadline = min(deadline, now + wakings.coalescing_delay - _TIMER_ROUNDING)
+        if wakings.driver_delay >= _SHORTEST_DELAY and 0 < received < self.udp.quiet:
+            deadline = min(deadline, now + wakings.driver_delay - _TIMER_ROUNDING)
             await trio.sleep_until(deadline)
         else:
             with trio.CancelScope(deadline=deadline) as self._sleep:

@@ -156,7 +156,7 @@ class Session:
             self.sent_packets.add(Sent(at, number, 1, *self._control.pop(tag)), 0)
             return
         self.sent_packets.add(Sent(at, number, count, *self._queue.on_sent(tag, count), each), count)
-        if limited:
+        if limited or not self._queue.blocks:
             self.sent_packets.controller.on_idle()
         self.listener.on_sent(at, count)
         if number >= _LAST_NUMBER:
@@ -285,6 +285,9 @@ class Session:
                 runs = self.listener.fill(now, room)
                 for run in runs if self.closed is None else ():
                     queue.add(run)
+                    self._commons.uplink.note_sender(
+                        sent
+                    )  # before they leave, or a crowd would all start at once
                 self._has_blocks = queue.blocks >= depth
         if queue.blocks and controller.bandwidth > _LARGE_RATE and sent.size.is_due(now):
             self._probe_size(now)

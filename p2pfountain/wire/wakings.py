@@ -18,7 +18,15 @@ class Wakings:
         self.lazy_gap, self.prompt_gap, self.coalescing_delay = _GAP, 0.0, 0.0
         # How late timers fire, as a multiple of the usual. Above 1, work is done in larger, fewer steps.
         self.loop_lag = 1.0
-        self._lateness = 0.0
+        self._lateness, self._has_many = 0.0, False
+
+    @property
+    def driver_delay(self) -> float:
+        """The coalescing delay for a driver that has no pump, and so depends on the event loop's timers.
+
+        Where those are coarse, as on Windows, it is the arriving acknowledgements that pace a sender.
+        """
+        return self.coalescing_delay if self._has_many or self._lateness < 2 * _USUAL_LATENESS else 0.0
 
     @property
     def horizon(self) -> float:
@@ -33,7 +41,8 @@ class Wakings:
         """`rtt` is the shortest round trip of the sessions that have just had something to do."""
         if rtt == math.inf:
             return
-        lag = self.loop_lag if sessions > FEW_SESSIONS else 1.0
+        self._has_many = sessions > FEW_SESSIONS
+        lag = self.loop_lag if self._has_many else 1.0
         gap = min(_GAP_A_SESSION * sessions, _LONGEST_PROMPT_GAP)
         self.lazy_gap = min(_GAP * lag, _LONGEST_GAP)
         self.prompt_gap = min(min(gap, rtt / 4) * lag, _LONGEST_LAGGING_GAP)

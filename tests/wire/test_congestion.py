@@ -27,6 +27,11 @@ def test_a_short_queue_or_a_policer_is_not_flooded(mbit, rtt, more):
     assert path.use > 0.85
 
 
+@pytest.mark.parametrize(("mbit", "rtt"), [(10, 0.04), (100, 0.04), (300, 0.002)])
+def test_a_sender_whose_timers_tick_as_on_windows_keeps_its_speed(mbit, rtt):
+    assert Path(mbit, rtt, tick=0.0156).settled().use > 0.9 * 0.94  # headers take the other 6%
+
+
 def test_a_deep_queue_gains_at_most_a_round_trip():
     assert Path(20, 0.04, queue=5).settled(6).waits[-1] < 0.04
 

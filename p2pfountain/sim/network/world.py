@@ -169,9 +169,11 @@ class Machine:
             self.world.send(self, route.address, data)
         self._start_jobs(now)
         deadline = min(host.deadline(), host.endpoint.transmit_at())
-        delay = host.endpoint.wakings.coalescing_delay if any_came else 0.0
+        delay = host.endpoint.wakings.driver_delay if any_came else 0.0
         self._coalesce_until = self._timer(now, min(now + delay, deadline))
         arrival = self._arriving[0][0] if self._arriving else math.inf
+        if self._tick and now < deadline < self._timer(now, deadline) <= arrival:
+            host.endpoint.wakings.on_late(self._timer(now, deadline) - deadline)
         self._wake_at(min(max(self._timer(now, deadline), now + _STEP), arrival))
 
     def _timer(self, now: float, at: float) -> float:

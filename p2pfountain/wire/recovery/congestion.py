@@ -25,9 +25,9 @@ _WINDOW_GAIN = 1.5  # so a queue of our making stays under one round trip
 _STARTUP_WINDOW_GAIN = 2.2  # a little over 2, so that the window never stops delivery from doubling
 _LEAST_SPARE = 6  # packets over what the path holds: at the lowest rates, gains alone would add less than one
 
-_LEVEL_EPOCHS = 5  # between probes. Fewer would queue more often, and more would find new room later
+_LEVEL_EPOCHS = 6  # between probes. Fewer would queue more often, and more would find new room later
 _MOST_EASING = 3  # epochs; a queue that outlasts them is another flow's, and easing on would only yield to it
-_RATE_MEMORY = 11  # epochs; longer than a cycle, so that the probe's result holds until the next
+_RATE_MEMORY = 12  # epochs; longer than a cycle, so that the probe's result holds until the next
 _SHORTEST_EPOCH, _SMALLEST_EPOCH = 0.02, 12  # seconds and packets; less gives only noise
 
 # Start-up ends after this many epochs in which delivery grew by less than a quarter, as in BBR, which waits

@@ -6,6 +6,7 @@ ours: the rate gets a ceiling where that excess would vanish, which then rises, 
 
 import math
 
+from p2pfountain.kernels.engine.interface import BATCH_TIME
 from p2pfountain.wire.recovery.epoch import Epoch, Tally
 
 _MEMORY = 3000  # packets, if lost singly; enough to know a loss of 20% within a percentage point or so
@@ -16,6 +17,7 @@ _TOLERANCE = 0.015  # loss this far above the random loss is taken for congestio
 _QUEUED_TOLERANCE = 0.035  # behind a standing queue the random loss cannot be seen, and the window limits us
 _DEVIATIONS = 2.5
 _UNLIKELY = 3.5  # bursts that were expected and did not come: a chance of 3%
+_LONG_RUN = 1.75  # batches lost in a row
 _MOST_EPOCHS = 30  # of evidence that has decided nothing
 
 
@@ -74,6 +76,8 @@ class Ceiling:
         self._lossy += epoch.lost > (random.fraction + _TOLERANCE) * epoch.sent
         excess = tally.lost / tally.sent - random.fraction - (_QUEUED_TOLERANCE if queueing else _TOLERANCE)
         congested = self._lossy > 1 and tally.bursts > 3 and excess > random.noise(tally.sent)
+        # A full queue lets some of each batch through, so losses that run over several are the link's own.
+        congested &= tally.lost <= tally.bursts * _LONG_RUN * max(paced * BATCH_TIME, 2)
         if congested:
             # A sender that stalled, or was short of blocks, has not seen what the path can carry.
             sending = max(tally.sent / tally.duration, 0.9 * min(paced, self.rate))

@@ -39,7 +39,7 @@ class Uplink:
         """0 while there is no need for one."""
         return self._window if self._shared else 0
 
-    def on_sent(self, sender: object) -> None:
+    def note_sender(self, sender: object) -> None:
         self._senders.add(sender)
         self._shared |= len(self._senders) > _FEW
 
