@@ -103,6 +103,41 @@ class Lab(contextlib.ExitStack):
             host.ip("link", "set", "lab0", "txqueuelen", "10000", "up")
         return network
 
+    def bridge(self, count, mtu=1500, rate=0.0):
+        """Hosts on one switch, with no relay, so that segmentation offload works as on network cards.
+
+        `rate` limits what each sends, in bytes a second.
+        """
+        switch = self.alone()
+        switch.ip("link", "add", "switch", "up", "type", "bridge")
+        hosts = [self.alone()._replace(address=f"10.77.0.{n + 1}") for n in range(count)]
+        network = Bridge(hosts, switch)
+        for host in hosts:
+            port, size = network.port(host), ("mtu", str(mtu))
+            far_end = ("peer", "name", "lab0", *size, "netns", host.namespace)
+            switch.ip("link", "add", port, *size, "up", "master", "switch", "type", "veth", *far_end)
+            host.ip("address", "add", f"{host.address}/24", "dev", "lab0")
+            host.ip("link", "set", "lab0", "up")
+            if rate:
+                shaper = ["tbf", "rate", f"{rate:.0f}bps", "burst", "256k", "latency", "20ms"]
+                subprocess.run(
+                    [*host.inside, "tc", "qdisc", "add", "dev", "lab0", "root", *shaper], check=True
+                )
+        return network
+
+
+class Bridge(NamedTuple):
+    hosts: list[Host]
+    switch: Host
+
+    def port(self, host):
+        return f"port{self.hosts.index(host)}"
+
+    def traffic(self, host):
+        """The headers of an offloaded batch count only once."""
+        names = [f"/sys/class/net/lab0/statistics/{name}" for name in ("tx_bytes", "rx_bytes", "tx_dropped")]
+        return Traffic(*map(int, subprocess.check_output([*host.inside, "cat", *names]).split()))
+
 
 class Network:
     def __init__(self, hosts, relay):

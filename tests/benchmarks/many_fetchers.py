@@ -7,9 +7,9 @@ import sys
 from pathlib import Path
 
 import trio
-from p2pfountain.swarm.neighbours import Neighbours
 
 from p2pfountain import Node
+from p2pfountain.swarm.peers.neighbours import Neighbours
 
 
 async def main(link, folder, count):

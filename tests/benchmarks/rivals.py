@@ -9,8 +9,8 @@ from harness import on
 class Fountain:
     name = "p2pfountain"
 
-    def __init__(self, bench, path, host):
-        self._bench, self.seeder = bench, bench.seed(path, **on(host))
+    def __init__(self, bench, path, host, env=None):
+        self._bench, self.seeder = bench, bench.seed(path, env=env, **on(host))
 
     def fetch(self, host, stay=False):
         return self._bench.fetch([self.seeder], *["--seed"] * stay, **on(host))
@@ -19,7 +19,7 @@ class Fountain:
 class Torrent:
     """Over TCP with BBR, which is its best on a lossy path."""
 
-    name = "libtorrent"
+    name, congestion = "libtorrent", "bbr"
 
     def __init__(self, bench, path, host):
         if not importlib.util.find_spec("libtorrent"):
@@ -31,7 +31,7 @@ class Torrent:
 
     def _start(self, host, role, path):
         if host.address != "127.0.0.1":
-            host.sysctl("net.ipv4.tcp_congestion_control", "bbr")
+            host.sysctl("net.ipv4.tcp_congestion_control", self.congestion)
         address = f"{host.address}:{6881 + len(self._known)}"
         words = [role, self._torrent, path, address, *self._known]
         # In place of a tracker. A fetcher that leaves is of no use to later ones.
@@ -41,6 +41,12 @@ class Torrent:
 
     def fetch(self, host, stay=False):
         return self._start(host, "stay" if stay else "fetch", self._bench.output(self._path.name))
+
+
+class CubicTorrent(Torrent):
+    """With Linux's default, which is its best on a clean path."""
+
+    congestion = "cubic"
 
 
 class BareTcp:
