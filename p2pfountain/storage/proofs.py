@@ -6,6 +6,7 @@ checksum shows it what its disk has damaged.
 
 import struct
 from collections.abc import Sequence
+from itertools import repeat
 
 from blake3 import blake3
 
@@ -42,6 +43,12 @@ def tree(leaves: Sequence[bytes], size: int) -> tuple[bytes, list[bytes]]:
 
 def proof(stripe: int, shard: int, hashed: bytes, path: bytes) -> bytes:
     return path + blake3(_NAME.pack(stripe, shard) + hashed + path).digest(CHECKSUM_SIZE)
+
+
+def prove(stripe: int, shards: range, leaves: Sequence[bytes], size: int) -> tuple[bytes, list[bytes]]:
+    """The root of one level's tree, and the proof of each of its shards."""
+    root, paths = tree(leaves, size)
+    return root, list(map(proof, repeat(stripe), shards, leaves, paths))
 
 
 def path_of(given: Buffer) -> bytes:

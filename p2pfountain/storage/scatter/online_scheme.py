@@ -1,8 +1,9 @@
 """The online code, for scattered shares."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 from p2pfountain.codes import OnlineCode
+from p2pfountain.codes.encoder import Encoder
 from p2pfountain.formats.manifest import Buffer
 from p2pfountain.storage.scatter.scheme import STREAM, DryRun, Scheme, SingleLevelRun
 from p2pfountain.storage.scatter.shape import Shape
@@ -16,12 +17,20 @@ class OnlineScheme(Scheme):
     def message_buffer(self) -> memoryview:
         return self._scratch("message", self._code.composite_size)[: self.size]
 
+    def _encoder(self) -> Encoder:
+        return self._code.encoder_in(self._scratch("message", self._code.composite_size))
+
     def encode(self) -> memoryview:
         size = self.shape.block_size
         out = self._scratch("blocks", self.shards * size)
-        encoder = self._code.encoder_in(self._scratch("message", self._code.composite_size))
-        encoder.write(STREAM, 0, self.shards, out, size)
+        self._encoder().write(STREAM, 0, self.shards, out, size)
         return out
+
+    def encode_into(self, blocks: Sequence[memoryview]) -> Iterator[memoryview]:
+        write, size = self._encoder().write, self.shape.block_size
+        for shard, block in enumerate(blocks):
+            write(STREAM, shard, 1, block, size)
+            yield block
 
     def decode(self, blocks: Mapping[int, Buffer], levels: Collection[int]) -> dict[int, memoryview]:
         size, solver = self.shape.block_size, self._code.solver()

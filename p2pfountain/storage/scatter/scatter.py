@@ -8,10 +8,9 @@ from p2pfountain.errors import FountainError, InputError, NoProgressError
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.link import format_id
-from p2pfountain.formats.manifest import DIGEST_SIZE, Buffer, Manifest, Segment, digest
+from p2pfountain.formats.manifest import DIGEST_SIZE, Manifest, Segment, digest
 from p2pfountain.formats.selection import Selection
 from p2pfountain.formats.text import quoted
-from p2pfountain.kernels.memory import allocate
 from p2pfountain.runtime import bits
 from p2pfountain.storage import proofs
 from p2pfountain.storage.rpc.kinds import RequestKind
@@ -24,7 +23,7 @@ from p2pfountain.storage.scatter.record import Record, by_level, level_sizes
 from p2pfountain.storage.scatter.repair import Repair
 from p2pfountain.storage.scatter.scheme_registry import scheme_for
 from p2pfountain.storage.scatter.shape import choose_shape
-from p2pfountain.storage.scatter.shard_writer import ShardWriter, assign_shards, code_stripe, pieces_of
+from p2pfountain.storage.scatter.shard_writer import ShardWriter, StripeBuffer, assign_shards
 from p2pfountain.storage.server.shard_store import id_of
 from p2pfountain.wire.closing import CloseReason
 
@@ -99,7 +98,7 @@ class Scatter:
     ) -> None:
         self._pool, self._tasks = pool, pool.tasks
         self._source, self._named, self._options = source, nodes, options
-        self._spare: list[memoryview] = []  # page faults would cost as much as the coding
+        self._spare: list[StripeBuffer] = []  # page faults would cost as much as the coding
         self.total = 0  # until the nodes have made room
         self.done = 0  # bytes of the share whose blocks are on the nodes' disks
 
@@ -111,6 +110,7 @@ class Scatter:
         nodes = await self._connect()
         self._seed = tasks.random.randbytes(16)
         shards, record_room = await tasks.work(lambda: self._plan(nodes), long=True)
+        self._shards = shards
         writer = ShardWriter(tasks, self._shape, shards)
         await writer.open(dict.fromkeys(shards, record_room))
         if writer.failures:
@@ -182,21 +182,21 @@ class Scatter:
         manifest = Manifest(self._source.entries, list(self._segments), self._source.is_folder)
         return Record(self._seed, self._shape, self._names, self._levels, manifest, b"".join(self._roots))
 
-    def _code(self, stripe: int, shards: dict[Remote, int], out: memoryview) -> dict[Remote, Buffer]:
+    def _code(self, stripe: int, spare: StripeBuffer | None) -> StripeBuffer:
         shape, message, parts = self._shape, self._scheme.message_buffer(), {}
         for level in shape.levels:
             if (index := self._draft.segment(stripe, level)) is not None:
                 length = parts[level] = self._segments[index].length
                 data = self._source.fill(index, message[shape.starts[level] :][:length])
                 self._segments[index] = Segment(length, digest(data))
-        blocks, roots = code_stripe(self._scheme, stripe, parts, shape.levels)
-        self._roots[stripe] = b"".join(roots)
-        return pieces_of(blocks, shards, out)
+        out = spare or StripeBuffer(shape, self._shards)
+        self._roots[stripe] = b"".join(out.code(self._scheme, stripe, parts))
+        return out
 
     async def _send(self, writer: ShardWriter, stripe: int) -> None:
-        shards = dict(writer.shards)
-        out = self._spare.pop() if self._spare else allocate(writer.stripe_size)
-        await writer.put(stripe, await self._tasks.work(lambda: self._code(stripe, shards, out)))
+        shards, spare = dict(writer.shards), self._spare.pop() if self._spare else None
+        out = await self._tasks.work(lambda: self._code(stripe, spare))
+        await writer.put(stripe, out.pieces)
         self._spare.append(out)
         if len(writer.shards) < len(shards) and not self._decodes(writer):
             raise _lost_nodes(writer)

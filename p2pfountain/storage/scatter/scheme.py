@@ -4,7 +4,7 @@ Every stripe uses the same equations, so the set of shards held decides what can
 """
 
 import threading
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Protocol
 
 from p2pfountain.formats.manifest import Buffer
@@ -62,6 +62,13 @@ class Scheme:
     def encode(self) -> memoryview:
         """The blocks of all shards, end to end."""
         raise NotImplementedError
+
+    def encode_into(self, blocks: Sequence[memoryview]) -> Iterator[memoryview]:
+        """Write each shard's block to its place in `blocks`, and yield it while it is still in the cache."""
+        rows, size = self.encode(), self.shape.block_size
+        for shard, block in enumerate(blocks):
+            block[:] = rows[shard * size : (shard + 1) * size]
+            yield block
 
     def decode(self, blocks: Mapping[int, Buffer], levels: Collection[int]) -> dict[int, memoryview]:
         """Each level's part of the message, from the shards that `choose` gave, in that order."""

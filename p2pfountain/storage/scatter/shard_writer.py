@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from p2pfountain.errors import FountainError
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.manifest import Buffer
+from p2pfountain.kernels.memory import allocate
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.bits import pack_bits
 from p2pfountain.runtime.tasks import Promise, TaskRunner
@@ -14,7 +15,7 @@ from p2pfountain.storage.rpc.kinds import RequestKind
 from p2pfountain.storage.rpc.remote import Remote, no_body
 from p2pfountain.storage.scatter.scheme import Scheme
 from p2pfountain.storage.scatter.shape import Shape
-from p2pfountain.storage.server.shard_file import Block, join_piece, write_piece
+from p2pfountain.storage.server.shard_file import Block, join_piece
 from p2pfountain.storage.server.shard_store import Label
 from p2pfountain.swarm.peers import exchange
 from p2pfountain.wire.fields import pack
@@ -38,6 +39,13 @@ def assign_shards(
     return taken
 
 
+def _pad(scheme: Scheme, parts: Mapping[int, int]) -> None:
+    shape, message = scheme.shape, scheme.message_buffer()
+    for level in shape.levels:
+        start, end = shape.starts[level] + parts.get(level, 0), shape.starts[level + 1]
+        message[start:end] = bytes(end - start)
+
+
 def code_stripe(
     scheme: Scheme, stripe: int, parts: Mapping[int, int], levels: Collection[int]
 ) -> tuple[dict[int, Block], list[bytes]]:
@@ -45,35 +53,59 @@ def code_stripe(
 
     `parts` has how many bytes of each level are in the buffer.
     """
-    shape, message = scheme.shape, scheme.message_buffer()
-    for level in shape.levels:
-        start, end = shape.starts[level] + parts.get(level, 0), shape.starts[level + 1]
-        message[start:end] = bytes(end - start)
-    rows, size = scheme.encode(), shape.block_size
-    blocks, roots = {}, []
+    _pad(scheme, parts)
+    shape, rows, size = scheme.shape, scheme.encode(), scheme.shape.block_size
+    blocks, roots = dict[int, Block](), []
     for level in levels:
-        views = [rows[shard * size : (shard + 1) * size] for shard in shape.groups[level]]
-        leaves = list(map(proofs.leaf, views))
-        root, paths = proofs.tree(leaves, shape.proof_size)
+        group = shape.groups[level]
+        views = [rows[shard * size : (shard + 1) * size] for shard in group]
+        root, proved = proofs.prove(stripe, group, list(map(proofs.leaf, views)), shape.proof_size)
         roots.append(root)
-        for shard, view, leaf, path in zip(shape.groups[level], views, leaves, paths, strict=True):
-            blocks[shard] = Block(view, proofs.proof(stripe, shard, leaf, path))
+        blocks.update(zip(group, map(Block, views, proved), strict=True))
     return blocks, roots
 
 
-def pieces_of(
-    blocks: Mapping[int, Block], shards: Mapping[Remote, int], out: memoryview | None = None
-) -> dict[Remote, Buffer]:
-    """Each node's piece of a stripe. With `out`, they are written there, one after another."""
-    pieces: dict[Remote, Buffer] = {}
-    for node, own in shards.items():
-        chosen = [blocks[shard] for shard in bits.members(own)]
-        if chosen and out is not None:
-            pieces[node] = write_piece(chosen, out)
-            out = out[len(pieces[node]) :]
-        elif chosen:
-            pieces[node] = join_piece(chosen)
-    return pieces
+def pieces_of(blocks: Mapping[int, Block], shards: Mapping[Remote, int]) -> dict[Remote, Buffer]:
+    """Each node's piece of a stripe."""
+    return {
+        node: join_piece(blocks[shard] for shard in bits.members(own)) for node, own in shards.items() if own
+    }
+
+
+class StripeBuffer:
+    """Memory for one stripe after another, laid out as the nodes' pieces so that no block is copied there.
+
+    `shards` must give each shard to one node.
+    """
+
+    def __init__(self, shape: Shape, shards: Mapping[Remote, int]) -> None:
+        self.pieces: dict[Remote, memoryview] = {}
+        self._proofs: list[tuple[memoryview, list[int]]] = []  # the end of each piece, and its shards
+        free, size = (
+            allocate(sum(shape.shard_file(own).piece_size for own in shards.values())),
+            shape.block_size,
+        )
+        places: dict[int, memoryview] = {}
+        for node, own in shards.items():
+            members, end = list(bits.members(own)), shape.shard_file(own).piece_size
+            piece, free = free[:end], free[end:]
+            self.pieces[node] = piece
+            places.update((shard, piece[row * size : (row + 1) * size]) for row, shard in enumerate(members))
+            self._proofs.append((piece[len(members) * size :], members))
+        self._blocks = [places[shard] for shard in range(sum(shape.shards))]
+
+    def code(self, scheme: Scheme, stripe: int, parts: Mapping[int, int]) -> list[bytes]:
+        """Like `code_stripe` for all levels, but into `pieces`. Returns the roots."""
+        _pad(scheme, parts)
+        leaves = list(map(proofs.leaf, scheme.encode_into(self._blocks)))
+        roots, proved = [], []
+        for group in scheme.shape.groups:
+            root, own = proofs.prove(stripe, group, leaves[group.start : group.stop], scheme.shape.proof_size)
+            roots.append(root)
+            proved += own
+        for end, members in self._proofs:
+            end[:] = b"".join([proved[shard] for shard in members])
+        return roots
 
 
 class ShardWriter:

@@ -5,7 +5,7 @@ order, and then their proofs.
 """
 
 import struct
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple, Self
 
 from p2pfountain.formats.manifest import Buffer
@@ -25,14 +25,6 @@ class Block(NamedTuple):
 def join_piece(blocks: Iterable[Block]) -> bytes:
     listed = list(blocks)
     return b"".join([*(block.data for block in listed), *(block.proof for block in listed)])
-
-
-def write_piece(blocks: Sequence[Block], out: memoryview) -> memoryview:
-    """Like `join_piece`, but into the start of `out`."""
-    end = 0
-    for part in (*(block.data for block in blocks), b"".join(block.proof for block in blocks)):
-        out[end : (end := end + len(part))] = part
-    return out[:end]
 
 
 def split_piece(piece: Buffer, shards: int, block_size: int, proof_size: int) -> Iterator[tuple[int, Block]]:
