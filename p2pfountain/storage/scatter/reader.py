@@ -11,15 +11,17 @@ from typing import NamedTuple, TypeVar
 
 from p2pfountain.errors import NoProgressError
 from p2pfountain.formats.address import Address
-from p2pfountain.formats.manifest import digest
+from p2pfountain.formats.manifest import Buffer, digest
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.bits import pack_bits
+from p2pfountain.runtime.recent import Recent
 from p2pfountain.runtime.tasks import Promise
 from p2pfountain.runtime.watchdog import Watchdog
 from p2pfountain.storage.rpc.kinds import RequestKind
 from p2pfountain.storage.rpc.remote import Remote
 from p2pfountain.storage.scatter.holders import Holders
 from p2pfountain.storage.scatter.record import invalid_record
+from p2pfountain.storage.scatter.shape import Shape
 from p2pfountain.storage.server.shard_file import Block, split_piece
 from p2pfountain.wire.fields import ProtocolError
 
@@ -27,6 +29,7 @@ T = TypeVar("T")
 _TICK = 0.25  # seconds between looks for late answers, and between calls to silent nodes
 _PATIENCE = 1.0  # seconds, and some round trips, before silence counts against a node
 _SLOWER = 3  # an answer is late after this many times as long as the first half of its stripe took
+_CHOICES = 16  # that are remembered; more than are in use at once
 
 
 class TooFewShardsError(NoProgressError):
@@ -35,6 +38,30 @@ class TooFewShardsError(NoProgressError):
     def __init__(self, levels: set[int]) -> None:
         super().__init__("too few intact blocks are left on the nodes that answer.")
         self.levels = levels
+
+
+class Piece(NamedTuple):
+    """A node's answer with some blocks of a stripe. They are not verified."""
+
+    node: Remote
+    shards: int
+    data: memoryview
+    shape: Shape
+
+    def blocks(self) -> dict[int, Block]:
+        return dict(split_piece(self.data, self.shards, self.shape.block_size, self.shape.proof_size))
+
+
+class _Source(NamedTuple):
+    shards: int
+    node: Remote | None  # the one to ask, or None if they are here or on their way
+
+
+class _Choice(NamedTuple):
+    """Shards that decode some levels: in the order for `Scheme.decode`, and as a bitmap."""
+
+    order: list[int]
+    shards: int
 
 
 class _Asked(NamedTuple):
@@ -48,8 +75,9 @@ class _Stripe:
     index: int
     began: float
     half_at: float | None = None
-    blocks: dict[int, tuple[Block, Remote]] = field(default_factory=dict)
-    asked: dict[Promise[dict[int, Block]], _Asked] = field(default_factory=dict)
+    pieces: list[tuple[Piece, int]] = field(default_factory=list)  # each with the shards taken from it
+    held: int = 0  # all of those
+    asked: dict[Promise[Piece], _Asked] = field(default_factory=dict)
     requested: Counter[Remote] = field(default_factory=Counter)  # bitmaps of what each has been asked for
     # Bitmaps of the corrupt blocks. They are by address, so that a node is not asked again in a new session.
     corrupt: Counter[Address] = field(default_factory=Counter)
@@ -64,17 +92,18 @@ class Reader:
         self.blocks_read = 0
         self.corrupt_blocks = Counter[Remote]()
         self._watchdogs: dict[Remote, Watchdog] = {}
+        self._choices = Recent[object, _Choice](_CHOICES)
 
-    def ask(self, node: Remote, stripe: int, shards: int) -> Promise[dict[int, Block]]:
-        """Request some of a node's blocks of a stripe. They come unverified, by shard."""
+    def ask(self, node: Remote, stripe: int, shards: int) -> Promise[Piece]:
+        """Request some of a node's blocks of a stripe."""
         shape = self._record.shape
         size = shape.shard_file(shards).piece_size
 
-        def read(piece: memoryview) -> dict[int, Block]:
+        def read(piece: memoryview) -> Piece:
             if len(piece) != size:
                 raise ProtocolError("a piece of the wrong size")
             self.blocks_read += shards.bit_count()
-            return dict(split_piece(piece, shards, shape.block_size, shape.proof_size))
+            return Piece(node, shards, piece, shape)
 
         self._silent_for(node)  # so that the time for which it was idle does not count
         return node.ask(read, RequestKind.READ, self._holders.share, stripe, pack_bits(shards), longest=size)
@@ -99,10 +128,12 @@ class Reader:
             if result:
                 self._holders.pool.confirm_progress()
                 return result[0]
-            for shard in corrupt:
-                _, node = stripe.blocks.pop(shard)
-                self.corrupt_blocks[node] += 1
-                stripe.corrupt[node.address] |= 1 << shard
+            for at, (piece, taken) in enumerate(stripe.pieces):
+                if bad := taken & corrupt:
+                    stripe.pieces[at] = piece, taken ^ bad
+                    self.corrupt_blocks[piece.node] += bad.bit_count()
+                    stripe.corrupt[piece.node.address] |= bad
+            stripe.held &= ~corrupt
 
     def _decode(
         self,
@@ -110,18 +141,24 @@ class Reader:
         chosen: list[int],
         levels: Collection[int],
         use: Callable[[dict[int, memoryview]], T],
-    ) -> tuple[list[int], list[T]]:
-        """Returns the shards whose blocks are corrupt, or else a list with the result of `use`."""
-        decoded = self._scheme.decode({shard: stripe.blocks[shard][0].data for shard in chosen}, levels)
+    ) -> tuple[int, list[T]]:
+        """Returns the bitmap of the corrupt blocks, or else a list with the result of `use`."""
+        size, blocks = self._record.shape.block_size, dict[int, Buffer]()
+        for piece, taken in stripe.pieces:
+            for row, shard in enumerate(bits.members(piece.shards)):
+                if taken >> shard & 1:
+                    blocks[shard] = piece.data[row * size : (row + 1) * size]
+        decoded = self._scheme.decode({shard: blocks[shard] for shard in chosen}, levels)
         segments = self._record.segments(stripe.index, levels)
         parts = {level: decoded[level][: segment.length] for level, segment in segments.items()}
         if all(digest(parts[level]) == segment.digest for level, segment in segments.items()):
-            return [], [use(parts)]
-        corrupt = [
+            return 0, [use(parts)]
+        corrupt = bits.of(
             shard
-            for shard, (block, _) in stripe.blocks.items()
-            if not self._record.verifies(stripe.index, shard, block)
-        ]
+            for piece, taken in stripe.pieces
+            for shard, block in piece.blocks().items()
+            if taken >> shard & 1 and not self._record.verifies(stripe.index, shard, block)
+        )
         if not corrupt:
             raise invalid_record("its blocks do not decode to its segments")
         return corrupt, []
@@ -130,23 +167,21 @@ class Reader:
         holders, called_again = self._holders, False
         while True:
             sources = self._sources(stripe)
-            if chosen := self._scheme.choose(list(sources), levels):
-                asking = Counter[Remote]()
-                for shard in chosen:
-                    if node := sources[shard]:
-                        asking[node] |= 1 << shard
-                for node, shards in asking.items():
-                    stripe.requested[node] |= shards
-                    stripe.asked[self.ask(node, stripe.index, shards)] = _Asked(node, shards, self._tasks.now)
-                if await self._wait(stripe, chosen):
-                    return chosen
+            if chosen := self._choose(sources, levels):
+                for offered, node in sources:
+                    if node and (shards := offered & chosen.shards):
+                        stripe.requested[node] |= shards
+                        asked = _Asked(node, shards, self._tasks.now)
+                        stripe.asked[self.ask(node, stripe.index, shards)] = asked
+                if await self._wait(stripe, chosen.shards):
+                    return chosen.order
             elif holders.calling:
                 await holders.changed
             elif holders.silent and not called_again:
                 called_again = True
                 holders.call()
             elif (
-                not (left := self._scheme.known(bits.of(sources))).intersection(wanted)
+                (left := self._scheme.known(bits.union(each.shards for each in sources))).isdisjoint(wanted)
                 and holders.silent
                 and wanted
             ):
@@ -155,15 +190,27 @@ class Reader:
             else:
                 raise TooFewShardsError(left)
 
-    def _sources(self, stripe: _Stripe) -> dict[int, Remote | None]:
-        """Every available shard, the best first, with the node to ask if it is not here or on its way."""
+    def _choose(self, sources: list[_Source], levels: Collection[int]) -> _Choice | None:
+        """The first shards of `sources` that decode these levels, or None if they are too few."""
+        key = tuple(source.shards for source in sources), frozenset(levels)
+        if key not in self._choices:
+            offered = [shard for source in sources for shard in bits.members(source.shards)]
+            if not (order := self._scheme.choose(offered, levels)):
+                return None
+            self._choices.put(key, _Choice(order, bits.of(order)))
+        return self._choices[key]
+
+    def _sources(self, stripe: _Stripe) -> list[_Source]:
+        """Every available shard once, the best first."""
         self._note_answers(stripe)
         late = [asked for asked in stripe.asked.values() if self._is_late(stripe, asked)]
-        sources: dict[int, Remote | None] = dict.fromkeys(stripe.blocks)
+        sources, offered = [_Source(taken, None) for _, taken in stripe.pieces], stripe.held
 
         def offer(shards: int, node: Remote | None) -> None:
-            for shard in bits.members(shards):
-                sources.setdefault(shard, node)
+            nonlocal offered
+            if new := shards & ~offered:
+                sources.append(_Source(new, node))
+                offered |= new
 
         def offer_rest(node: Remote) -> None:
             tried = stripe.requested[node] | stripe.corrupt[node.address]
@@ -187,22 +234,20 @@ class Reader:
 
     def _note_answers(self, stripe: _Stripe) -> None:
         for promise in [promise for promise in stripe.asked if promise.done]:
-            node = stripe.asked.pop(promise).node
-            if not promise.error:
-                for shard, block in promise.result().items():
-                    stripe.blocks.setdefault(shard, (block, node))
-        if (
-            stripe.half_at is None
-            and len(stripe.blocks) >= sum(asked.shards.bit_count() for asked in stripe.asked.values()) > 0
-        ):
+            del stripe.asked[promise]
+            if not promise.error and (new := (piece := promise.result()).shards & ~stripe.held):
+                stripe.pieces.append((piece, new))
+                stripe.held |= new
+        awaited = sum(asked.shards.bit_count() for asked in stripe.asked.values())
+        if stripe.half_at is None and stripe.held.bit_count() >= awaited > 0:
             stripe.half_at = self._tasks.now
 
-    async def _wait(self, stripe: _Stripe, chosen: list[int]) -> bool:
+    async def _wait(self, stripe: _Stripe, chosen: int) -> bool:
         """Wait for the chosen shards. Returns False as soon as one of them has failed or is late."""
-        while lacking := bits.of(shard for shard in chosen if shard not in stripe.blocks):
+        while chosen & ~stripe.held:
             await self._tasks.any_of(stripe.asked, _TICK)
             self._note_answers(stripe)
-            lacking &= ~bits.of(stripe.blocks)
+            lacking = chosen & ~stripe.held
             if lacking & ~bits.union(
                 asked.shards for asked in stripe.asked.values() if not self._is_late(stripe, asked)
             ):

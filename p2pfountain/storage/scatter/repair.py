@@ -184,9 +184,13 @@ class Repair:
         await self._tasks.all_of(asked + old)
         if any(promise.error for promise in asked + old):
             return None
-        blocks = {shard: block.data for promise in asked for shard, block in promise.result().items()}
+        blocks = {
+            shard: block.data for promise in asked for shard, block in promise.result().blocks().items()
+        }
         paths = {
-            shard: proofs.path_of(block.proof) for promise in old for shard, block in promise.result().items()
+            shard: proofs.path_of(block.proof)
+            for promise in old
+            for shard, block in promise.result().blocks().items()
         }
 
         def rebuild() -> dict[Remote, Buffer] | None:
