@@ -12,11 +12,15 @@ from p2pfountain.kernels.packets import PACKET_SIZE
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.storage.rpc.pool import some_of
+from p2pfountain.storage.scatter.groups import in_groups
 from p2pfountain.storage.scatter.holders import Holders
-from p2pfountain.storage.scatter.reader import Reader, TooFewShardsError
+from p2pfountain.storage.scatter.reader import Reader, ReadGroup, TooFewShardsError
 from p2pfountain.storage.scatter.record import Record, by_level
 
-LANES = 8  # stripes on their way at once, which take 39 MB
+LANES = 8  # stripes on their way at once, which take 39 MB; in groups, half as many again
+# Bytes a second from which stripes are read in groups. It is more than a gigabit path carries, since a group
+# that waits for a slow node costs much.
+_FAST = 125e6
 _PAUSE = 0.5
 
 
@@ -131,8 +135,9 @@ class Gather:
             -(-record.manifest.segments[index].length // BLOCK_SIZE) for index in target.wanted
         )
 
-        async def fetch(stripe: int) -> None:
-            indexes = {
+        def lacking(stripe: int) -> dict[int, int]:
+            """The indexes of the stripe's segments that are still wanted, by level."""
+            return {
                 level: index
                 for level in levels
                 if (index := record.segment(stripe, level)) is not None
@@ -140,18 +145,25 @@ class Gather:
                 and index not in found
             }
 
+        def size_of(indexes: dict[int, int]) -> int:
+            return sum(record.manifest.segments[index].length for index in indexes.values())
+
+        async def fetch(stripe: int, indexes: dict[int, int], group: ReadGroup) -> None:
             def write(parts: dict[int, memoryview]) -> None:
                 for level, data in parts.items():
                     target.write(indexes[level], data)
 
-            if indexes:
-                await self._pace(sum(record.manifest.segments[index].length for index in indexes.values()))
-                await reader.read(stripe, indexes, write, wanted=levels)
-                self._written += sum(target.wanted[index] for index in indexes.values())
+            await self._pace(size_of(indexes))
+            await reader.read(stripe, indexes, write, levels, group)
+            self._written += sum(target.wanted[index] for index in indexes.values())
 
-        await self._tasks.each(
-            range(record.shape.stripes), fetch, 1 if self._limit and self._limit < 1e7 else LANES
-        )
+        async def fetch_group(stripes: Sequence[int]) -> int:
+            group, wanted = ReadGroup(), {stripe: own for stripe in stripes if (own := lacking(stripe))}
+            await self._tasks.each(wanted, lambda stripe: fetch(stripe, wanted[stripe], group), len(wanted))
+            return sum(map(size_of, wanted.values()))
+
+        lanes = 1 if self._limit and self._limit < 1e7 else LANES
+        await in_groups(self._tasks, range(record.shape.stripes), fetch_group, lanes, _FAST)
         await self._tasks.work(target.finish, long=True)
 
     async def _pace(self, size: int) -> None:

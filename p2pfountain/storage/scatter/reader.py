@@ -71,9 +71,17 @@ class _Asked(NamedTuple):
 
 
 @dataclass
+class ReadGroup:
+    """Reads that begin together and ask the same nodes first, so that each node wakes once for them all."""
+
+    ranking: list[Remote] | None = None
+
+
+@dataclass
 class _Stripe:
     index: int
     began: float
+    group: ReadGroup | None  # until its first requests
     half_at: float | None = None
     pieces: list[tuple[Piece, int]] = field(default_factory=list)  # each with the shards taken from it
     held: int = 0  # all of those
@@ -114,6 +122,7 @@ class Reader:
         levels: Collection[int],
         use: Callable[[dict[int, memoryview]], T],
         wanted: Collection[int] = (),
+        group: ReadGroup | None = None,
     ) -> T:
         """Decode and verify a stripe, and return what `use` makes of its segments, by level, in a job.
 
@@ -121,7 +130,7 @@ class Reader:
         """
         if not (levels := self._record.segments(index, levels).keys()):
             return await self._tasks.work(lambda: use({}))
-        stripe = _Stripe(index, self._tasks.now)
+        stripe = _Stripe(index, self._tasks.now, group)
         while True:
             chosen = await self._collect(stripe, levels, wanted)
             corrupt, result = await self._tasks.work(lambda: self._decode(stripe, chosen, levels, use))  # noqa: B023 (awaited at once)
@@ -216,9 +225,8 @@ class Reader:
             tried = stripe.requested[node] | stripe.corrupt[node.address]
             offer(self._holders.shards(node, stripe.index) & ~tried, node)
 
-        nodes = list(self._holders.nodes)
-        self._tasks.random.shuffle(nodes)
-        nodes.sort(key=lambda node: (self.corrupt_blocks[node], node.load))
+        group, stripe.group = stripe.group or ReadGroup(), None
+        nodes = group.ranking = group.ranking or self._rank()
         slow = {asked.node for asked in late}.union(filter(self._is_silent, nodes))
         for asked in stripe.asked.values():
             offer(0 if asked in late else asked.shards, None)
@@ -231,6 +239,11 @@ class Reader:
             if node in slow:
                 offer_rest(node)
         return sources
+
+    def _rank(self) -> list[Remote]:
+        nodes = list(self._holders.nodes)
+        self._tasks.random.shuffle(nodes)
+        return sorted(nodes, key=lambda node: (self.corrupt_blocks[node], node.load))
 
     def _note_answers(self, stripe: _Stripe) -> None:
         for promise in [promise for promise in stripe.asked if promise.done]:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, Protocol
 
 from p2pfountain.errors import FountainError, InputError, NoProgressError
@@ -17,6 +18,7 @@ from p2pfountain.storage.rpc.kinds import RequestKind
 from p2pfountain.storage.rpc.pool import ConnectionPool, no_answer, some_of
 from p2pfountain.storage.rpc.remote import Remote, no_body
 from p2pfountain.storage.scatter.choices import LEAST_NODES, MAX_LEVELS, MOST_NODES
+from p2pfountain.storage.scatter.groups import in_groups
 from p2pfountain.storage.scatter.holders import Holders
 from p2pfountain.storage.scatter.margin import margin
 from p2pfountain.storage.scatter.record import Record, by_level, level_sizes
@@ -28,6 +30,9 @@ from p2pfountain.storage.server.shard_store import id_of
 from p2pfountain.wire.closing import CloseReason
 
 log = logging.getLogger("p2pfountain")
+# Bytes a second from which stripes are sent in groups. Every node gets a piece of each anyway, so groups cost
+# little but memory.
+_FAST = 50e6
 
 
 class Origin(Protocol):
@@ -122,7 +127,7 @@ class Scatter:
             )
             raise type(first)(f"cannot scatter, and nothing was stored: {first}{also}")
         self.total = self._draft.manifest.size
-        await tasks.each(range(self._shape.stripes), lambda stripe: self._send(writer, stripe), writer.lanes)
+        await in_groups(tasks, range(self._shape.stripes), partial(self._send, writer), writer.lanes, _FAST)
         record, encoded = await tasks.work(self._finish, long=True)
         # Before the commit, since an interruption after it would leave a share that has no link.
         margins = [] if writer.failures else await tasks.work(lambda: self._margins(list(shards.values())))
@@ -193,16 +198,27 @@ class Scatter:
         self._roots[stripe] = b"".join(out.code(self._scheme, stripe, parts))
         return out
 
-    async def _send(self, writer: ShardWriter, stripe: int) -> None:
-        shards, spare = dict(writer.shards), self._spare.pop() if self._spare else None
-        out = await self._tasks.work(lambda: self._code(stripe, spare))
-        await writer.put(stripe, out.pieces)
-        self._spare.append(out)
-        if len(writer.shards) < len(shards) and not self._decodes(writer):
-            raise _lost_nodes(writer)
-        self.done += sum(
-            segment.length for segment in self._draft.segments(stripe, self._shape.levels).values()
-        )
+    async def _send(self, writer: ShardWriter, stripes: Sequence[int]) -> int:
+        """Code some stripes, and then offer each node its pieces of them at once. Returns their bytes."""
+        tasks, nodes = self._tasks, len(writer.shards)
+        coding = [
+            tasks.work(partial(self._code, stripe, self._spare.pop() if self._spare else None))
+            for stripe in stripes
+        ]
+        await tasks.all_of(coding)
+        coded = {stripe: job.result() for stripe, job in zip(stripes, coding, strict=True)}
+
+        async def put(stripe: int) -> None:
+            await writer.put(stripe, coded[stripe].pieces)
+            self._spare.append(coded[stripe])
+            if len(writer.shards) < nodes and not self._decodes(writer):
+                raise _lost_nodes(writer)
+            self.done += sum(
+                segment.length for segment in self._draft.segments(stripe, self._shape.levels).values()
+            )
+
+        await tasks.each(stripes, put, len(stripes))
+        return len(stripes) * writer.stripe_size
 
     def _decodes(self, writer: ShardWriter) -> bool:
         return len(self._scheme.known(bits.union(writer.shards.values()))) == len(self._names)
