@@ -127,10 +127,12 @@ class Scatter:
             )
             raise type(first)(f"cannot scatter, and nothing was stored: {first}{also}")
         self.total = self._draft.manifest.size
+        # Beside the transfer, and done before the commit: an interruption after that would leave a share that
+        # has no link.
+        counting = tasks.work(lambda: self._margins(list(shards.values())), long=True)
         await in_groups(tasks, range(self._shape.stripes), partial(self._send, writer), writer.lanes, _FAST)
         record, encoded = await tasks.work(self._finish, long=True)
-        # Before the commit, since an interruption after it would leave a share that has no link.
-        margins = [] if writer.failures else await tasks.work(lambda: self._margins(list(shards.values())))
+        margins = await counting
         share = id_of(encoded)
         name = source.name.encode("utf-8", "surrogateescape")
         await writer.commit(share, encoded, shards, name, list(writer.shards))
