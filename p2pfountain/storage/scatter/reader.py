@@ -17,6 +17,7 @@ from p2pfountain.runtime.bits import pack_bits
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.runtime.tasks import Promise
 from p2pfountain.runtime.watchdog import Watchdog
+from p2pfountain.storage.heap import keep_freed
 from p2pfountain.storage.rpc.kinds import RequestKind
 from p2pfountain.storage.rpc.remote import Remote
 from p2pfountain.storage.scatter.holders import Holders
@@ -29,6 +30,7 @@ T = TypeVar("T")
 _TICK = 0.25  # seconds between looks for late answers, and between calls to silent nodes
 _PATIENCE = 1.0  # seconds, and some round trips, before silence counts against a node
 _SLOWER = 3  # an answer is late after this many times as long as the first half of its stripe took
+_KEPT_FREE = 60 << 20  # bytes: the pieces of all the stripes on their way
 _CHOICES = 16  # that are remembered; more than are in use at once
 
 
@@ -95,6 +97,7 @@ class Reader:
     """Reads and decodes the stripes of one share."""
 
     def __init__(self, holders: Holders) -> None:
+        keep_freed(_KEPT_FREE)
         self._holders, self._tasks = holders, holders.tasks
         self._record, self._scheme = holders.record, holders.scheme
         self.blocks_read = 0

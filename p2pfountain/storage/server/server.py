@@ -12,6 +12,7 @@ from p2pfountain.errors import FountainError
 from p2pfountain.formats.address import Address
 from p2pfountain.runtime.faults import Part
 from p2pfountain.runtime.scope import Runtime, Scope
+from p2pfountain.storage.heap import keep_freed
 from p2pfountain.storage.server.connection import Connection, Resources
 from p2pfountain.storage.server.quota import Quota
 from p2pfountain.storage.server.requests import Action, Requests
@@ -27,6 +28,7 @@ from p2pfountain.wire.session import Session
 # Together they stay well below the endpoint's limit, so that neither tier can keep the other from connecting.
 MOST_KEY_SESSIONS = 4096  # every producer of the largest plan
 MOST_LINK_SESSIONS = 1024
+_KEPT_FREE = 16 << 20  # bytes: the pieces that one client has on their way, in a cluster of ten
 
 
 class Tier:
@@ -114,6 +116,7 @@ class StorageServer:
     """Serves the files in `quota` on `endpoint`, until `close`."""
 
     def __init__(self, endpoint: Endpoint, runtime: Runtime, quota: Quota, cluster_key: bytes) -> None:
+        keep_freed(_KEPT_FREE)
         self._handshakes = endpoint.handshakes
         self.quota, self.store, self.slots = quota, ShardStore(quota), SlotStore(quota)
         self.key_tier = Tier(runtime, MOST_KEY_SESSIONS, self._on_done)
