@@ -27,6 +27,10 @@ class Cost(NamedTuple):
     client: float
     servers: float
 
+    @property
+    def processor(self):
+        return self.client + self.servers
+
 
 def run_out(peer, servers):
     """The events of a command that has just started, and its cost. `servers` are those that it talks to."""
@@ -110,7 +114,8 @@ def report(rows, runs):
         for rival in (
             [] if name.startswith("direct") else [SEND, SEND_STORED] if "scatter" in name else [FETCH]
         ):
-            print(f"    {medians[rival].seconds / median.seconds:.2f} of the speed of a {rival}")
+            speed, work = medians[rival].seconds / median.seconds, median.processor / medians[rival].processor
+            print(f"    {speed:.2f} of the speed, and {work:.2f} times the processor time, of a {rival}")
 
 
 def churn(bench, nodes, path, options):
