@@ -7,7 +7,7 @@ from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 _FULL_SIZE = SEGMENT_SIZE + 512 * BLOCK_SIZE  # a whole segment with its auxiliary or surplus blocks
 _SMALL = 1 << 19  # bytes; a buffer below this is not worth a full-sized one
-_SPARES = 6  # one for each worker
+_SPARES = 10  # for the workers, and the segments that open together
 
 
 def enough(message_blocks: int) -> int:

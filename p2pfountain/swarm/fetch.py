@@ -1,6 +1,5 @@
 """One fetch from start to end: the head, the manifest, every segment, and the result put in place."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import wraps
@@ -35,7 +34,6 @@ from p2pfountain.wire.fields import ProtocolError
 P = ParamSpec("P")
 _Handler = Callable[Concatenate["Fetch", float, P], None]
 _MOST_SOURCES = 4096  # addresses whose blocks are counted apart
-_MOVING = 1.0  # seconds since the start or the last verified segment
 
 
 class FetchListener(Protocol):
@@ -100,7 +98,6 @@ class Fetch:
         self._private_sizes: Mapping[int, int] = {}
         self._needed = 0  # the set of segments that the fetch cannot end without
         self._verified = self._verified_bytes = 0
-        self._verified_at = -math.inf
 
     @property
     def manifest(self) -> Manifest | None:
@@ -135,10 +132,6 @@ class Fetch:
         """The blocks of an unfinished segment, if they may be forwarded."""
         partial = self.table.get(segment)
         return partial.rows if partial and self._may_forward(partial) else None
-
-    def is_moving(self, now: float) -> bool:
-        """Whether segments are being finished so often that neighbours may as well wait for whole ones."""
-        return now < self._verified_at + _MOVING
 
     def announceable(self) -> list[Partial]:
         return self._spot_checks.cleared(list(filter(self._may_forward, self.table.partials)))
@@ -189,7 +182,7 @@ class Fetch:
 
     def _on_plan(self, now: float, plan: Plan) -> None:
         self._inventory.set_manifest(plan.manifest)
-        self._verified_at = now
+        self.scheduler.picker.modes.start(now, (plan.selected & ~plan.present).bit_count())
         self.busy, self.private, self._private_sizes = False, plan.private, plan.sizes
         self.blocks_needed += plan.blocks
         self.wanted_bytes, self._verified_bytes = plan.wanted_bytes, plan.present_bytes
@@ -297,7 +290,7 @@ class Fetch:
         self.table.close(partial, State.VERIFIED)
         self._saver.forget(index)
         self._needed &= ~(1 << index)
-        self._verified_at = now
+        self.scheduler.picker.modes.on_verified(now)
         if index >= self._inventory.first_content:
             self._verified_bytes += self._private_sizes.get(index, self._inventory.segment(index).length)
         self._report_verified(1 << index)

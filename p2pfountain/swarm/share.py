@@ -218,9 +218,7 @@ class Share:
         for connection in due:
             # At uneven times, so that the neighbours' requests do not all come at once.
             connection.announcer.due_at = now + gap * (0.5 + self._random.random())
-            if not (
-                fetch.scheduler.picker.modes.is_busy and connection.source.is_near and fetch.is_moving(now)
-            ):
+            if fetch.scheduler.picker.modes.forwards(now, connection.source):
                 connection.announcer.announce(partials)
 
     # As an acceptor of sessions

@@ -13,7 +13,11 @@ from p2pfountain.swarm.download.source import Source
 
 _FAST_SOURCE = 40_000  # blocks a second, about 400 Mbit/s: from here on, coding would be the bottleneck
 _FAST_SWARM = 16_000  # of all sources together; trading check blocks costs more than taking them from one
-_BUSY_LAG = 2.0  # the loop lag from which processors count as short
+_SLOW = 2000  # below this, it is not the fetch that keeps the processors busy
+_BUSY_LAG, _BUSY_FOR = 1.5, 3.0  # the loop lag from which processors count as short, and for how many seconds
+# A large fetch forwards nothing nearby for these first seconds, until it knows how fast it goes.
+_FIRST_LOOK, _MANY_SEGMENTS = 0.75, 16
+_STALL = 1.5  # seconds without a verified segment, after which forwarding may be the only way on
 _MEMORY = 0.25  # seconds over which the fetch's rate is taken
 _LAST_ROUNDS = (
     2  # segments for each fetcher. If these could not be forwarded, the links would idle at the end
@@ -25,12 +29,29 @@ class ModeChoice:
         # Cleared once anyone has sent false blocks, since peers cannot audit uncoded ones.
         self.may_go_uncoded = True
         self.is_busy = False  # the processors are the bottleneck, and not the links
+        self._lagged_at = self._verified_at = -math.inf
+        self._first_until = -math.inf
         self.new_blocks = 0  # since the last review
         self._rate, self._reviewed_at = 0.0, -math.inf
 
+    def start(self, now: float, segments: int) -> None:
+        """The fetch of that many segments of content begins."""
+        self._verified_at = now
+        self._first_until = now + _FIRST_LOOK if segments >= _MANY_SEGMENTS else now
+
+    def on_verified(self, now: float) -> None:
+        self._verified_at = now
+
+    def forwards(self, now: float, peer: Source) -> bool:
+        """Whether to trade blocks of unfinished segments with `peer`, and not to wait for whole ones."""
+        waits = now < self._first_until or (self.is_busy and now < self._verified_at + _STALL)
+        return not (waits and peer.is_near)
+
     def review(self, now: float, loop_lag: float) -> None:
         self._rate = self._rate * math.exp((self._reviewed_at - now) / _MEMORY) + self.new_blocks / _MEMORY
-        self.new_blocks, self._reviewed_at, self.is_busy = 0, now, loop_lag >= _BUSY_LAG
+        self._lagged_at = now if loop_lag >= _BUSY_LAG else self._lagged_at
+        self.is_busy = now < self._lagged_at + _BUSY_FOR and self._rate > _SLOW
+        self.new_blocks, self._reviewed_at = 0, now
 
     def choose(self, source: Source, segment: int, missing: int, fetchers: Sequence[Source]) -> Mode:
         """`missing` is the set of segments still to be opened, and `fetchers` the unfinished sources."""

@@ -9,18 +9,20 @@ from p2pfountain.swarm.download.mode_choice import ModeChoice
 from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.swarm.download.segments import MOST_OPEN, SegmentTable
 from p2pfountain.swarm.download.source import Source
+from p2pfountain.swarm.download.throttle import Throttle
 from p2pfountain.swarm.peers.peer import ALL
 from p2pfountain.swarm.uncoded import UNCODED
 
 _MOST_OPEN_FOR_OFFERS = 22  # the rest are kept for sources that can finish a segment alone
+_NEAR_OPEN = 5
 _MOST_SOLVING = 6  # beyond this the disk or the processor is the bottleneck, so stop asking
 
 
 class Picker:
     """Turns the room that a source has into requests. `sources` is the scheduler's own collection."""
 
-    def __init__(self, table: SegmentTable, sources: Collection[Source], random: Random) -> None:
-        self._table, self._sources, self._random = table, sources, random
+    def __init__(self, table: SegmentTable, sources: Collection[Source], throttle: Throttle, random: Random) -> None:
+        self._table, self._sources, self._throttle, self._random = table, sources, throttle, random
         self.modes = ModeChoice()
         # By segment and stream: the positions that one source or more holds, and that two or more do.
         self._offered: dict[int, dict[int, tuple[int, int]]] = {}
@@ -43,7 +45,7 @@ class Picker:
                 room = self._ask_urgent(now, source, room)
             for partial in table.partials:
                 room -= self._ask_encoded(now, source, partial, room)
-        if source.offers and source.trust.believes(True):
+        if source.offers and source.trust.believes(True) and self.modes.forwards(now, source):
             # Named blocks come in smaller lumps, and so need twice the depth.
             room = self._ask_forwarded(now, source, 2 * room) // 2
         while room > 0 and (opened := self._open_for(source, table.missing)):
@@ -68,7 +70,8 @@ class Picker:
             if not source.use_uncoded_allowance(partial.index):
                 return 0
             free = partial.unclaimed(UNCODED, bits.span(0, partial.goal))
-            positions = free & bits.span(bits.lowest(free), count)
+            # All at once if it may, since each source that is asked for a part must read the whole.
+            positions = free & bits.span(bits.lowest(free), count) if self._throttle.limit else free
             partial.ask_by_name(now, source, UNCODED, positions)
             return positions.bit_count()
         if count := source.use_allowance(partial.index, count):
@@ -122,7 +125,21 @@ class Picker:
             index = self._rarest(choices, [other for other in fetchers if other is not source])
         else:
             index = bits.lowest(choices)  # in order, which suits both disks
-        return self._table.open(index, self.modes.choose(source, index, self._table.missing, fetchers))
+        mode = self.modes.choose(source, index, self._table.missing, fetchers)
+        if mode is Mode.UNCODED and source.is_near and self._has_enough_open(source, fetchers):
+            return None
+        return self._table.open(index, mode)
+
+    def _has_enough_open(self, source: Source, fetchers: list[Source]) -> bool:
+        """Whether another uncoded segment from nearby would only take more memory.
+
+        A super-seeder waits while neighbours have much to give, since they hold it in memory only briefly.
+        """
+        table = self._table
+        if sum(one.mode is Mode.UNCODED for one in table.partials) >= _NEAR_OPEN:
+            return True
+        offered = bits.union(one.have for one in fetchers if one.is_near and not one.strikes)
+        return source.allowed is not None and self.modes.is_busy and (table.missing & offered).bit_count() > _NEAR_OPEN
 
     def _rarest(self, choices: int, others: list[Source]) -> int:
         once = twice = begun = 0

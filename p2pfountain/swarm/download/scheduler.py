@@ -32,7 +32,7 @@ class Scheduler:
     def __init__(self, table: SegmentTable, throttle: Throttle, random: Random) -> None:
         self._table, self._throttle = table, throttle
         self.sources: dict[Source, None] = {}
-        self.picker = Picker(table, self.sources, random)
+        self.picker = Picker(table, self.sources, throttle, random)
         self._single_sources = SingleSources(table)
         self.review_at = -math.inf
         self._due: dict[Source, None] = {}  # to be asked before the next review
@@ -157,7 +157,8 @@ class Scheduler:
         proven = source.rate > 0 and not source.strikes
         for slow in late:
             gain = slow.wait(now) - 2 * (source.rtt + slow.rtt) - _TAKEOVER_MARGIN
-            if slow is source or gain <= (_LONG_WAIT if source.strikes else 0):
+            # Where processors are short, rates say who had them last, and a takeover only adds work.
+            if slow is source or gain <= (_LONG_WAIT if source.strikes or self.picker.modes.is_busy else 0):
                 continue
             # Otherwise peers that deliver nothing could take turns at interrupting one that would.
             begun_by = now if proven else now - _FAIR_START - 4 * slow.rtt
