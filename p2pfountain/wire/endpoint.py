@@ -219,7 +219,7 @@ class Endpoint:
         uplink.coalescing_delay = wakings.coalescing_delay
         settings = Settings(
             limit,
-            max(uplink.batch_time, wakings.prompt_gap),
+            max(uplink.batch_time, wakings.batch_time),
             wakings.prompt_gap,
             wakings.lazy_gap * _PATIENCE,
             wakings.coalescing_delay,

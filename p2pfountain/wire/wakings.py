@@ -7,6 +7,7 @@ _HORIZON = 2.5  # gaps for which the engine is given blocks, so that a late waki
 # When there is something to answer, the gap grows by the first for each session, up to the second. Under
 # loop lag it may reach the third. It is also never more than a quarter of a round trip.
 _GAP_A_SESSION, _LONGEST_PROMPT_GAP, _LONGEST_LAGGING_GAP = 0.0015, 0.012, 0.04
+_LAGGING_GAP = 0.008  # however short the round trip, for each unit of lag: it would wait that long anyway
 _LEAST_COALESCING = 0.004  # for which a quiet socket is left alone, if the round trip is long enough
 _USUAL_LATENESS = 0.0015  # of a timer on an idle machine
 _MOST_LOOP_LAG = 4.0
@@ -16,6 +17,7 @@ FEW_SESSIONS = 3  # with more, the queues are ours, and the gaps follow the roun
 class Wakings:
     def __init__(self) -> None:
         self.lazy_gap, self.prompt_gap, self.coalescing_delay = _GAP, 0.0, 0.0
+        self.batch_time = 0.0  # at the least
         # How late timers fire, as a multiple of the usual. Above 1, work is done in larger, fewer steps.
         self.loop_lag = 1.0
         self._lateness, self._has_many = 0.0, False
@@ -45,5 +47,6 @@ class Wakings:
         lag = self.loop_lag if self._has_many else 1.0
         gap = min(_GAP_A_SESSION * sessions, _LONGEST_PROMPT_GAP)
         self.lazy_gap = min(_GAP * lag, _LONGEST_GAP)
-        self.prompt_gap = min(min(gap, rtt / 4) * lag, _LONGEST_LAGGING_GAP)
+        self.batch_time = min(min(gap, rtt / 4) * lag, _LONGEST_LAGGING_GAP)
+        self.prompt_gap = max(self.batch_time, _LAGGING_GAP * (lag - 1))
         self.coalescing_delay = min(max(gap, _LEAST_COALESCING), rtt / 4)

@@ -15,7 +15,7 @@ _FAST_SOURCE = 40_000  # blocks a second, about 400 Mbit/s: from here on, coding
 _FAST_SWARM = 16_000  # of all sources together; trading check blocks costs more than taking them from one
 _SLOW = 2000  # below this, it is not the fetch that keeps the processors busy
 _BUSY_LAG, _BUSY_FOR = 1.5, 3.0  # the loop lag from which processors count as short, and for how many seconds
-# A large fetch forwards nothing nearby for these first seconds, until it knows how fast it goes.
+# For these first seconds, until it knows better, a large fetch takes a nearby source to be fast.
 _FIRST_LOOK, _MANY_SEGMENTS = 0.75, 16
 _STALL = 1.5  # seconds without a verified segment, after which forwarding may be the only way on
 _MEMORY = 0.25  # seconds over which the fetch's rate is taken
@@ -53,14 +53,18 @@ class ModeChoice:
         self.is_busy = now < self._lagged_at + _BUSY_FOR and self._rate > _SLOW
         self.new_blocks, self._reviewed_at = 0, now
 
-    def choose(self, source: Source, segment: int, missing: int, fetchers: Sequence[Source]) -> Mode:
+    def choose(
+        self, now: float, source: Source, segment: int, missing: int, fetchers: Sequence[Source]
+    ) -> Mode:
         """`missing` is the set of segments still to be opened, and `fetchers` the unfinished sources."""
         if not (self.may_go_uncoded and source.is_clean and source.sends_uncoded):
             return Mode.CODED
+        if source.is_near and (self.is_busy or now < self._first_until):
+            return Mode.UNCODED
         if not fetchers:
             return Mode.UNCODED if source.rate > _FAST_SOURCE else Mode.CODED
-        if not source.is_near or not (self.is_busy or self._rate > _FAST_SWARM):
+        if not source.is_near or self._rate <= _FAST_SWARM:
             return Mode.CODED
         unspread = missing & ~bits.union(other.have for other in fetchers)
         is_last = unspread >> segment & 1 and unspread.bit_count() <= _LAST_ROUNDS * (len(fetchers) + 1)
-        return Mode.CODED if is_last and not self.is_busy else Mode.UNCODED
+        return Mode.CODED if is_last else Mode.UNCODED

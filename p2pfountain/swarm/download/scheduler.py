@@ -20,7 +20,7 @@ from p2pfountain.swarm.download.single_source import SingleSources
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.download.throttle import Throttle
 
-_QUICKEST_REVIEW, _SLOWEST_REVIEW = 0.01, 0.1  # seconds; between these, once in the shortest round trip
+_QUICKEST_REVIEW, _SLOWEST_REVIEW = 0.02, 0.1  # seconds; between these, once in the shortest round trip
 _TAKEOVER_MARGIN = 0.02  # seconds; smaller gains are within the noise of scheduling
 _LONG_WAIT = 1.0  # seconds; a gain so large that even a source with strikes gets another chance
 _FAIR_START = 0.1  # seconds, beyond four round trips, before a source that has shown nothing may take over
