@@ -79,6 +79,7 @@ class Driver:
         with self._pumping():
             async with trio.open_nursery() as nursery:
                 while True:
+                    idle = time.monotonic() - time.thread_time()
                     received = self.receive()
                     if self._woken or self.pump is not None or clock() >= host.deadline():
                         self._woken = False
@@ -86,9 +87,10 @@ class Driver:
                         self._start_jobs(nursery)
                     else:
                         self.send(host.endpoint.transmit(clock()))
-                    await self._wait(clock(), received)
+                    await self._wait(clock(), received, time.monotonic() - time.thread_time() - idle)
 
-    async def _wait(self, now: float, received: int) -> None:
+    async def _wait(self, now: float, received: int, preempted: float) -> None:
+        """`preempted` is for how long the work just done had to do without a processor."""
         wakings, deadline = self.host.endpoint.wakings, min(self.host.deadline(), self.transmit_at())
         if deadline <= now:
             await trio.lowlevel.checkpoint()
@@ -101,7 +103,7 @@ class Driver:
             with trio.CancelScope(deadline=deadline) as self._sleep:
                 await trio.lowlevel.wait_readable(self.udp.socket if self.pump is None else self.pump)
         if (late := trio.current_time() - deadline) >= 0:
-            wakings.on_late(late)
+            wakings.on_late(late + preempted)
 
     def receive(self) -> int:
         """Handle what has arrived, and say how many bytes it was."""

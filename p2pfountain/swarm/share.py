@@ -37,6 +37,7 @@ LINGER = 5.0  # seconds: the longest that a finished fetch stays for its neighbo
 _NEEDED = 1.0  # seconds for which a neighbour that took blocks is expected to want more
 # Seconds between announcements to one neighbour, for each neighbour: so their total does not grow with them.
 _ANNOUNCING = 0.015
+_HEAVY_LAG = 2.5
 
 
 class Resources(NamedTuple):
@@ -212,12 +213,16 @@ class Share:
                 self.scope.fail(now, self.reputation.complaint())
 
     def _announce(self, now: float, fetch: Fetch) -> None:
-        due = [one for one in self.connections.values() if now >= one.announcer.due_at and not one.peer.whole]
+        # Under heavy loop lag, far fewer: a few neighbours at a time then take much, and not all a little.
+        lag = self._endpoint.wakings.loop_lag
+        gap = _ANNOUNCING * len(self.connections) * lag * max(lag / _HEAVY_LAG, 1)
+        due = [
+            one for one in self.connections.values() if not one.peer.whole and one.announcer.is_due(now, gap)
+        ]
         partials = fetch.announceable() if due else []
-        gap = _ANNOUNCING * self._endpoint.wakings.loop_lag * len(self.connections)
         for connection in due:
             # At uneven times, so that the neighbours' requests do not all come at once.
-            connection.announcer.due_at = now + gap * (0.5 + self._random.random())
+            connection.announcer.wait(now, 0.5 + self._random.random())
             if fetch.scheduler.picker.modes.forwards(now, connection.source):
                 connection.announcer.announce(partials)
 

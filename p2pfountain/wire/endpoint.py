@@ -215,7 +215,7 @@ class Endpoint:
 
     def _configure(self, now: float, limit: float) -> None:
         uplink, wakings = self.commons.uplink, self.wakings
-        uplink.review(now)
+        uplink.review(now, wakings.loop_lag)
         uplink.coalescing_delay = wakings.coalescing_delay
         settings = Settings(
             limit,

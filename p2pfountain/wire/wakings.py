@@ -2,7 +2,7 @@
 
 import math
 
-_GAP, _LONGEST_GAP = 0.02, 0.05  # seconds between the interpreter's wakings, while it has only to take notes
+_GAP, _LONGEST_GAP = 0.02, 0.1  # seconds between the interpreter's wakings, while it has only to take notes
 _HORIZON = 2.5  # gaps for which the engine is given blocks, so that a late waking leaves it some
 # When there is something to answer, the gap grows by the first for each session, up to the second. Under
 # loop lag it may reach the third. It is also never more than a quarter of a round trip.
@@ -10,7 +10,7 @@ _GAP_A_SESSION, _LONGEST_PROMPT_GAP, _LONGEST_LAGGING_GAP = 0.0015, 0.012, 0.04
 _LAGGING_GAP = 0.008  # however short the round trip, for each unit of lag: it would wait that long anyway
 _LEAST_COALESCING = 0.004  # for which a quiet socket is left alone, if the round trip is long enough
 _USUAL_LATENESS = 0.0015  # of a timer on an idle machine
-_MOST_LOOP_LAG = 4.0
+_MOST_LOOP_LAG = 8.0
 FEW_SESSIONS = 3  # with more, the queues are ours, and the gaps follow the round trip with them included
 
 
@@ -18,7 +18,7 @@ class Wakings:
     def __init__(self) -> None:
         self.lazy_gap, self.prompt_gap, self.coalescing_delay = _GAP, 0.0, 0.0
         self.batch_time = 0.0  # at the least
-        # How late timers fire, as a multiple of the usual. Above 1, work is done in larger, fewer steps.
+        # How late work gets done, as a multiple of the usual. Above 1, work is done in larger, fewer steps.
         self.loop_lag = 1.0
         self._lateness, self._has_many = 0.0, False
 
@@ -35,8 +35,8 @@ class Wakings:
         return _HORIZON * self.lazy_gap
 
     def on_late(self, seconds: float) -> None:
-        """The driver woke this long after it had asked to."""
-        self._lateness += (min(max(seconds, 0.0), 10 * _USUAL_LATENESS) - self._lateness) / 8
+        """A waking cost the driver this long in waiting: for a late timer, and for a processor."""
+        self._lateness += (min(max(seconds, 0.0), 20 * _USUAL_LATENESS) - self._lateness) / 8
         self.loop_lag = min(max(self._lateness / _USUAL_LATENESS, 1.0), _MOST_LOOP_LAG)
 
     def adapt(self, sessions: int, rtt: float) -> None:

@@ -1,5 +1,6 @@
 """Telling one peer which blocks of unfinished segments we hold, so that it can have them forwarded."""
 
+import math
 from collections.abc import Iterable, Iterator
 
 from p2pfountain.swarm import messages
@@ -15,7 +16,13 @@ class Announcer:
         self._session, self._source = session, source
         self._told: dict[int, dict[int, int]] = {}  # by segment and stream
         self._counts: dict[int, int] = {}  # by segment: the rows that we had when we last looked
-        self.due_at = 0.0
+        self._waiting_since, self._gaps = -math.inf, 1.0
+
+    def wait(self, now: float, gaps: float) -> None:
+        self._waiting_since, self._gaps = now, gaps
+
+    def is_due(self, now: float, gap: float) -> bool:
+        return now >= self._waiting_since + self._gaps * gap
 
     def announce(self, partials: Iterable[Partial]) -> None:
         for message in messages.hold(self._news(partials)):

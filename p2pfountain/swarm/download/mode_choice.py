@@ -28,7 +28,8 @@ class ModeChoice:
     def __init__(self) -> None:
         # Cleared once anyone has sent false blocks, since peers cannot audit uncoded ones.
         self.may_go_uncoded = True
-        self.is_busy = False  # the processors are the bottleneck, and not the links
+        self.is_lagging = False  # processors are short
+        self.is_busy = False  # and they are this fetch's bottleneck
         self._lagged_at = self._verified_at = -math.inf
         self._first_until = -math.inf
         self.new_blocks = 0  # since the last review
@@ -50,7 +51,8 @@ class ModeChoice:
     def review(self, now: float, loop_lag: float) -> None:
         self._rate = self._rate * math.exp((self._reviewed_at - now) / _MEMORY) + self.new_blocks / _MEMORY
         self._lagged_at = now if loop_lag >= _BUSY_LAG else self._lagged_at
-        self.is_busy = now < self._lagged_at + _BUSY_FOR and self._rate > _SLOW
+        self.is_lagging = now < self._lagged_at + _BUSY_FOR
+        self.is_busy = self.is_lagging and self._rate > _SLOW
         self.new_blocks, self._reviewed_at = 0, now
 
     def choose(

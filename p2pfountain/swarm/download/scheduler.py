@@ -23,6 +23,7 @@ from p2pfountain.swarm.download.throttle import Throttle
 _QUICKEST_REVIEW, _SLOWEST_REVIEW = 0.02, 0.1  # seconds; between these, once in the shortest round trip
 _TAKEOVER_MARGIN = 0.02  # seconds; smaller gains are within the noise of scheduling
 _LONG_WAIT = 1.0  # seconds; a gain so large that even a source with strikes gets another chance
+_LAGGING_WAIT = 3.0
 _FAIR_START = 0.1  # seconds, beyond four round trips, before a source that has shown nothing may take over
 
 
@@ -155,10 +156,11 @@ class Scheduler:
     def _take_over(self, now: float, source: Source, late: list[Source]) -> None:
         """Move to an idle `source` the requests that it would meet in under half the time."""
         proven = source.rate > 0 and not source.strikes
+        # Where processors are short, rates say who had them last, and a takeover only adds work.
+        least = _LAGGING_WAIT if self.picker.modes.is_lagging else _LONG_WAIT if source.strikes else 0
         for slow in late:
             gain = slow.wait(now) - 2 * (source.rtt + slow.rtt) - _TAKEOVER_MARGIN
-            # Where processors are short, rates say who had them last, and a takeover only adds work.
-            if slow is source or gain <= (_LONG_WAIT if source.strikes or self.picker.modes.is_busy else 0):
+            if slow is source or gain <= least:
                 continue
             # Otherwise peers that deliver nothing could take turns at interrupting one that would.
             begun_by = now if proven else now - _FAIR_START - 4 * slow.rtt

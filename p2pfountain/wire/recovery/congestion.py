@@ -64,7 +64,7 @@ class Controller(Protocol):
     def is_eager(self) -> bool:
         """Whether each acknowledgement may change the rate or the window by much."""
 
-    def on_sent(self, count: int) -> Epoch: ...
+    def on_sent(self, at: float, count: int) -> Epoch: ...
     def advance(self, now: float, in_flight: int, early: float) -> None:
         """`rate` and `window` are about to take effect. An epoch may end `early` seconds before its time."""
 
@@ -94,7 +94,8 @@ class RateController:
         self._unsettled: deque[Epoch] = deque()
         self._reviewed: Epoch | None = None
         self._plan: deque[float] = deque()
-        self._eased = 0
+        self._eased = self._batch = 0
+        self._batch_at = now
         self._starting = True
         self._plateau, self._flat_epochs = 0.0, 0
         self._delivered = 0
@@ -112,9 +113,11 @@ class RateController:
     def is_eager(self) -> bool:
         return self._starting and not self._epoch.limited
 
-    def on_sent(self, count: int) -> Epoch:
-        self._epoch.sent += count
-        return self._epoch
+    def on_sent(self, at: float, count: int) -> Epoch:
+        epoch = self._epoch
+        self._batch, self._batch_at = count + (self._batch if at == self._batch_at else 0), at
+        epoch.sent, epoch.batch = epoch.sent + count, max(epoch.batch, self._batch)
+        return epoch
 
     def advance(self, now: float, in_flight: int, early: float) -> None:
         epoch = self._epoch

@@ -6,10 +6,11 @@ import math
 class Tally:
     """Counts of packets, and the seconds over which they were sent."""
 
-    __slots__ = ("bursts", "delivered", "duration", "lost", "sent")
+    __slots__ = ("batch", "bursts", "delivered", "duration", "lost", "sent")
 
     def __init__(self) -> None:
         self.sent = self.delivered = self.lost = self.bursts = 0
+        self.batch = 0  # the most that were sent at once
         self.duration = 0.0
 
     def add(self, other: "Tally") -> None:
@@ -17,6 +18,7 @@ class Tally:
         self.delivered += other.delivered
         self.lost += other.lost
         self.bursts += other.bursts
+        self.batch = max(self.batch, other.batch)
         self.duration += other.duration
 
 

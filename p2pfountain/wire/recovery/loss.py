@@ -6,7 +6,6 @@ ours: the rate gets a ceiling where that excess would vanish, which then rises, 
 
 import math
 
-from p2pfountain.kernels.engine.interface import BATCH_TIME
 from p2pfountain.wire.recovery.epoch import Epoch, Tally
 
 _MEMORY = 3000  # packets, if lost singly; enough to know a loss of 20% within a percentage point or so
@@ -77,7 +76,7 @@ class Ceiling:
         excess = tally.lost / tally.sent - random.fraction - (_QUEUED_TOLERANCE if queueing else _TOLERANCE)
         congested = self._lossy > 1 and tally.bursts > 3 and excess > random.noise(tally.sent)
         # A full queue lets some of each batch through, so losses that run over several are the link's own.
-        congested &= tally.lost <= tally.bursts * _LONG_RUN * max(paced * BATCH_TIME, 2)
+        congested &= tally.lost <= tally.bursts * _LONG_RUN * max(tally.batch, 2)
         if congested:
             # A sender that stalled, or was short of blocks, has not seen what the path can carry.
             sending = max(tally.sent / tally.duration, 0.9 * min(paced, self.rate))

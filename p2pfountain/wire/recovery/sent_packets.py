@@ -81,7 +81,7 @@ class SentPackets:
             if not self.blocks:
                 self._delivered_at = self._since = sent.at
             sent.delivered, sent.delivered_at, sent.since = self._delivered, self._delivered_at, self._since
-            sent.epoch = self.controller.on_sent(blocks)
+            sent.epoch = self.controller.on_sent(sent.at, blocks)
             self.blocks += blocks
             self._uplink.note_sender(self)
         else:
@@ -205,6 +205,7 @@ class SentPackets:
         if sent.epoch:
             self.blocks -= lost.bit_count()
             sent.epoch.lose(sent.number, lost)
+            self._uplink.lost += lost.bit_count()
             if sent.each > 1:
                 self.size.on_lost(sent.number, lost.bit_count() // sent.each)
         self._settle(sent, 0, lost)

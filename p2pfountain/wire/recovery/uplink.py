@@ -14,8 +14,11 @@ _SHORTEST_PERIOD = 0.05
 # The window over what the link holds, period by period. The low one lets the queue empty, so that the
 # sessions go on seeing their true round trips.
 _GAINS = (1.7, *[1.4] * 13, 0.8, 0.8)
+# After a period with this much loss the queue may be short, so the window is little more than the link holds.
+_OVERFLOW, _CAREFUL_GAIN = 0.02, 1.1
 _MEMORY = 18  # periods
 _LONGEST_BATCH_TIME = 0.024
+_TURNS, _FEWEST_TURNS = 12, 6  # in a window
 _SHORTEST_TURN, _LONGEST_TURN = 8, 104
 
 
@@ -32,6 +35,7 @@ class Uplink:
         self._phase = 0
         self._began, self._period = now, _SHORTEST_PERIOD
         self._delivered = self._delay = 0.0  # the packets of this period, and the sum of their reaches
+        self.lost = 0  # packets of this period, for the sessions to add to
         self._pipes: deque[float] = deque(maxlen=_MEMORY)
 
     @property
@@ -50,18 +54,25 @@ class Uplink:
         self._delivered += count
         self._delay += count * reach
 
-    def review(self, now: float) -> None:
+    def review(self, now: float, loop_lag: float) -> None:
+        """Under `loop_lag`, sessions that share the window send in fewer and longer batches."""
         if now < self._began + self._period or not self._delivered:
             return
         pipe = self._delay / (now - self._began)
         growing = pipe > 1.2 * max(self._pipes, default=0.0)
         self._phase = 0 if growing else (self._phase + 1) % len(_GAINS)
         self._pipes.append(pipe)
-        self._window = max(int(_GAINS[self._phase] * max(self._pipes)) + _SPARE, _LEAST_WINDOW)
-        self.turn = min(max(self._window // 12, _SHORTEST_TURN), _LONGEST_TURN)
+        gain = _GAINS[self._phase]
+        if self._phase and self.lost > _OVERFLOW * self._delivered:
+            gain = min(gain, _CAREFUL_GAIN)
+        self._window = max(int(gain * max(self._pipes)) + _SPARE, _LEAST_WINDOW)
+        parts = max(_TURNS / loop_lag, _FEWEST_TURNS)
+        self.turn = min(max(int(self._window / parts), _SHORTEST_TURN), _LONGEST_TURN)
         self._shared = len(self._senders) > _FEW
         # A session with a fraction of the link would otherwise send uselessly short batches.
         self.batch_time = min(BATCH_TIME * max(len(self._senders), 1) ** 1.5, _LONGEST_BATCH_TIME)
+        self.batch_time *= max(loop_lag / 2, 1) if self._shared else 1
         self._began, self._period = now, max(self._delay / self._delivered, _SHORTEST_PERIOD)
         self._delivered = self._delay = 0.0
+        self.lost = 0
         self._senders.clear()
