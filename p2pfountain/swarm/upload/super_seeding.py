@@ -23,6 +23,7 @@ _LONGEST_SLOT = 10.0  # seconds that one keeps its slot while others wait
 _MOST_BEGUN = 12  # segments on their way out at once, since every fetcher keeps each of them open
 _MOST_TRACKED = 1024  # begun segments; only a peer that finishes nothing can begin more
 _PORTION = 128  # blocks: the least allowance that a slot is kept ahead by
+_LAST_PORTION = 32
 _LEEWAY = 64  # blocks; credit also makes up for surplus blocks, so it may exceed the allowance
 _TICK = 0.2
 _ROUNDS_OF_GRACE = 16  # a fetcher's credit and allowance together are about this many round trips' worth
@@ -193,6 +194,8 @@ class SuperSeeding:
         """Keep a slot's allowance ahead of its credit."""
         account = self._accounts[peer]
         ahead = max(_PORTION, account.credit() + granting)
+        if not self._untouched:  # Ever smaller parts, so that all the fetchers finish theirs together.
+            ahead = min(ahead, max(sum(self._left.values()) // (4 * len(self._slots) + 1), _LAST_PORTION))
         if peer not in self._slots or account.allowed.total() >= ahead:
             return
         while (room := 2 * ahead - account.allowed.total()) > 0 and len(account.allowed) < _MOST_BEGUN:

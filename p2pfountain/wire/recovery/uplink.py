@@ -18,7 +18,6 @@ _GAINS = (1.7, *[1.4] * 13, 0.8, 0.8)
 _OVERFLOW, _CAREFUL_GAIN = 0.02, 1.1
 _MEMORY = 18  # periods
 _LONGEST_BATCH_TIME = 0.024
-_TURNS, _FEWEST_TURNS = 12, 6  # in a window
 _SHORTEST_TURN, _LONGEST_TURN = 8, 104
 
 
@@ -66,8 +65,7 @@ class Uplink:
         if self._phase and self.lost > _OVERFLOW * self._delivered:
             gain = min(gain, _CAREFUL_GAIN)
         self._window = max(int(gain * max(self._pipes)) + _SPARE, _LEAST_WINDOW)
-        parts = max(_TURNS / loop_lag, _FEWEST_TURNS)
-        self.turn = min(max(int(self._window / parts), _SHORTEST_TURN), _LONGEST_TURN)
+        self.turn = min(max(self._window // 12, _SHORTEST_TURN), _LONGEST_TURN)
         self._shared = len(self._senders) > _FEW
         # A session with a fraction of the link would otherwise send uselessly short batches.
         self.batch_time = min(BATCH_TIME * max(len(self._senders), 1) ** 1.5, _LONGEST_BATCH_TIME)
