@@ -2,13 +2,15 @@
 
 import math
 
-_GAP, _LONGEST_GAP = 0.02, 0.1  # seconds between the interpreter's wakings, while it has only to take notes
+# Seconds between the interpreter's wakings, while it has only to take notes: a round trip, within the first
+# two. Under loop lag it may reach the third.
+_GAP, _FAR_GAP, _LONGEST_GAP = 0.02, 0.05, 0.1
 _HORIZON = 2.5  # gaps for which the engine is given blocks, so that a late waking leaves it some
 # When there is something to answer, the gap grows by the first for each session, up to the second. Under
 # loop lag it may reach the third. It is also never more than a quarter of a round trip.
 _GAP_A_SESSION, _LONGEST_PROMPT_GAP, _LONGEST_LAGGING_GAP = 0.0015, 0.012, 0.04
 _LAGGING_GAP = 0.008  # however short the round trip, for each unit of lag: it would wait that long anyway
-_LEAST_COALESCING = 0.004  # for which a quiet socket is left alone, if the round trip is long enough
+_LEAST_COALESCING = 0.006  # for which a quiet socket is left alone, if the round trip is long enough
 _USUAL_LATENESS = 0.0015  # of a timer on an idle machine
 _MOST_LOOP_LAG = 8.0
 FEW_SESSIONS = 3  # with more, the queues are ours, and the gaps follow the round trip with them included
@@ -46,7 +48,7 @@ class Wakings:
         self._has_many = sessions > FEW_SESSIONS
         lag = self.loop_lag if self._has_many else 1.0
         gap = min(_GAP_A_SESSION * sessions, _LONGEST_PROMPT_GAP)
-        self.lazy_gap = min(_GAP * lag, _LONGEST_GAP)
+        self.lazy_gap = min(max(_GAP * lag, min(rtt, _FAR_GAP)), _LONGEST_GAP)
         self.batch_time = min(min(gap, rtt / 4) * lag, _LONGEST_LAGGING_GAP)
         self.prompt_gap = max(self.batch_time, _LAGGING_GAP * (lag - 1))
         self.coalescing_delay = min(max(gap, _LEAST_COALESCING), rtt / 4)

@@ -17,6 +17,7 @@ from p2pfountain.swarm.download.segments import MOST_OPEN
 from p2pfountain.swarm.store import Journal
 
 _YOUNG = 0.1  # seconds; a segment that has been open for less is not saved yet
+_QUICK = 0.8  # seconds; nor is one that keeps up the pace to be whole in this time
 _LONGEST_WAIT = 0.5  # seconds between saves
 _FRACTION_AT_RISK = 0.015  # of all the blocks; beyond this they are saved sooner
 _PEERS_EVERY = 2.0  # seconds
@@ -69,7 +70,9 @@ class Saver:
         for partial in partials:
             if partial.rows.count and partial.state is State.RECEIVING and partial.mode is not Mode.UNCODED:
                 mark = self._marks.get(partial.index) or self._marks.setdefault(partial.index, _Mark(now))
-                if partial.rows.count > mark.rows and now >= mark.since + _YOUNG:
+                age = now - mark.since
+                is_quick = age < _QUICK * min(partial.rows.count / partial.goal, 1)
+                if partial.rows.count > mark.rows and age >= _YOUNG and not is_quick:
                     due.append((partial, mark))
         unsaved = sum(partial.rows.count - mark.rows for partial, mark in due)
         waited = now >= self._saved_at + _LONGEST_WAIT

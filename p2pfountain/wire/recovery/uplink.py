@@ -4,6 +4,7 @@ Each session's controller sees only its own packets. Dozens of them would togeth
 overflowing, take that loss for random, and split the link unevenly. Under one window they take turns.
 """
 
+import math
 from collections import deque
 
 from p2pfountain.kernels.engine.interface import BATCH_TIME
@@ -18,6 +19,8 @@ _GAINS = (1.7, *[1.4] * 13, 0.8, 0.8)
 _OVERFLOW, _CAREFUL_GAIN = 0.02, 1.1
 _MEMORY = 18  # periods
 _LONGEST_BATCH_TIME = 0.024
+# After this many seconds with no loss the queue is not shallow, and batches may be this long.
+_LOSSLESS, _LOSSLESS_BATCH_TIME = 1.0, 0.005
 _SHORTEST_TURN, _LONGEST_TURN = 8, 104
 
 
@@ -35,6 +38,7 @@ class Uplink:
         self._began, self._period = now, _SHORTEST_PERIOD
         self._delivered = self._delay = 0.0  # the packets of this period, and the sum of their reaches
         self.lost = 0  # packets of this period, for the sessions to add to
+        self._lost_at = math.inf
         self._pipes: deque[float] = deque(maxlen=_MEMORY)
 
     @property
@@ -70,6 +74,9 @@ class Uplink:
         # A session with a fraction of the link would otherwise send uselessly short batches.
         self.batch_time = min(BATCH_TIME * max(len(self._senders), 1) ** 1.5, _LONGEST_BATCH_TIME)
         self.batch_time *= max(loop_lag / 2, 1) if self._shared else 1
+        self._lost_at = now if self.lost else min(self._lost_at, now)
+        if now > self._lost_at + _LOSSLESS:
+            self.batch_time = max(self.batch_time, _LOSSLESS_BATCH_TIME)
         self._began, self._period = now, max(self._delay / self._delivered, _SHORTEST_PERIOD)
         self._delivered = self._delay = 0.0
         self.lost = 0
