@@ -313,7 +313,7 @@ class Session:
             self._blocks_received + awaited if awaited else NEVER,
             low_water,
             sent.size.blocks if controller.bandwidth > _LARGE_RATE / 2 else 1,
-            controller.is_eager and self._queue.blocks > 0,
+            controller.is_eager and self._queue.blocks + sent.blocks > controller.window,
             # The packets of a peer that has gone quiet must not keep the others from sending.
             sent.probes <= 1,
         )
