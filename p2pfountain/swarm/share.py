@@ -189,7 +189,8 @@ class Share:
         self.on_end()
 
     def will_serve(self, segment: int) -> bool:
-        return not all(peer.have >> segment & 1 for peer in self.peers.values())
+        lacking = sum(not peer.have >> segment & 1 for peer in self.peers.values())
+        return 2 * lacking > sum(not peer.whole for peer in self.peers.values())  # or others will serve it
 
     def keep_writer(self, now: float, segment: int, buffer: memoryview, writer: BlockWriter) -> None:
         key = Key(self._loader, segment, isinstance(writer, UncodedWriter))
