@@ -187,7 +187,7 @@ class Endpoint:
             sent = session.sent_packets
             rtt = min(rtt, sent.rtt if many else sent.controller.min_rtt)
             self._poll_session(now, session, limit or math.inf)
-        self.wakings.adapt(len(self.sessions), rtt)
+        self.wakings.adapt(len(self.sessions), rtt, self._busy)
         self._polled_at = now
         self._configure(now, limit)
         self.engine.flush()
@@ -265,8 +265,10 @@ class Endpoint:
         """
         if self._awake or self.commons.outbox or others <= self._polled_at:
             return -math.inf
+        timer = self._timers[0][0] if self._timers else math.inf
         if self._busy:
-            timer = self._polled_at + self.wakings.lazy_gap
+            wakings = self.wakings
+            timer = min(max(timer, self._polled_at + wakings.timer_gap), self._polled_at + wakings.lazy_gap)
         else:
-            timer = min(others, self._timers[0][0] if self._timers else math.inf)
+            timer = min(others, timer)
         return min(timer, self.handshakes.deadline(), self.engine.deadlines()[0])

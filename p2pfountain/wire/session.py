@@ -285,10 +285,8 @@ class Session:
                 runs = self.listener.fill(now, room)
                 for run in runs if self.closed is None else ():
                     queue.add(run)
-                    self._commons.uplink.note_sender(
-                        sent
-                    )  # before they leave, or a crowd would all start at once
                 self._has_blocks = queue.blocks >= depth
+        self._commons.uplink.note_queue(sent, queue.blocks > 0 and sent.probes <= 1)
         if queue.blocks and controller.bandwidth > _LARGE_RATE and sent.size.is_due(now):
             self._probe_size(now)
         self._engine.tune(self.index, self._tuning(depth // 4 + 1 if self._has_blocks else 0))

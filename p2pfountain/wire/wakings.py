@@ -10,7 +10,7 @@ _HORIZON = 2.5  # gaps for which the engine is given blocks, so that a late waki
 # loop lag it may reach the third. It is also never more than a quarter of a round trip.
 _GAP_A_SESSION, _LONGEST_PROMPT_GAP, _LONGEST_LAGGING_GAP = 0.0015, 0.012, 0.04
 _LAGGING_GAP = 0.008  # however short the round trip, for each unit of lag: it would wait that long anyway
-_LEAST_COALESCING = 0.006  # for which a quiet socket is left alone, if the round trip is long enough
+_LEAST_COALESCING = 0.006  # for which a quiet socket is left alone while blocks move
 _USUAL_LATENESS = 0.0015  # of a timer on an idle machine
 _MOST_LOOP_LAG = 8.0
 FEW_SESSIONS = 3  # with more, the queues are ours, and the gaps follow the round trip with them included
@@ -19,6 +19,7 @@ FEW_SESSIONS = 3  # with more, the queues are ours, and the gaps follow the roun
 class Wakings:
     def __init__(self) -> None:
         self.lazy_gap, self.prompt_gap, self.coalescing_delay = _GAP, 0.0, 0.0
+        self.timer_gap = _GAP  # from one waking to the next that a session's timer may call for
         self.batch_time = 0.0  # at the least
         # How late work gets done, as a multiple of the usual. Above 1, work is done in larger, fewer steps.
         self.loop_lag = 1.0
@@ -41,14 +42,15 @@ class Wakings:
         self._lateness += (min(max(seconds, 0.0), 20 * _USUAL_LATENESS) - self._lateness) / 8
         self.loop_lag = min(max(self._lateness / _USUAL_LATENESS, 1.0), _MOST_LOOP_LAG)
 
-    def adapt(self, sessions: int, rtt: float) -> None:
+    def adapt(self, sessions: int, rtt: float, blocks_move: bool) -> None:
         """`rtt` is the shortest round trip of the sessions that have just had something to do."""
         if rtt == math.inf:
             return
         self._has_many = sessions > FEW_SESSIONS
         lag = self.loop_lag if self._has_many else 1.0
         gap = min(_GAP_A_SESSION * sessions, _LONGEST_PROMPT_GAP)
-        self.lazy_gap = min(max(_GAP * lag, min(rtt, _FAR_GAP)), _LONGEST_GAP)
+        self.timer_gap = min(_GAP * lag, _LONGEST_GAP)
+        self.lazy_gap = max(self.timer_gap, min(rtt, _FAR_GAP))
         self.batch_time = min(min(gap, rtt / 4) * lag, _LONGEST_LAGGING_GAP)
         self.prompt_gap = max(self.batch_time, _LAGGING_GAP * (lag - 1))
-        self.coalescing_delay = min(max(gap, _LEAST_COALESCING), rtt / 4)
+        self.coalescing_delay = min(max(gap, _LEAST_COALESCING if blocks_move else 0.0), rtt / 4)

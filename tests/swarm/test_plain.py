@@ -1,10 +1,18 @@
-"""Message blocks as they are, on a very fast path."""
+"""Message blocks as they are, on a very fast or a local path."""
+
+from collections import Counter
+from unittest import mock
 
 import pytest
-from virtual import MIB, Swarm, link
+from virtual import MBIT, MIB, Swarm, link
 
+from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.sim.swarm.liars import Forger, RareForger
+from p2pfountain.sim.swarm.payloads import Copy, Original
+from p2pfountain.sim.swarm.scenario import Scenario
 from p2pfountain.swarm.download.partial import Mode
+from p2pfountain.swarm.download.segments import SegmentTable
+from p2pfountain.swarm.upload import encoder_cache
 
 SIZE = 40 * MIB + 17
 
@@ -58,3 +66,46 @@ def test_a_slower_path_stays_coded():
     for _ in range(50):
         swarm.run(0.01)
         assert not any(partial.mode is Mode.UNCODED for partial in table.partials)
+
+
+def crowd(mbit, rtt, fetchers=3, loop_lag=1.0):
+    """The seeder's copies, the time over that of one copy, and the share of segments that were uncoded."""
+    original, swarm = Original(Scenario("crowd", 24 * SEGMENT_SIZE, ()), payloads=False), Swarm(0)
+    seeder, *others = (swarm.machine(link(mbit, rtt), coder=original.coder) for _ in range(fetchers + 1))
+    seeder.host.seed(original.head, original.encoded, original.manifest, original)
+    copies, modes, adopt = [Copy(original) for _ in others], Counter(), SegmentTable.adopt
+    for machine, copy in zip(others, copies, strict=True):
+        machine.host.fetch(original.head.id, copy, [seeder.address], list)
+        machine.host.endpoint.wakings.loop_lag = loop_lag
+        machine.wake()
+    with mock.patch.object(SegmentTable, "adopt", lambda *both: modes.update([both[1].mode]) or adopt(*both)):
+        while not all(copy.identical for copy in copies):
+            assert swarm.world.now < 30
+            swarm.run(0.02)
+    size = 24 * SEGMENT_SIZE
+    return (
+        seeder.up.carried / size,
+        swarm.world.now / (size / mbit / MBIT),
+        modes[Mode.UNCODED] / modes.total(),
+    )
+
+
+@pytest.mark.parametrize("loop_lag", [1.0, 4.0], ids=["idle", "short of processors"])
+def test_near_fetchers_trade_uncoded_segments_and_the_seeder_sends_about_one_copy(loop_lag):
+    copies, slowdown, uncoded = crowd(500, 0.0005, loop_lag=loop_lag)
+    assert copies < 1.3 and slowdown < 1.4 and uncoded > 0.5
+
+
+def test_distant_fetchers_trade_check_blocks_however_fast():
+    assert crowd(500, 0.02, fetchers=2)[2] == 0
+
+
+def test_a_segment_that_is_evicted_while_its_blocks_are_queued_spoils_none(monkeypatch):
+    monkeypatch.setattr(encoder_cache, "_MOST_BYTES", 1)
+    monkeypatch.setattr(encoder_cache, "_TURN", 0.02)
+    swarm = Swarm(3 * SEGMENT_SIZE)
+    seeder = swarm.seeder(link(400))
+    swarm.world.blocked = lambda source, destination: seeder.address not in (source, destination)
+    fetchers = [swarm.fetcher(link(400)) for _ in range(2)]
+    swarm.finish()
+    assert not any(fetcher.share.reputation.liars for fetcher in fetchers)

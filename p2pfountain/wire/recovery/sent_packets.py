@@ -83,7 +83,7 @@ class SentPackets:
             sent.delivered, sent.delivered_at, sent.since = self._delivered, self._delivered_at, self._since
             sent.epoch = self.controller.on_sent(sent.at, blocks)
             self.blocks += blocks
-            self._uplink.note_sender(self)
+            self._uplink.on_sent(self)
         else:
             self.control_packets += 1
         if blocks or not self._sent:

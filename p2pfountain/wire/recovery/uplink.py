@@ -15,8 +15,8 @@ _SHORTEST_PERIOD = 0.05
 # The window over what the link holds, period by period. The low one lets the queue empty, so that the
 # sessions go on seeing their true round trips.
 _GAINS = (1.7, *[1.4] * 13, 0.8, 0.8)
-# After a period with this much loss the queue may be short, so the window is little more than the link holds.
-_OVERFLOW, _CAREFUL_GAIN = 0.02, 1.1
+# After a period with this much loss the queue may be short, so for a cycle it gets only this part.
+_OVERFLOW, _CARE = 0.02, 0.35
 _MEMORY = 18  # periods
 _LONGEST_BATCH_TIME = 0.024
 # After this many seconds with no loss the queue is not shallow, and batches may be this long.
@@ -32,9 +32,10 @@ class Uplink:
         self.batch_time = BATCH_TIME
         self.coalescing_delay = 0.0  # how long the socket is left alone
         self._window, self.turn = _LEAST_WINDOW, _LEAST_WINDOW // 8
-        self._senders: set[object] = set()
+        self._senders: set[object] = set()  # of this period
+        self._queued: set[object] = set()  # those with blocks in the engine
         self._shared = False
-        self._phase = 0
+        self._phase = self._careful = 0
         self._began, self._period = now, _SHORTEST_PERIOD
         self._delivered = self._delay = 0.0  # the packets of this period, and the sum of their reaches
         self.lost = 0  # packets of this period, for the sessions to add to
@@ -46,11 +47,20 @@ class Uplink:
         """0 while there is no need for one."""
         return self._window if self._shared else 0
 
-    def note_sender(self, sender: object) -> None:
+    def on_sent(self, sender: object) -> None:
         self._senders.add(sender)
         self._shared |= len(self._senders) > _FEW
 
+    def note_queue(self, sender: object, has_blocks: bool) -> None:
+        """Those that wait count as senders too, or a crowd of them would all start at once."""
+        if has_blocks:
+            self._queued.add(sender)
+            self.on_sent(sender)
+        else:
+            self._queued.discard(sender)
+
     def forget(self, sender: object) -> None:
+        self._queued.discard(sender)
         self._senders.discard(sender)
 
     def on_delivery(self, count: float, reach: float) -> None:
@@ -65,9 +75,10 @@ class Uplink:
         growing = pipe > 1.2 * max(self._pipes, default=0.0)
         self._phase = 0 if growing else (self._phase + 1) % len(_GAINS)
         self._pipes.append(pipe)
+        self._careful = len(_GAINS) if self.lost > _OVERFLOW * self._delivered else self._careful - 1
         gain = _GAINS[self._phase]
-        if self._phase and self.lost > _OVERFLOW * self._delivered:
-            gain = min(gain, _CAREFUL_GAIN)
+        if self._careful > 0 and gain > 1 and not growing:
+            gain = 1 + (gain - 1) * _CARE
         self._window = max(int(gain * max(self._pipes)) + _SPARE, _LEAST_WINDOW)
         self.turn = min(max(self._window // 12, _SHORTEST_TURN), _LONGEST_TURN)
         self._shared = len(self._senders) > _FEW
@@ -80,4 +91,4 @@ class Uplink:
         self._began, self._period = now, max(self._delay / self._delivered, _SHORTEST_PERIOD)
         self._delivered = self._delay = 0.0
         self.lost = 0
-        self._senders.clear()
+        self._senders = set(self._queued)
