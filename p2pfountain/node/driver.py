@@ -24,6 +24,7 @@ from p2pfountain.wire.endpoint import Transmit
 # Two at least, so that one can code while the other waits for the disk. Six keep up with the event loop.
 WORKERS = max(2, min(os.cpu_count() or 2, 6))
 _SHORTEST_DELAY = 0.001
+_LONG_PREEMPTION = 0.003  # seconds; it shows a lack of processors even when no timer is due
 _TIMER_ROUNDING = 0.0005  # epoll rounds up to a millisecond
 
 
@@ -102,8 +103,8 @@ class Driver:
         else:
             with trio.CancelScope(deadline=deadline) as self._sleep:
                 await trio.lowlevel.wait_readable(self.udp.socket if self.pump is None else self.pump)
-        if (late := trio.current_time() - deadline) >= 0:
-            wakings.on_late(late + preempted)
+        if (late := trio.current_time() - deadline) >= 0 or preempted > _LONG_PREEMPTION:
+            wakings.on_late(max(late, 0.0) + preempted)
 
     def receive(self) -> int:
         """Handle what has arrived, and say how many bytes it was."""

@@ -138,7 +138,7 @@ class Connection(Listener):
 
     def _on_drop(self, now: float, segment: object) -> None:
         index = self._segment(segment)
-        self.source.drop_offers(1 << index)
+        self.source.on_drop(index)
         self.announcer.look_again(index)
         if self.fetch:
             self.fetch.scheduler.on_drop(now, self.source, index)

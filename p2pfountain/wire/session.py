@@ -22,7 +22,7 @@ from p2pfountain.wire.recovery.congestion import RateController
 from p2pfountain.wire.recovery.packet_size import PacketSize
 from p2pfountain.wire.recovery.sent_packets import Sent, SentPackets
 from p2pfountain.wire.recovery.uplink import Uplink
-from p2pfountain.wire.reliable import Numbered, ReliableMessages
+from p2pfountain.wire.reliable import WINDOW, Numbered, ReliableMessages
 from p2pfountain.wire.send_queue import SendQueue
 from p2pfountain.wire.terms import LARGE_PACKETS, Terms
 from p2pfountain.wire.wakings import Wakings
@@ -82,7 +82,7 @@ class Session:
         self._messages, self._queue = ReliableMessages(), SendQueue(now, commons.engine, index)
         self.sent_packets = SentPackets(rtt, self._new_controller(now, rtt), commons.uplink)
         self._control: dict[int, tuple[Sender, int]] = {}  # by odd tag: queued packets, and their position
-        self._tag = 1
+        self._tag, self._confirm_at = 1, WINDOW // 2
         self._skipped: deque[int] = deque(maxlen=4)
         self._skip_at = commons.random.randrange(8, 64)
         self._blocks_received = 0
@@ -184,7 +184,7 @@ class Session:
             self._response = typed(fields["challenge"], bytes)[:8]
         if self._challenge and fields.get("response") == self._challenge[1]:
             self._move(self._challenge[0])
-            self._challenge, self.sent_packets.size = None, PacketSize()
+            self._challenge, self.sent_packets.size = None, PacketSize(next_number)
         if "close" in fields:
             self._end(Closed.received(typed(fields["close"], str)))
         if next_number >= _LAST_NUMBER:
@@ -238,7 +238,9 @@ class Session:
         if self._response is not None:
             self._commons.outbox.append((self.route, self.seal({"response": self._response})))
             self._response = None
-        probe = now >= sent.probe_at or now >= self._ping_at
+        # The engine acknowledges messages before they are read, and only then do we confirm them. If that got
+        # lost, a peer that has filled its window would have no packet outstanding, and would wait.
+        probe = now >= sent.probe_at or now >= self._ping_at or messages.expected >= self._confirm_at
         if probe or messages.ready or self._repeat_answer or now >= self._echo_at():
             self._engine.tune(self.index, self._tuning(0))  # so that the packets carry what has been read
             self._send_control(now, probe)
@@ -257,6 +259,7 @@ class Session:
         if fresh or echoed:
             fields["m"] = echoed + fresh
         if fresh or probe:
+            self._confirm_at = self._messages.expected + WINDOW // 2
             fields["e"], sender = True, _PacketMessages(self._messages, fresh)
         if probe:
             sent.probed(now)
@@ -278,7 +281,7 @@ class Session:
         if sent.size.shrink_if_needed():  # What the controller has made of those losses is void.
             sent.controller = self._new_controller(now, sent.controller.min_rtt)
         controller, wakings = sent.controller, self._commons.wakings
-        controller.advance(now, sent.blocks, wakings.lazy_gap / 2)
+        controller.advance(now, sent.blocks, min(wakings.lazy_gap / 2, controller.min_rtt / 4))
         if self._has_blocks:
             depth = queue.depth(now, min(controller.rate, limit), controller.window, wakings.horizon)
             if (room := depth - queue.blocks) > depth // 4:

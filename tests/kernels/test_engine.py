@@ -7,7 +7,16 @@ import pytest
 from kernels.engines import FAST, KINDS, NATIVE, End, blocks_in
 
 from p2pfountain.kernels.engine.interface import RECEIVE_WINDOW, SENT, Settings
-from p2pfountain.kernels.packets import AEGIS, CHACHA, CONTROL, ENCODED, PACKET_SIZE, packet_size, split
+from p2pfountain.kernels.packets import (
+    AEGIS,
+    CHACHA,
+    CONTROL,
+    ENCODED,
+    HELLO,
+    PACKET_SIZE,
+    packet_size,
+    split,
+)
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 DATA = Random(1).randbytes(23 * BLOCK_SIZE)
@@ -147,3 +156,15 @@ def test_the_extension_checks_every_length():
         engine.receive(0.0, bytes(49), b"")
     with pytest.raises(ValueError, match="no such session"):
         engine.close(10)
+
+
+@each_engine
+def test_a_flood_of_junk_wakes_python_before_it_can_crowd_out_a_hello(kind):
+    end = End(kind)
+    end.engine.configure(Settings(prompt_gap=5.0, lazy_gap=5.0))
+    end.events(1.0)
+    while end.engine.deadlines()[0] > 1.0:
+        end.engine.receive(1.0, b"", bytes([CONTROL]) + bytes(7))
+    for _ in range(1000):
+        end.engine.receive(1.0, b"", bytes([HELLO]) + bytes(410))
+    assert sum(event[4][0] == HELLO for event in end.events()) == 1000

@@ -156,7 +156,7 @@ def send_one(random, sender, address):
     """Sends a datagram or a batch, and returns the packets that should come of it."""
     kind = random.choice(["single", "single", "batch", "segments"])
     if kind == "batch":
-        blocks = random.choice([1, 1, 3])
+        blocks = random.choice([1, 1, 3]) if sender.offload else 1
         data = (bytes([(blocks - 1) << 4]) + random.randbytes(packet_size(blocks) - 1)) * random.randint(2, 6)
         data += data[: random.choice([0, 0, 77])]
         sender.send(Route(address), data)

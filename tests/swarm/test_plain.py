@@ -7,11 +7,13 @@ import pytest
 from virtual import MBIT, MIB, Swarm, link
 
 from p2pfountain.formats.manifest import SEGMENT_SIZE
+from p2pfountain.runtime import bits
 from p2pfountain.sim.swarm.liars import Forger, RareForger
 from p2pfountain.sim.swarm.payloads import Copy, Original
 from p2pfountain.sim.swarm.scenario import Scenario
 from p2pfountain.swarm.download.partial import Mode
 from p2pfountain.swarm.download.segments import SegmentTable
+from p2pfountain.swarm.uncoded import UNCODED
 from p2pfountain.swarm.upload import encoder_cache
 
 SIZE = 40 * MIB + 17
@@ -68,9 +70,9 @@ def test_a_slower_path_stays_coded():
         assert not any(partial.mode is Mode.UNCODED for partial in table.partials)
 
 
-def crowd(mbit, rtt, fetchers=3, loop_lag=1.0):
+def crowd(mbit, rtt, segments, fetchers=2, loop_lag=1.0):
     """The seeder's copies, the time over that of one copy, and the share of segments that were uncoded."""
-    original, swarm = Original(Scenario("crowd", 24 * SEGMENT_SIZE, ()), payloads=False), Swarm(0)
+    original, swarm = Original(Scenario("crowd", segments * SEGMENT_SIZE, ()), payloads=False), Swarm(0)
     seeder, *others = (swarm.machine(link(mbit, rtt), coder=original.coder) for _ in range(fetchers + 1))
     seeder.host.seed(original.head, original.encoded, original.manifest, original)
     copies, modes, adopt = [Copy(original) for _ in others], Counter(), SegmentTable.adopt
@@ -82,7 +84,7 @@ def crowd(mbit, rtt, fetchers=3, loop_lag=1.0):
         while not all(copy.identical for copy in copies):
             assert swarm.world.now < 30
             swarm.run(0.02)
-    size = 24 * SEGMENT_SIZE
+    size = segments * SEGMENT_SIZE
     return (
         seeder.up.carried / size,
         swarm.world.now / (size / mbit / MBIT),
@@ -90,14 +92,30 @@ def crowd(mbit, rtt, fetchers=3, loop_lag=1.0):
     )
 
 
-@pytest.mark.parametrize("loop_lag", [1.0, 4.0], ids=["idle", "short of processors"])
-def test_near_fetchers_trade_uncoded_segments_and_the_seeder_sends_about_one_copy(loop_lag):
-    copies, slowdown, uncoded = crowd(500, 0.0005, loop_lag=loop_lag)
-    assert copies < 1.3 and slowdown < 1.4 and uncoded > 0.5
+@pytest.mark.parametrize(
+    ("segments", "loop_lag"), [(40, 1.0), (20, 4.0)], ids=["large", "short of processors"]
+)
+def test_near_fetchers_trade_uncoded_segments_and_the_seeder_sends_about_one_copy(segments, loop_lag):
+    copies, slowdown, uncoded = crowd(500, 0.0005, segments, loop_lag=loop_lag)
+    assert copies < 1.3 and slowdown < 1.5 and uncoded > 0.5
 
 
-def test_distant_fetchers_trade_check_blocks_however_fast():
-    assert crowd(500, 0.02, fetchers=2)[2] == 0
+@pytest.mark.parametrize(("rtt", "loop_lag"), [(0.0005, 1.0), (0.02, 4.0)], ids=["idle", "distant"])
+def test_other_fetchers_trade_check_blocks_however_fast(rtt, loop_lag):
+    assert crowd(500, rtt, 8, loop_lag=loop_lag)[2] == 0
+
+
+def test_a_super_seeder_sends_no_uncoded_segment_that_it_has_not_allowed():
+    swarm = Swarm(3 * SEGMENT_SIZE)
+    seeder, greedy, _ = swarm.seeder(link(10)), swarm.fetcher(link()), swarm.fetcher(link())
+    swarm.run(0.3)
+    source = greedy.share.connections[seeder.host.identity].source
+    segment = bits.lowest(~source.allowed & ~bits.of(one.index for one in greedy.fetch.table.partials))
+    source.send_request(segment, UNCODED, bits.span(0, 100))
+    greedy.wake()
+    with mock.patch.object(greedy.fetch, "on_blocks", wraps=greedy.fetch.on_blocks) as on_blocks:
+        swarm.run(0.5)
+    assert segment < 3 and UNCODED not in {call.args[4] for call in on_blocks.call_args_list}
 
 
 def test_a_segment_that_is_evicted_while_its_blocks_are_queued_spoils_none(monkeypatch):

@@ -16,7 +16,8 @@ from virtual import MBIT, MIB, Swarm, link
     ],
 )
 def test_the_path_is_filled(mbit, rtt, more):
-    assert Path(mbit, rtt, **more).settled().use > 0.85
+    seconds = 18 if "burst" in more else None  # One burst can cost a second, so it takes many to average out.
+    assert Path(mbit, rtt, **more).settled(seconds).use > 0.85
 
 
 @pytest.mark.parametrize("more", [{"queue": 0.005}, {"queue": 0.02, "policed": True}])

@@ -11,6 +11,8 @@ from p2pfountain.wire.carrier import Route
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.fields import pack
 from p2pfountain.wire.handshake.hello import Caller, ShareKeys
+from p2pfountain.wire.listener import Listener
+from p2pfountain.wire.reliable import WINDOW
 from p2pfountain.wire.session import SILENCE_LIMIT
 
 STRANGER = ("10.6.6.6", 666)
@@ -187,3 +189,27 @@ def test_two_addresses_of_one_seeder_make_one_session():
     swarm.run(0.5)
     assert session_of(seeder).index == session_of(fetcher).terms.their_index
     swarm.finish()
+
+
+def test_a_full_window_of_messages_goes_on_although_their_late_confirmation_is_lost():
+    swarm = Swarm(MIB)
+    seeder, fetcher = swarm.seeder(link(), upload_limit=2000), swarm.fetcher(link())
+    swarm.run(0.5)
+    ours, theirs = session_of(fetcher), session_of(seeder)
+    theirs.listener, before = Listener(), theirs._messages.expected
+    theirs._queue.recall(None)
+    swarm.run(0.3)
+    for _ in range(WINDOW + 50):
+        ours.send(pack(["more"]))
+    fetcher.wake()
+    seeder.host.deadline, deadline = (
+        lambda: swarm.world.now + 0.01,
+        seeder.host.deadline,
+    )  # only its engine runs
+    swarm.run(0.08)
+    seeder.host.deadline, swarm.world.blocked = deadline, lambda source, destination: True
+    seeder.wake()
+    swarm.run(0.04)
+    swarm.world.blocked = None
+    swarm.run(0.6)
+    assert theirs._messages.expected >= before + WINDOW + 50

@@ -159,13 +159,12 @@ static void send_all(Pump *pump, Transmit *out, double now)
 
     if (offload) {
         error = send_one(pump, &out->route, out->bytes, out->size, (uint16_t)out->each);
-        /* A large packet that no longer fits must be seen to be lost, and not go out in fragments. */
-        if (error == EMSGSIZE || error == EINVAL ? out->each > PACKET
-                                                 : error != EIO && error != ENOPROTOOPT && error != EOPNOTSUPP &&
-                                                   error != ENETUNREACH && error != EADDRNOTAVAIL)
+        if (error != EMSGSIZE && error != EINVAL && error != EIO && error != ENOPROTOOPT && error != EOPNOTSUPP &&
+            error != ENETUNREACH && error != EADDRNOTAVAIL)
             return;
     }
-    for (size_t at = 0; at < out->size; at += out->each)
+    /* Without offload a large packet could go out in fragments. It must be seen to be lost. */
+    for (size_t at = 0; at < out->size && out->each <= PACKET; at += out->each)
         if ((error = send_one(pump, &out->route, out->bytes + at, MIN(out->each, out->size - at), 0)))
             break;
     if (offload && !error) { /* They went out one by one, so it was the offload that failed. */

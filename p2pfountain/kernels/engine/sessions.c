@@ -222,7 +222,8 @@ Event *event_add(Engine *engine, int type, uint32_t index, double now)
 
 void engine_wake(Engine *engine, int promptly)
 {
-    const int filling = engine->used > engine->half / 3 * 2 || engine->event_count > MOST_EVENTS / 2;
+    const int filling = engine->used > engine->half / 3 * 2 || engine->event_count > MOST_EVENTS / 2 ||
+                        engine->strays > MOST_STRAYS / 4;
     const double gap = filling ? 0 : promptly ? engine->settings.prompt_gap : engine->settings.lazy_gap;
 
     engine->wake_at = MIN(engine->wake_at, engine->collected_at + gap);

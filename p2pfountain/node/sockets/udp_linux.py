@@ -22,7 +22,6 @@ from p2pfountain.wire.endpoint import Endpoint
 OFFLOAD_RETRY = 10.0
 _UDP_SEGMENT, _UDP_GRO, _IP_PKTINFO, _IP_MTU, _IPV6_MTU = 103, 104, 8, 14, 24
 _NO_OFFLOAD = (errno.EIO, errno.EINVAL, errno.EMSGSIZE, errno.ENOPROTOOPT, errno.EOPNOTSUPP)
-_TOO_LARGE = (errno.EINVAL, errno.EMSGSIZE)
 _NO_SUCH_SOURCE = (errno.EINVAL, errno.ENETUNREACH, errno.EADDRNOTAVAIL)
 _ANCILLARY_SPACE = 96
 _ADDRESS_SIZE = 28  # of a `sockaddr_in6`
@@ -123,11 +122,12 @@ class LinuxUdp(Udp):
                     self.socket.sendmsg((data,), [segments, *origin], 0, address)
                     return
                 except OSError as error:
-                    # A large packet that no longer fits must be seen to be lost, and not go out in fragments.
-                    if error.errno in _TOO_LARGE and each > PACKET_SIZE:
-                        return
                     if error.errno not in _NO_OFFLOAD:
                         raise
+            if (
+                each > PACKET_SIZE
+            ):  # Without offload it could go out in fragments. It must be seen to be lost.
+                return
             for packet in split(data):
                 self.socket.sendmsg((packet,), origin, 0, address)
         except OSError as error:

@@ -81,6 +81,10 @@ class PeerSource(Source):
         for segment in [segment for segment in self.offers if segments >> segment & 1]:
             self._offer_count -= len(self.offers.pop(segment))
 
+    def on_drop(self, segment: int) -> None:
+        self.drop_offers(1 << segment)
+        self._uncoded &= ~(1 << segment)
+
     def set_super_seeding(self, in_force: bool) -> None:
         """Either way, what it allowed before is void."""
         self._allowance = Recent(messages.MAX_CREDITED) if in_force else None

@@ -50,7 +50,7 @@ class Picker:
         if source.offers and source.trust.believes(True) and self.modes.forwards(now, source):
             # Named blocks come in smaller lumps, and so need twice the depth.
             room = self._ask_forwarded(now, source, 2 * room) // 2
-        while room > 0 and (opened := self._open_for(now, source, table.missing)):
+        while room > 0 and (opened := self._open_for(source, table.missing)):
             room -= self._ask_encoded(now, source, opened, room) or room
         return room
 
@@ -59,7 +59,7 @@ class Picker:
         for partial in table.partials:
             if urgent >> partial.index & 1:
                 room -= self._ask_encoded(now, source, partial, room)
-        while room > 0 and (opened := self._open_for(now, source, table.missing & urgent)):
+        while room > 0 and (opened := self._open_for(source, table.missing & urgent)):
             room -= self._ask_encoded(now, source, opened, room) or room
         return room
 
@@ -113,7 +113,7 @@ class Picker:
         partials = self._table.partials
         return len(partials) < most and sum(one.state is State.SOLVING for one in partials) < _MOST_SOLVING
 
-    def _open_for(self, now: float, source: Source, choices: int) -> Partial | None:
+    def _open_for(self, source: Source, choices: int) -> Partial | None:
         choices &= source.have
         if not choices or not source.trust.believes(False) or not self._may_open(MOST_OPEN):
             return None
@@ -127,7 +127,7 @@ class Picker:
             index = self._rarest(choices, [other for other in fetchers if other is not source])
         else:
             index = bits.lowest(choices)  # in order, which suits both disks
-        mode = self.modes.choose(now, source, index, self._table.missing, fetchers)
+        mode = self.modes.choose(source, index, self._table.missing, fetchers)
         if mode is Mode.UNCODED and source.is_near and self._has_enough_open(source, fetchers):
             return None
         return self._table.open(index, mode)

@@ -17,6 +17,7 @@ from p2pfountain.swarm import messages
 from p2pfountain.swarm.coder import enough
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.peers.peer import Peer
+from p2pfountain.wire.terms import UNCODED_ALLOWANCES
 
 _SLOTS = 16  # fetchers served at once; the others get the blocks from these
 _LONGEST_SLOT = 10.0  # seconds that one keeps its slot while others wait
@@ -155,17 +156,21 @@ class SuperSeeding:
             self._end()
         return count
 
-    def grant_uncoded(self, now: float, peer: Peer, segment: int) -> None:
-        """Note that `peer` takes a segment uncoded, and so all of it."""
+    def grant_uncoded(self, now: float, peer: Peer, segment: int) -> bool:
+        """Whether `peer` may take a segment uncoded, and so all of it."""
         account = self._accounts.get(peer)
         if account is None or segment < self._inventory.first_content:
-            return
+            return True
+        is_its = segment in account.allowed or account.taken >> segment & 1
+        if self.in_force and not is_its and peer.session.terms.version >= UNCODED_ALLOWANCES:
+            return False
         self._take(segment, messages.MAX_POSITION)
         del account.allowed[segment]
         account.taken |= 1 << segment
         account.asked_at = now
         if self.in_force:
             self._serve(now, peer)
+        return True
 
     def refund(self, peer: Peer, segment: int, count: int) -> None:
         """Take back credit that was cancelled before it was sent."""

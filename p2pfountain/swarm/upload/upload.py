@@ -114,8 +114,9 @@ class Upload:
         if named:
             named.wanted |= positions
             self._session.offer_blocks()
-            if stream == UNCODED:
-                self._uploader.super_seeding.grant_uncoded(now, self._peer, segment)
+            if stream == UNCODED and not self._uploader.super_seeding.grant_uncoded(now, self._peer, segment):
+                self._end_named(named)
+                self._session.send(messages.drop(segment))
 
     def cancel(self, segments: int = ALL) -> None:
         for named in [named for named in self._named.values() if segments >> named.segment & 1]:

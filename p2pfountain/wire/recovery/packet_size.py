@@ -13,14 +13,18 @@ _FIRST_WAIT, _LONGEST_WAIT = 1.0, 600.0  # seconds between searches; it grows wi
 
 
 class PacketSize:
-    """The search for one route. It is the sender of its probes, whose position is their size."""
+    """The search for one route. It is the sender of its probes, whose position is their size.
 
-    def __init__(self) -> None:
+    The route carries the packets from `first_number` on.
+    """
+
+    def __init__(self, first_number: int = 0) -> None:
         self.blocks = 1
         self._search_at, self._wait = 0.0, _FIRST_WAIT
         self._to_try: list[int] = []
         self._probing = False
-        self._delivered = self._lost = 0  # the last large packet's number, and how many were lost after it
+        # The number of the last large packet that arrived, and how many were lost after it.
+        self._delivered, self._lost = first_number, 0
 
     def is_due(self, now: float) -> bool:
         """Whether to call `probe`."""

@@ -10,6 +10,7 @@ from collections import deque
 from p2pfountain.kernels.engine.interface import BATCH_TIME
 
 _LEAST_WINDOW, _SPARE = 96, 16
+_LEAST_REACH = 0.008  # seconds; a smaller window would stand still while acknowledgements are held back
 _FEW = 2  # this many sessions do well enough by themselves
 _SHORTEST_PERIOD = 0.05
 # The window over what the link holds, period by period. The low one lets the queue empty, so that the
@@ -65,7 +66,7 @@ class Uplink:
 
     def on_delivery(self, count: float, reach: float) -> None:
         self._delivered += count
-        self._delay += count * reach
+        self._delay += count * max(reach, _LEAST_REACH)
 
     def review(self, now: float, loop_lag: float) -> None:
         """Under `loop_lag`, sessions that share the window send in fewer and longer batches."""

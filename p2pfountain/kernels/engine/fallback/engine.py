@@ -3,7 +3,7 @@
 import math
 
 from p2pfountain.kernels.coding import Graph
-from p2pfountain.kernels.engine.fallback.events import Events
+from p2pfountain.kernels.engine.fallback.events import MOST_STRAYS, Events
 from p2pfountain.kernels.engine.fallback.sender import Sender
 from p2pfountain.kernels.engine.fallback.session import Blocks, Control, Session
 from p2pfountain.kernels.engine.fallback.window import read_acknowledgement
@@ -32,8 +32,6 @@ from p2pfountain.kernels.packets import (
     packet_size,
 )
 from p2pfountain.kernels.sizes import BLOCK_SIZE
-
-_MOST_STRAYS = 512  # from one `collect` to the next; anyone can send them
 
 
 class PlainEngine:
@@ -142,7 +140,7 @@ class PlainEngine:
                 self._receive_control(now, session, origin, packet)
             elif session and kind in (ENCODED, FORWARDED) and len(packet) == packet_size(blocks):
                 self._receive_blocks(now, session, origin, packet, blocks)
-            elif HELLO <= packet[0] <= CONTROL and events.strays < _MOST_STRAYS:
+            elif HELLO <= packet[0] <= CONTROL and events.strays < MOST_STRAYS:
                 events.strays += 1
                 events.add(STRAY, 0, now, origin, *events.keep(packet))
                 events.wake(True)

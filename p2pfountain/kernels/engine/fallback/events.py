@@ -6,6 +6,7 @@ from typing import Any
 from p2pfountain.kernels.engine.interface import Event, Settings
 
 MOST_EVENTS = 8192
+MOST_STRAYS = 2048  # Anyone can send them, so Python is woken long before junk could crowd out a hello.
 
 
 class Events:
@@ -34,6 +35,7 @@ class Events:
 
     def wake(self, promptly: bool) -> None:
         filling = self._used > self._half // 3 * 2 or len(self.waiting) > MOST_EVENTS // 2
+        filling |= self.strays > MOST_STRAYS // 4
         gap = 0.0 if filling else self.settings.prompt_gap if promptly else self.settings.lazy_gap
         self.wake_at = min(self.wake_at, self.collected_at + gap)
 
