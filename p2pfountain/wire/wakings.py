@@ -12,7 +12,7 @@ _GAP_A_SESSION, _LONGEST_PROMPT_GAP, _LONGEST_LAGGING_GAP = 0.0015, 0.012, 0.04
 _LAGGING_GAP = 0.008  # however short the round trip, for each unit of lag: it would wait that long anyway
 _LEAST_COALESCING = 0.006  # for which a quiet socket is left alone while blocks move
 _USUAL_LATENESS = 0.0015  # of a timer on an idle machine
-_MOST_LOOP_LAG = 8.0
+_MOST_LOOP_LAG, _MOST_TIMER_LAG = 8.0, 4.0
 FEW_SESSIONS = 3  # with more, the queues are ours, and the gaps follow the round trip with them included
 
 
@@ -37,9 +37,10 @@ class Wakings:
     def horizon(self) -> float:
         return _HORIZON * self.lazy_gap
 
-    def on_late(self, seconds: float) -> None:
-        """A waking cost the driver this long in waiting: for a late timer, and for a processor."""
-        self._lateness += (min(max(seconds, 0.0), 20 * _USUAL_LATENESS) - self._lateness) / 8
+    def on_late(self, timer: float, processor: float = 0.0) -> None:
+        """A waking cost the driver these seconds in waiting. Timers count for less, as they may be coarse."""
+        seconds = min(max(timer, 0.0), _MOST_TIMER_LAG * _USUAL_LATENESS) + max(processor, 0.0)
+        self._lateness += (min(seconds, 20 * _USUAL_LATENESS) - self._lateness) / 8
         self.loop_lag = min(max(self._lateness / _USUAL_LATENESS, 1.0), _MOST_LOOP_LAG)
 
     def adapt(self, sessions: int, rtt: float, blocks_move: bool) -> None:

@@ -15,7 +15,8 @@ _FAST_SOURCE = 40_000  # blocks a second, about 400 Mbit/s: from here on, coding
 _FAST_SWARM = 16_000  # of all sources together; trading check blocks costs more than taking them from one
 _SLOW = 2000  # below this, it is not the fetch that keeps the processors busy
 _BUSY_LAG, _BUSY_FOR = 1.5, 3.0  # the loop lag from which processors count as short, and for how many seconds
-# For these first seconds a fetch of many segments forwards nothing nearby, until it knows its loop lag.
+# For these first seconds, until it knows its rate and its loop lag, a fetch of many segments forwards nothing
+# nearby, and takes a lone source nearby to be fast.
 _FIRST_LOOK, _MANY_SEGMENTS = 0.2, 16
 _STALL = 1.5  # seconds without a verified segment, after which forwarding may be the only way on
 _MEMORY = 0.25  # seconds over which the fetch's rate is taken
@@ -31,26 +32,28 @@ class ModeChoice:
         self.is_lagging = False  # processors are short
         self.is_busy = False  # and they are this fetch's bottleneck
         self._lagged_at = self._verified_at = -math.inf
-        self._began, self._segments = -math.inf, 0
+        self._began, self._segments, self._is_young = -math.inf, 0, False
         self.new_blocks = 0  # since the last review
         self._rate, self._reviewed_at = 0.0, -math.inf
 
     def start(self, now: float, segments: int) -> None:
         """The fetch of that many segments of content begins."""
         self._verified_at, self._segments = now, segments
-        self._began = now if segments >= _MANY_SEGMENTS else -math.inf
+        self._is_young = segments >= _MANY_SEGMENTS
+        self._began = now if self._is_young else -math.inf
 
     def on_verified(self, now: float) -> None:
         self._verified_at = now
 
     def forwards(self, now: float, peer: Source) -> bool:
         """Whether to trade blocks of unfinished segments with `peer`, and not to wait for whole ones."""
-        waits = now < self._began + _FIRST_LOOK or (self.is_busy and now < self._verified_at + _STALL)
+        waits = self._is_young or (self.is_busy and now < self._verified_at + _STALL)
         return not (waits and peer.is_near)
 
     def review(self, now: float, loop_lag: float) -> None:
         self._rate = self._rate * math.exp((self._reviewed_at - now) / _MEMORY) + self.new_blocks / _MEMORY
         self._lagged_at = now if loop_lag >= _BUSY_LAG else self._lagged_at
+        self._is_young = now < self._began + _FIRST_LOOK
         self.is_lagging = now < self._lagged_at + _BUSY_FOR
         self.is_busy = self.is_lagging and (self._rate > _SLOW or now < self._began + _STALL)
         self.new_blocks, self._reviewed_at = 0, now
@@ -62,7 +65,8 @@ class ModeChoice:
         if source.is_near and self.is_busy:
             return Mode.UNCODED
         if not fetchers:
-            return Mode.UNCODED if source.rate > _FAST_SOURCE else Mode.CODED
+            seems_fast = self._is_young and source.is_near and source.allowed is None
+            return Mode.UNCODED if seems_fast or source.rate > _FAST_SOURCE else Mode.CODED
         if not source.is_near or self._rate <= _FAST_SWARM:
             return Mode.CODED
         if self._segments < _FEWEST_ROUNDS * (len(fetchers) + 1):
