@@ -104,7 +104,10 @@ class Driver:
             with trio.CancelScope(deadline=deadline) as self._sleep:
                 await trio.lowlevel.wait_readable(self.udp.socket if self.pump is None else self.pump)
         if (late := trio.current_time() - deadline) >= 0 or preempted > _LONG_PREEMPTION:
-            wakings.on_late(late, preempted)
+            if self.pump is None:
+                wakings.on_late(late, preempted)
+            else:  # Linux's timers are exact, so a late one waited for a processor.
+                wakings.on_late(0.0, max(late, 0.0) + preempted)
 
     def receive(self) -> int:
         """Handle what has arrived, and say how many bytes it was."""
