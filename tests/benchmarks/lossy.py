@@ -1,6 +1,7 @@
 """Goodput of the whole command on a long lossy path, beside libtorrent on BBR. Needs root."""
 
 from pathlib import Path
+from statistics import median_low
 
 from harness import MBIT, MIB, Bench, arguments, link
 from rivals import Fountain, Torrent
@@ -23,6 +24,10 @@ def goodput(kind, loss, flags):
         fetcher.process.wait()
         fetcher.check(path)
         return flags.size * MIB / fetcher.seconds / MBIT, True
+
+
+def typical(kind, loss, flags):
+    return median_low(goodput(kind, loss, flags) for _ in range(flags.runs))
 
 
 def plot(flags, ours, theirs):
@@ -68,18 +73,19 @@ def main():
         queue=(100.0, "ms"),
         loss=([0.0, 1.0, 5.0, 20.0], "percent, each way"),
         limit=(40.0, "seconds, after which a transfer is judged by its progress"),
+        runs=(3, "runs to take the median of"),
         no_rival=(False, "leave libtorrent out"),
         plot=("", "write an SVG chart to this file; the rival then runs in any case"),
     )
     flags.loss.sort()
     ours, theirs = [], []
     for loss in flags.loss:
-        mbit, whole = goodput(Fountain, loss, flags)
+        mbit, whole = typical(Fountain, loss, flags)
         ours.append(mbit)
         line = f"{loss:4g}% loss: {mbit:5.1f} Mbit/s{'' if whole else ' (unfinished)'}"
         line += f", {mbit / (flags.rate * (1 - loss / 100)):.0%} of what the loss leaves"
         if flags.plot or not flags.no_rival:
-            rival, whole = goodput(Torrent, loss, flags)
+            rival, whole = typical(Torrent, loss, flags)
             theirs.append(rival)
             line += f"; libtorrent {rival:.1f}{'' if whole else ' (unfinished)'}"
             line += f"; {mbit / rival:.2f}x" if rival else ""

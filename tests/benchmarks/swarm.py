@@ -1,13 +1,15 @@
 """One slow seeder and a crowd of fetchers that stay to the end, beside libtorrent. Needs root."""
 
+import math
 import time
+from statistics import median
 
 from harness import MBIT, MIB, Bench, arguments, link
 from rivals import Fountain, Torrent
 
 
 def crowd(kind, flags):
-    """Prints the outcome. Returns when the last fetcher finished, if all did."""
+    """Prints the outcome. Returns when the last fetcher finished, or infinity."""
     size = flags.size * MIB
     one_copy = size / (flags.rate / 2 * MBIT)
     rates = [flags.rate / 2] + [flags.rate] * flags.fetchers
@@ -30,7 +32,7 @@ def crowd(kind, flags):
     line = f"{kind.name:12}{len(done)} of {len(fetchers)} finished; the seeder sent {sent:.2f} file sizes"
     if len(done) < len(fetchers):
         print(line, flush=True)
-        return None
+        return math.inf
     last = max(fetcher.began + fetcher.seconds for fetcher in done) - began
     print(f"{line}; the last took {last:.1f} s, {last / one_copy:.2f}x the time of one copy", flush=True)
     return last
@@ -48,12 +50,14 @@ def main():
         orphan=(False, "kill the seeder early"),
         copies=(1.15, "file sizes on the wire before --orphan kills it"),
         limit=(0.0, "seconds to wait (default: ten more than four copies take)"),
+        runs=(3, "runs to take the median of"),
         no_rival=(False, "leave libtorrent out"),
     )
-    ours = crowd(Fountain, flags)
-    theirs = None if flags.no_rival else crowd(Torrent, flags)
-    if ours and theirs:
-        print(f"{theirs / ours:.2f}x as fast as libtorrent")
+    kinds = [Fountain] if flags.no_rival else [Fountain, Torrent]
+    rounds = [[crowd(kind, flags) for kind in kinds] for _ in range(flags.runs)]
+    times = list(map(median, zip(*rounds, strict=True)))
+    if len(times) == 2 and max(times) < math.inf:
+        print(f"at the median, {times[1] / times[0]:.2f}x as fast as libtorrent")
 
 
 if __name__ == "__main__":
