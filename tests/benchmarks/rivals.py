@@ -31,7 +31,7 @@ class Torrent:
 
     def _start(self, host, role, path):
         if host.address != "127.0.0.1":
-            host.sysctl("net.ipv4.tcp_congestion_control", self.congestion)
+            host.ip("route", "replace", "10.77.0.0/24", "dev", "lab0", "congctl", self.congestion)
         address = f"{host.address}:{6881 + len(self._known)}"
         words = [role, self._torrent, path, address, *self._known]
         # In place of a tracker. A fetcher that leaves is of no use to later ones.

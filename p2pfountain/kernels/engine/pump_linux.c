@@ -201,7 +201,8 @@ static void *run(void *argument)
     for (int more = 0, readable = 1;;) {
         pump_lock(pump);
         const size_t room = engine_room(engine);
-        const double delay = engine->settings.coalescing_delay;
+        /* Where timers are coarse, it is the arriving acknowledgements that pace a sender. */
+        const double wanted = engine->settings.coalescing_delay, delay = engine->lateness < 2 * wanted ? wanted : 0;
         pump->asleep_until = -INFINITY;
         pump_unlock(pump);
         if (readable) {
