@@ -5,10 +5,10 @@ import resource
 import sys
 import time
 
+from p2pfountain.kernels.packets import CONTROL
 from p2pfountain.sim.swarm.outcome import Verdict
 from p2pfountain.sim.swarm.scenario import Group, Role, Scenario, Weibull
 from p2pfountain.sim.swarm.simulate import Simulation
-from p2pfountain.wire.session import CONTROL
 
 MIB = 1 << 20
 
