@@ -15,8 +15,7 @@ HEADER = struct.Struct("<II")  # the kind in the low byte under the receiver's s
 SEGMENT_BITS, STREAM_BITS, POSITION_BITS = 22, 29, 13  # of a block's name, from the top down
 NAME_SIZE = 8
 TRAILER_SIZE = 32  # AEGIS's tag, or zeros and then Poly1305's shorter one
-BLOCK_OFFSET = HEADER.size + NAME_SIZE
-PACKET_SIZE = BLOCK_OFFSET + BLOCK_SIZE + TRAILER_SIZE
+PACKET_SIZE = HEADER.size + NAME_SIZE + BLOCK_SIZE + TRAILER_SIZE
 MOST_BLOCKS = 7  # in one packet, which then fits a jumbo frame of 9,000 bytes
 # The kinds. Above them in the first byte is the number of blocks, less one.
 HELLO, WELCOME, CONTROL, ENCODED, FORWARDED = range(1, 6)
@@ -27,6 +26,11 @@ _SIZES = {CHACHA: (32, 12, 16), AEGIS: (16, 16, 32)}  # key, nonce, tag
 
 def packet_size(blocks: int) -> int:
     return PACKET_SIZE + (blocks - 1) * BLOCK_SIZE
+
+
+def blocks_within(size: int) -> int:
+    """The most blocks in a packet of up to `size` bytes, and at least one."""
+    return min(1 + max(size - PACKET_SIZE, 0) // BLOCK_SIZE, MOST_BLOCKS)
 
 
 def first_size(batch: bytes | memoryview) -> int:

@@ -11,8 +11,7 @@ from typing import Any
 
 from p2pfountain.formats.address import Address
 from p2pfountain.kernels.engine.interface import Pumping
-from p2pfountain.kernels.packets import MOST_BLOCKS, PACKET_SIZE, first_size, split
-from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.kernels.packets import PACKET_SIZE, blocks_within, first_size, split
 from p2pfountain.node.sockets.udp import Udp, from_socket, to_socket
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.wire.carrier import Route
@@ -90,9 +89,8 @@ class LinuxUdp(Udp):
         return (head + address).ljust(_ADDRESS_SIZE, b"\0") + route.local
 
     def most_blocks(self, route: Route) -> int:
-        if (
-            not self.offload
-        ):  # With offload the kernel refuses a packet that is too large. Without, it splits it.
+        # With offload the kernel refuses a packet that is too large. Without, it splits it.
+        if not self.offload:
             return 1
         is_ipv6 = ":" in route.address[0]
         family = socket.AF_INET6 if is_ipv6 else socket.AF_INET
@@ -105,7 +103,7 @@ class LinuxUdp(Udp):
                     room = asker.getsockopt(socket.IPPROTO_IP, _IP_MTU) - _IPV4_HEADERS
         except OSError:
             return 1
-        return min(1 + max(room - PACKET_SIZE, 0) // BLOCK_SIZE, MOST_BLOCKS)
+        return blocks_within(room)
 
     def send(self, route: Route, data: bytes | memoryview) -> None:
         address, each = to_socket(route.address, self.family), first_size(data)
@@ -124,9 +122,8 @@ class LinuxUdp(Udp):
                 except OSError as error:
                     if error.errno not in _NO_OFFLOAD:
                         raise
-            if (
-                each > PACKET_SIZE
-            ):  # Without offload it could go out in fragments. It must be seen to be lost.
+            # Without offload a large packet could go out in fragments. It must be seen to be lost.
+            if each > PACKET_SIZE:
                 return
             for packet in split(data):
                 self.socket.sendmsg((packet,), origin, 0, address)

@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass
 from random import Random
 
-from p2pfountain.kernels.packets import MOST_BLOCKS, PACKET_SIZE, first_size
-from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.kernels.packets import blocks_within, first_size
 
 IP_OVERHEAD = 28  # IPv4 and UDP headers, which count against a link's rate
 _LUMP = 0.001  # packets that leave within this time of each other travel on together
@@ -34,7 +33,7 @@ class LinkShape:
     @property
     def most_blocks(self) -> int:
         """In one packet."""
-        return min(1 + max(self.mtu - IP_OVERHEAD - PACKET_SIZE, 0) // BLOCK_SIZE, MOST_BLOCKS)
+        return blocks_within(self.mtu - IP_OVERHEAD)
 
 
 def _half(share: float) -> float:
