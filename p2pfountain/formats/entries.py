@@ -19,6 +19,9 @@ MAX_DEPTH = 256
 MAX_PATH_SIZE = 4095
 # Whole paths are kept in memory, where ten bytes of manifest could otherwise cost four thousand.
 MAX_TOTAL_PATH_SIZE = 512 << 20
+# No set-id bits: they would let the sender run code as whoever fetches. A folder may be sticky.
+FILE_MODE_BITS, FOLDER_MODE_BITS = 0o777, 0o1777
+TIMES = range(-(1 << 63), 1 << 63)
 
 
 class Kind(IntEnum):
@@ -26,6 +29,13 @@ class Kind(IntEnum):
     EXECUTABLE = 1
     FOLDER = 2
     SYMLINK = 3
+
+
+class Attributes(NamedTuple):
+    """What a share that was made with `--preserve` also says of each entry, and of its top."""
+
+    mode: int  # within `FILE_MODE_BITS`, or for a folder `FOLDER_MODE_BITS`
+    modified: int  # nanoseconds since 1970, within 64 bits
 
 
 class Entry(NamedTuple):
@@ -38,6 +48,7 @@ class Entry(NamedTuple):
     kind: Kind
     size: int = 0
     target: bytes = b""
+    attributes: Attributes | None = None
 
 
 _KINDS = tuple(Kind)
@@ -47,16 +58,28 @@ class Entries(Sequence[Entry]):
     """A sequence that is stored by column, and makes each `Entry` on demand.
 
     The garbage collector tracks every named tuple, and a pass over millions would stop the event loop.
+    Either every entry has attributes, or none has.
     """
 
     def __init__(self, entries: Iterable[Entry] = ()) -> None:
         self._paths: list[bytes] = []
         self._kinds, self._sizes = bytearray(), array("Q")
         self._targets: dict[int, bytes] = {}
+        self._modes, self._times = array("H"), array("q")
         for entry in entries:
             self.append(*entry)
 
-    def append(self, path: bytes, kind: Kind, size: int = 0, target: bytes = b"") -> None:
+    def append(
+        self,
+        path: bytes,
+        kind: Kind,
+        size: int = 0,
+        target: bytes = b"",
+        attributes: Attributes | None = None,
+    ) -> None:
+        if attributes:
+            self._modes.append(attributes.mode)
+            self._times.append(attributes.modified)
         if target:
             self._targets[len(self._paths)] = target
         self._paths.append(path)
@@ -83,12 +106,15 @@ class Entries(Sequence[Entry]):
             return Entries(self[number] for number in range(len(self))[index])
         path = self._paths[index]
         target = self._targets.get(index % len(self._paths), b"")
-        return Entry(path, _KINDS[self._kinds[index]], self._sizes[index], target)
+        attributes = Attributes(self._modes[index], self._times[index]) if self._modes else None
+        return Entry(path, _KINDS[self._kinds[index]], self._sizes[index], target, attributes)
 
     def __iter__(self) -> Iterator[Entry]:
         make, targets = tuple.__new__, self._targets  # twice as fast as calling `Entry`
+        modes, times = self._modes, self._times
         for index, (path, kind, size) in enumerate(zip(self._paths, self._kinds, self._sizes, strict=True)):
-            yield make(Entry, (path, _KINDS[kind], size, targets.get(index, b"")))
+            attributes = make(Attributes, (modes[index], times[index])) if modes else None
+            yield make(Entry, (path, _KINDS[kind], size, targets.get(index, b""), attributes))
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Entries):
@@ -99,7 +125,7 @@ class Entries(Sequence[Entry]):
 def entry_rows(entries: Iterable[Entry]) -> Iterator[tuple[int, bytes, int, int | bytes]]:
     """Yield the (depth, name, kind, detail) row of each entry of a folder."""
     symlink = Kind.SYMLINK
-    for path, kind, size, target in entries:
+    for path, kind, size, target, _ in entries:
         yield path.count(b"/"), path.rpartition(b"/")[2], int(kind), target if kind is symlink else size
 
 
@@ -138,6 +164,17 @@ def parse_entries(rows: Iterable[tuple[Any, ...]]) -> Entries:
             prefixes.append(path + b"/")
             last_names.append(b"")
     return entries
+
+
+def parse_attributes(entry: Entry, mode: object, modified: object) -> Attributes:
+    """Check the untrusted attributes of an entry, or of the top, whose path is empty."""
+    path, kind = entry.path, entry.kind
+    allowed = {Kind.FOLDER: FOLDER_MODE_BITS, Kind.SYMLINK: 0}.get(kind, FILE_MODE_BITS)
+    if type(mode) is not int or type(modified) is not int or mode & ~allowed or modified not in TIMES:
+        raise bad_manifest(f"the mode or time of {quoted(path) if path else 'its top'} is malformed")
+    if path and kind is not Kind.FOLDER and bool(mode & 0o100) != (kind is Kind.EXECUTABLE):
+        raise bad_manifest(f"the mode of {quoted(path)} does not agree with its kind")
+    return Attributes(mode, modified)
 
 
 def bad_manifest(cause: str) -> InputError:

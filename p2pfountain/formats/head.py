@@ -41,7 +41,7 @@ class Head:
         encoded = bytes(encoded)
         if len(encoded) > MAX_HEAD_SIZE or id_of(encoded) != id:
             raise bad_manifest("its head does not match the id")
-        size, body = islice(unpack_scalars(encoded, HEAD_VERSION), 2)
+        _, size, body = islice(unpack_scalars(encoded, HEAD_VERSION), 3)
         if type(size) is not int or size < 1 or type(body) is not bytes:
             raise bad_manifest("its head is malformed")
         if size > MAX_MANIFEST_SIZE:

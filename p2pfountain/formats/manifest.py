@@ -12,11 +12,13 @@ from blake3 import blake3
 
 from p2pfountain.formats.entries import (
     MAX_ENTRIES,
+    Attributes,
     Entries,
     Entry,
     Kind,
     bad_manifest,
     entry_rows,
+    parse_attributes,
     parse_entries,
 )
 from p2pfountain.formats.scalars import pack_scalars, too_new, unpack_scalars
@@ -26,7 +28,8 @@ from p2pfountain.formats.segments import Segments
 from p2pfountain.formats.text import quoted
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
-MANIFEST_VERSION = 1
+# Version 2 adds attributes. A share without them is written as version 1, and so keeps its id.
+MANIFEST_VERSION, _PLAIN_VERSION = 2, 1
 CODE_NAME = "online"
 CODE_VERSION = 1
 # Enough blocks for the code's overhead to be small, and few enough to be decoded in cache.
@@ -76,16 +79,25 @@ class Manifest:
 
     The constructor trusts its arguments, and `decode` checks untrusted bytes. Both take time in proportion
     to the share, as does the first `encode`, so an event loop must leave them to a thread.
+
+    `top` has the attributes of the shared file or folder itself. With it, every entry has its own.
     """
 
     entries: Entries = field(repr=False)
     segments: Segments = field(repr=False)
     is_folder: bool
     size: int
+    top: Attributes | None
 
-    def __init__(self, entries: Iterable[Entry], segments: Iterable[Segment], is_folder: bool) -> None:
+    def __init__(
+        self,
+        entries: Iterable[Entry],
+        segments: Iterable[Segment],
+        is_folder: bool,
+        top: Attributes | None = None,
+    ) -> None:
         self.entries = entries if isinstance(entries, Entries) else Entries(entries)
-        self.segments, self.is_folder = _compact(segments), is_folder
+        self.segments, self.is_folder, self.top = _compact(segments), is_folder, top
         self.size = sum(self.segments.lengths)
         self._encoded = b""
 
@@ -105,12 +117,15 @@ class Manifest:
         return self._encoded
 
     def _rows(self) -> Iterator[tuple[object, ...]]:
-        yield MANIFEST_VERSION, CODE_NAME, CODE_VERSION, BLOCK_SIZE
+        yield MANIFEST_VERSION if self.top else _PLAIN_VERSION, CODE_NAME, CODE_VERSION, BLOCK_SIZE
         yield (len(self.entries) if self.is_folder else None,)
         if self.is_folder:
             yield from entry_rows(self.entries)
         yield (len(self.segments),)
         yield from self.segments.pairs()
+        if self.top:
+            yield self.top
+            yield from (entry.attributes or () for entry in self.entries if entry.path)
 
     @classmethod
     def decode(cls, data: Buffer) -> "Manifest":
@@ -118,16 +133,26 @@ class Manifest:
             raise bad_manifest(f"it is larger than the limit of {MAX_MANIFEST_SIZE:,} bytes")
         data = bytes(data)
         values = unpack_scalars(data, MANIFEST_VERSION)
+        version = next(values)
         _check_code(*islice(values, 3))
         count = next(values)
         entries = None if count is None else parse_entries(_take(values, count, 4, MAX_ENTRIES, "entries"))
         segments = Segments(starmap(_parse_segment, _take(values, next(values), 2, MAX_SEGMENTS, "segments")))
         manifest = cls.of_file(segments) if entries is None else cls(entries, segments, True)
+        if version != _PLAIN_VERSION:
+            manifest = manifest._with_attributes(values)
         if sum(size for size in manifest.entries.sizes) != manifest.size:
             raise bad_manifest("its files and its segments differ in size")
         if manifest.encode() != data:
             raise bad_manifest("it is not in canonical form")
         return manifest
+
+    def _with_attributes(self, values: Iterator[Any]) -> "Manifest":
+        top = parse_attributes(Entry(b"", Kind.FOLDER if self.is_folder else Kind.FILE), *islice(values, 2))
+        entries = Entries()
+        for entry in self.entries:
+            entries.append(*entry[:-1], parse_attributes(entry, *islice(values, 2)) if entry.path else top)
+        return Manifest(entries, self.segments, self.is_folder, top)
 
 
 def _compact(segments: Iterable[Segment]) -> Segments:

@@ -24,20 +24,21 @@ def pack_scalars(values: Iterable[object]) -> bytes:
     return packed.getvalue()
 
 
-def unpack_scalars(data: bytes, version: int) -> Iterator[Any]:
-    """Check the version and yield the values after it. Reading past the last is an `InputError`."""
+def unpack_scalars(data: bytes, newest: int) -> Iterator[Any]:
+    """Yield the version, once checked, and the values after it. Reading past the last is an `InputError`."""
     unpacker = msgpack.Unpacker(max_buffer_size=len(data) + 1, max_array_len=0, max_map_len=0, max_ext_len=0)
     unpacker.feed(data)
     try:
         found = next(unpacker, None)
-        if type(found) is int and found == version:
+        if type(found) is int and 1 <= found <= newest:
+            yield found
             yield from unpacker
             raise bad_manifest("it is cut short")
     except InputError:
         raise
     except (ValueError, OverflowError, msgpack.UnpackException):
         raise bad_manifest("it is malformed") from None
-    if type(found) is int and found > version:
+    if type(found) is int and found > newest:
         raise too_new(f"it has format version {found}")
     raise bad_manifest("it does not start with a version")
 

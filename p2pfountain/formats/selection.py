@@ -1,44 +1,44 @@
-"""The entries that `--only` picks from a share. docs/guide/transfers.md gives the rules for patterns."""
+"""The entries that a fetch takes from a share."""
 
-import re
-import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from p2pfountain.errors import InputError
 from p2pfountain.formats.entries import Entries, Kind
 from p2pfountain.formats.manifest import Manifest
 from p2pfountain.formats.path_set import PathSet
+from p2pfountain.formats.patterns import Patterns
 from p2pfountain.formats.text import quoted
-
-_TOKEN = re.compile(r"(?s)(?<![^/])\*\*/|\*+|\[[!^]?+[^/][^]/]*]|.")
-_WILDCARDS = {"**/": "(?:.*/)?", "*": "[^/]*", "?": "[^/]"}
 
 
 class Selection:
-    """Patterns that pick entries from a manifest. With no patterns it picks everything."""
+    """Picks what `only` matches, or else everything, less what is left out. It is false if it picks all."""
 
-    def __init__(self, patterns: Sequence[str]) -> None:
-        self._matchers = {pattern: _matcher(pattern) for pattern in patterns}
+    def __init__(
+        self, only: Sequence[str] = (), exclude: Sequence[str] = (), skip_symlinks: bool = False
+    ) -> None:
+        self._only_texts, self._only, self._exclude = only, Patterns(only), Patterns(exclude)
+        self._skip_symlinks = skip_symlinks
+
+    def __bool__(self) -> bool:
+        return bool(self._only or self._exclude or self._skip_symlinks)
 
     def pick(self, manifest: Manifest) -> Entries:
         """Return the entries that match, their contents and their parent folders, in manifest order."""
-        if not self._matchers:
-            return manifest.entries
-        if not manifest.is_folder:
+        if self._only and not manifest.is_folder:
             raise InputError("cannot use --only: the share is a single file. Fetch it without --only.")
-        unused = dict(self._matchers)
-        taken, above = PathSet(), PathSet([b""])
+        if not self or not manifest.is_folder:
+            return manifest.entries
+        unused = dict.fromkeys(self._only_texts)
+        taken, above, left_out = PathSet(() if self._only else [b""]), PathSet([b""]), PathSet()
         for entry in manifest.entries:
-            parent = entry.path.rpartition(b"/")[0]
-            text, is_folder = (
-                _composed(entry.path.decode("utf-8", "surrogateescape")),
-                entry.kind is Kind.FOLDER,
-            )
-            tried = unused if parent in taken else self._matchers
-            matched = [pattern for pattern, matches in tried.items() if matches(text, is_folder)]
+            parent, is_folder = entry.path.rpartition(b"/")[0], entry.kind is Kind.FOLDER
+            matched = self._only.matching(entry.path, is_folder) if unused or parent not in taken else []
             for pattern in matched:
                 unused.pop(pattern, None)
-            if matched or parent in taken:
+            skipped = self._skip_symlinks and entry.kind is Kind.SYMLINK
+            if skipped or parent in left_out or self._exclude.matching(entry.path, is_folder):
+                left_out.add(entry.path)
+            elif matched or parent in taken:
                 taken.add(entry.path)
                 while parent not in above:
                     above.add(parent)
@@ -47,44 +47,16 @@ class Selection:
             raise InputError(f"nothing in the share matches {quoted(next(iter(unused)))}. {_hint(manifest)}")
         return Entries(entry for entry in manifest.entries if entry.path in taken or entry.path in above)
 
-
-def _composed(text: str) -> str:
-    """Normalize to NFC, so that an accented name matches however it was typed or stored."""
-    return unicodedata.normalize("NFC", text)
-
-
-def _matcher(pattern: str) -> Callable[[str, bool], bool]:
-    folders_only = pattern.endswith("/")
-    body = _composed(pattern).rstrip("/")
-    start = "" if "/" in body else "(?:.*/)?"
-    body = body.removeprefix("./").lstrip("/")
-    if not body:
-        raise InputError(
-            f"cannot use the pattern {quoted(pattern)}: it names nothing. Give a name or a path."
+    def covers(self, path: bytes, kind: Kind) -> bool:
+        """Whether such an entry would be picked for its own sake, if the share had it."""
+        return not self.excludes(path, kind) and (
+            not self._only or self._only.covers(path, kind is Kind.FOLDER)
         )
-    try:
-        # A name such as `film [1999]` also matches itself.
-        expression = re.compile(f"(?s){start}(?:{re.escape(body)}|{_TOKEN.sub(_translate, body)})")
-    except re.error:
-        expression = re.compile(f"(?s){start}{re.escape(body)}")
-    return lambda path, is_folder: (is_folder or not folders_only) and bool(expression.fullmatch(path))
 
-
-def _translate(match: re.Match[str]) -> str:
-    token = match[0]
-    if token in _WILDCARDS:
-        return _WILDCARDS[token]
-    if token[0] == "*":
-        return ".*"
-    if len(token) == 1:
-        return re.escape(token)
-    negated = token[1] in "!^"
-    members = re.sub(r"(?s)(.)-(.)|.", _member, token[1 + negated : -1])
-    return f"(?!/)[{'^' * negated}{members}]"
-
-
-def _member(match: re.Match[str]) -> str:
-    return f"{re.escape(match[1])}-{re.escape(match[2])}" if match[1] else re.escape(match[0])
+    def excludes(self, path: bytes, kind: Kind) -> bool:
+        return (self._skip_symlinks and kind is Kind.SYMLINK) or self._exclude.covers(
+            path, kind is Kind.FOLDER
+        )
 
 
 def _hint(manifest: Manifest) -> str:

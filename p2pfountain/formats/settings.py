@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from p2pfountain.errors import InputError, StorageError
+from p2pfountain.formats.names import local
 from p2pfountain.formats.text import cause_of, decode_text, printable, quoted
 from p2pfountain.units import format_size, parse_rate, parse_size
 
@@ -231,7 +232,11 @@ class Table:
     def path(self, key: str) -> Path | None:
         """A relative path starts from the file's folder."""
         text = self.text(key)
-        return None if text is None else self._file.parent / os.path.expanduser(text)
+        if text is None:
+            return None
+        # The name's bytes are those of the text in UTF-8, unless only the locale's own spelling exists.
+        as_utf8, by_locale = (self._file.parent / os.path.expanduser(name) for name in (local(text), text))
+        return by_locale if os.path.lexists(by_locale) and not os.path.lexists(as_utf8) else as_utf8
 
     def read(self, key: str, reader: Callable[[Path], _Value]) -> _Value | None:
         """Return `reader(path)` for the path at `key`, with this file and the key added to its errors."""

@@ -91,7 +91,7 @@ def test_small_files_share_a_segment_and_large_ones_do_not():
         (TREE + b"\0", "canonical"),
         (TREE[:-1], "cut short"),
         (b"", "version"),
-        (packed(2, {"anything": 1}), "Upgrade"),
+        (packed(3, {"anything": 1}), "Upgrade"),
         (packed(1, "other", 1, BLOCK_SIZE), "Upgrade"),
         (packed(1, "online", 2, BLOCK_SIZE), "Upgrade"),
     ],
