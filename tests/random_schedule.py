@@ -11,7 +11,7 @@ from misbehaving import MISBEHAVING, Pusher
 from virtual import link
 
 from p2pfountain.errors import NoProgressError, StorageError
-from p2pfountain.files.target.journal import Saved
+from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.runtime.faults import Faults
 from p2pfountain.runtime.watchdog import Watchdog
 from p2pfountain.sim.network.memory import MemoryTarget

@@ -3,12 +3,13 @@
 import contextlib
 import os
 import signal
+from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 import click
 
 from p2pfountain.cli.output import emit, note
-from p2pfountain.errors import FountainError, PartialError
+from p2pfountain.errors import FountainError, InputError, PartialError, StorageError
 
 INTERRUPTED = 130
 
@@ -55,6 +56,25 @@ def report(error: BaseException, *, as_json: bool) -> int:
             )
             emit("error", message=message, **levels)
     return code
+
+
+def for_each(arguments: Sequence[str], work: Callable[[str], None], *, as_json: bool) -> None:
+    """Do `work` for every argument, as `cp` would: a failure is reported, and the rest are still tried.
+
+    The last failure ends the command. So does at once any that is not about its argument.
+    """
+    failure: FountainError | None = None
+    for argument in arguments:
+        try:
+            work(argument)
+        except FountainError as error:
+            if failure:
+                report(failure, as_json=as_json)
+            failure = error
+            if not isinstance(error, InputError | StorageError):
+                break
+    if failure:
+        raise failure
 
 
 def _explain(error: BaseException) -> tuple[str, int]:

@@ -75,13 +75,17 @@ def absolute(path: str | Path) -> Path:
 class _Path(click.Path):
     """A non-empty path with shell completion. The code that opens it reports any other problem."""
 
+    def __init__(self, make: Callable[[str], Path | str] = Path) -> None:
+        super().__init__()
+        self._make = make
+
     def convert(
         self, value: "str | os.PathLike[str]", param: click.Parameter | None, ctx: click.Context | None
-    ) -> Path:
+    ) -> Path | str:
         # Path("") is the current folder, which an unset shell variable must not share or overwrite.
         if not value:
             self.fail("the path is empty", param, ctx)
-        return Path(value)
+        return self._make(os.fspath(value))
 
 
 SIZE = _checked(parse_size)
@@ -89,6 +93,7 @@ RATE = _checked(parse_rate)
 SECONDS = _checked(_parse_seconds)
 FRACTION = _checked(_parse_fraction)
 PATH = _Path()
+PATH_AS_TYPED = _Path(str)  # `Path` would drop a final /
 SLOT = click.IntRange(0, (1 << 63) - 1)
 
 listen_option = click.option(
@@ -116,6 +121,18 @@ upload_limit_option = click.option(
 download_limit_option = click.option(
     "--download-limit", type=RATE, metavar="RATE", help="Take at most this much, such as 10M or 100Mbit."
 )
+space_check_option = click.option(
+    "--no-space-check", is_flag=True, help="Go ahead even if the disk reports too little free space."
+)
+
+
+def source_options(command: _Command) -> _Command:
+    """Adds the arguments `exclude` and `preserve`."""
+    exclude = click.option(
+        "--exclude", multiple=True, metavar="GLOB", help="Leave out the matching entries, unread; repeatable."
+    )
+    preserve = click.option("--preserve", is_flag=True, help="Also carry modification times and permissions.")
+    return exclude(preserve(command))
 
 
 def discovery_options(command: _Command) -> _Command:

@@ -32,7 +32,7 @@ def write_new_key(path: Path) -> None:
         descriptor = os.open(path, system.WRITE | os.O_CREAT | os.O_EXCL, 0o600)
         try:
             system.write_at(descriptor, 0, memoryview(f"{format_key(os.urandom(_KEY_SIZE))}\n".encode()))
-            os.fsync(descriptor)
+            system.sync_open(descriptor)
         except OSError:
             os.unlink(path)
             raise

@@ -79,13 +79,13 @@ class FolderDisk:
             descriptor = os.open(self._path(name), system.WRITE | os.O_CREAT, 0o600)
             try:
                 system.write_at(descriptor, offset, memoryview(data))
-                getattr(os, "fdatasync", os.fsync)(descriptor)
+                system.sync_open(descriptor, data_only=True)
             finally:
                 os.close(descriptor)
 
     def rename(self, old: str, new: str) -> None:
         with self._reporting():
-            os.replace(self._path(old), self._path(new))
+            system.replace(self._path(old), self._path(new))
             system.sync([self._folder])
 
     def remove(self, name: str) -> None:

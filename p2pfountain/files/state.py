@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from p2pfountain.errors import StorageError
-from p2pfountain.files import system
+from p2pfountain.files import locks, system
 from p2pfountain.files.advice import next_step
 from p2pfountain.files.records import FileFormat, VersionError
 from p2pfountain.formats.text import cause_of, printable
@@ -66,7 +66,7 @@ class StateFolder:
                 with open(descriptor, "wb") as file:
                     file.write(record)
                 system.sync([os.fsencode(draft)])
-                os.replace(draft, path)
+                system.replace(draft, path)
             except BaseException:
                 with contextlib.suppress(OSError):
                     os.unlink(draft)
@@ -82,8 +82,8 @@ class StateFolder:
             try:
                 # The file is never removed, or two holders could each lock a file of that name.
                 descriptor = os.open(self.path / _LOCK, system.WRITE | os.O_CREAT, 0o600)
-                held.callback(system.unlock, descriptor)
-                taken = system.lock(descriptor)
+                held.callback(locks.unlock, descriptor)
+                taken = locks.lock(descriptor, str(self.path))
             except OSError as error:
                 raise self._failure(error) from None
             if not taken:

@@ -8,19 +8,28 @@ import heapq
 import io
 import os
 import stat
+import sys
 from collections.abc import Callable, Iterator
 from typing import Self
 
-from p2pfountain.files.system import READ, below
+from p2pfountain.files.system import READ, below, kind_at, kind_of, when_not_in_use
+from p2pfountain.formats.entries import Kind
+
+# The folder in which a fetch keeps its work, where that has to be inside the target.
+STAGING_NAME = b".p2pfountain-work"
+# Names at the top of a tree, or of a mount in it, that are no part of a copy.
+NOT_CONTENT = (STAGING_NAME, b"lost+found")
 
 _BY_DESCRIPTOR = os.open in os.supports_dir_fd
 _FOLDER = READ | getattr(os, "O_DIRECTORY", 0)
+# A descriptor is listed as text, from which some legacy encodings do not give the same bytes back.
+_TEXT_KEEPS_BYTES = sys.getfilesystemencoding() == "utf-8"
 # One sort holds the GIL throughout, about a second for each million names, so longer lists are merged.
 _SORT_RUN = 1 << 16
 
 
 class Tree:
-    """A reader of the files below `root`, for one thread.
+    """A handle on the files below `root`, for one thread.
 
     It keeps the latest folder open until the `with` block ends. Paths are relative to `root`. Failures are
     `OSError`s, and `latest` is the path that they are about.
@@ -39,21 +48,32 @@ class Tree:
         self._hold(None)
 
     def walk(
-        self, enter: Callable[[bytes], bool] = lambda folder: True
+        self,
+        enter: Callable[[bytes], bool] = lambda folder: True,
+        skip: Callable[[bytes], object] = lambda path: False,
+        on_error: Callable[[bytes, OSError], None] | None = None,
     ) -> Iterator[tuple[bytes, os.stat_result]]:
         """Yield the path and `lstat` of everything below the root, in manifest order.
 
         A folder is listed only if `enter` accepts its path. That is asked after the folder was yielded,
-        so the caller may remove it first. An `OSError` has the whole path as its `filename`.
+        so the caller may remove it first. A path that `skip` accepts is not even looked at. An `OSError` has
+        the whole path as its `filename`; with `on_error`, one below the root ends only that entry.
         """
         try:
             waiting = self._children(b"")
             while waiting:
                 path = waiting.pop()
-                status = self.status(path)
-                yield path, status
-                if stat.S_ISDIR(status.st_mode) and enter(path):
-                    waiting += self._children(path)
+                if skip(path):
+                    continue
+                try:
+                    status = self.status(path)
+                    yield path, status
+                    if kind_of(status) is Kind.FOLDER and enter(path):
+                        waiting += self._children(path)
+                except OSError as error:
+                    if not on_error:
+                        raise
+                    on_error(path, error)
         except OSError as error:
             error.filename = below(self._root, self.latest)
             raise
@@ -63,6 +83,11 @@ class Tree:
 
     def link_target(self, path: bytes) -> bytes:
         return os.readlink(self._reach(path), dir_fd=self._descriptor)
+
+    def remove(self, path: bytes, is_folder: bool) -> None:
+        """Remove a file, a symlink or an empty folder."""
+        name, remove = self._reach(path), os.rmdir if is_folder else os.unlink
+        when_not_in_use(lambda: remove(name, dir_fd=self._descriptor))
 
     def read_into(self, path: bytes, offset: int, out: memoryview) -> bool:
         """Fill `out` from `offset` on. False if the file ends too soon, or is no longer a plain file."""
@@ -85,7 +110,8 @@ class Tree:
     def _children(self, folder: bytes) -> list[bytes]:
         self.latest = folder
         self._enter(folder)
-        names = os.listdir(below(self._root, folder) if self._descriptor is None else self._descriptor)
+        by_path = self._descriptor is None or not _TEXT_KEEPS_BYTES
+        names = os.listdir(below(self._root, folder) if by_path else self._descriptor)
         prefix = folder and folder + b"/"
         paths = [prefix + os.fsencode(name) for name in names]
         runs = [sorted(paths[at : at + _SORT_RUN], reverse=True) for at in range(0, len(paths), _SORT_RUN)]
@@ -123,10 +149,16 @@ class Tree:
         self._folder, self._descriptor = None, descriptor
 
 
+def is_vacant(folder: bytes) -> bool:
+    """Whether a folder is empty, but for what a new file system or an unfinished fetch has in it."""
+    with os.scandir(folder) as found:
+        return all(item.name in NOT_CONTENT for item in found)
+
+
 def _read_first(descriptor: int, buffers: list[memoryview]) -> int:
     return io.FileIO(descriptor, closefd=False).readinto(buffers[0]) or 0
 
 
 def _refuse_link(path: bytes) -> None:
-    if os.path.islink(path):
+    if kind_at(path) is Kind.SYMLINK:
         raise OSError(errno.ELOOP, os.strerror(errno.ELOOP), path)

@@ -10,6 +10,7 @@ import trio
 
 from p2pfountain.errors import InputError, StorageError
 from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.source.listing import SourceOptions
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.state import default_path
 from p2pfountain.formats.address import Address, join_address
@@ -41,7 +42,13 @@ class Client(Node):
         self._timeout = timeout
 
     async def scatter(
-        self, path: Path, nodes: Iterable[str], key: bytes, options: ScatterOptions, progress: Report
+        self,
+        path: Path,
+        chosen: SourceOptions,
+        nodes: Iterable[str],
+        key: bytes,
+        options: ScatterOptions,
+        progress: Report,
     ) -> tuple[Link, Scattered]:
         def listed() -> Source:
             return Source.listed(
@@ -49,11 +56,13 @@ class Client(Node):
                 lambda done, total: trio.from_thread.check_cancelled(),
                 cache=self._hash_cache(),
                 verb="scatter",
+                options=chosen,
             )
 
         async with open_operation(self._driver, key, self._timeout) as running:
             named = await running.resolve(nodes)
             source = await trio.to_thread.run_sync(listed)
+            self._warn_if_private(source)
             job = Scatter(running.pool, source, named, options)
             result = await running.run(job.run(), lambda: progress(job.done, job.total))
         return _link(result.id, source.name, [node.address for node in result.nodes], named), result

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import trio
@@ -10,6 +10,7 @@ import trio
 from p2pfountain.errors import NoProgressError, PartialError
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.link import Link
+from p2pfountain.formats.selection import Selection
 from p2pfountain.formats.text import printable
 from p2pfountain.node.driver import Driver
 from p2pfountain.node.operation import open_operation
@@ -25,10 +26,9 @@ log = logging.getLogger("p2pfountain")
 async def gather(
     driver: Driver,
     link: Link,
-    path: Path,
+    make_target: Callable[[], Target],
     peers: Iterable[str],
-    overwrite: bool,
-    only: Sequence[str],
+    selection: Selection,
     timeout: float,
     progress: Callable[[Progress], None] | None,
 ) -> Fetched:
@@ -37,7 +37,7 @@ async def gather(
         raise NoProgressError("no node to fetch from: the link names no address. Add --peer HOST:PORT.")
 
     def open_target() -> Target:
-        targets.append(Target(path, link.id, overwrite))
+        targets.append(make_target())
         return targets[-1]
 
     def abort() -> None:
@@ -48,7 +48,7 @@ async def gather(
         async with open_operation(driver, link.id, timeout, abort) as running:
             addresses = [address for found in (await running.resolve(names)).values() for address in found]
             job = Gather(
-                Holders(running.pool, link.id, addresses), open_target, only, driver.host.throttle.limit
+                Holders(running.pool, link.id, addresses), open_target, selection, driver.host.throttle.limit
             )
 
             def tick() -> bool:
@@ -61,7 +61,7 @@ async def gather(
     finally:
         for target in targets:
             target.close()
-    return _summarize(job, path, trio.current_time() - began)
+    return _summarize(job, targets[-1].path, trio.current_time() - began)
 
 
 def _summarize(job: Gather, path: Path, seconds: float) -> Fetched:

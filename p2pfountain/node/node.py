@@ -14,13 +14,17 @@ from typing import NoReturn, Self
 
 import trio
 
-from p2pfountain.errors import FountainError, InputError, NoProgressError
+from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
 from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.source.listing import SourceOptions
 from p2pfountain.files.source.source import Source
+from p2pfountain.files.state import default_path
+from p2pfountain.files.target.options import TargetOptions
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.address import join_address, split_address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link, format_id
+from p2pfountain.formats.names import local
 from p2pfountain.formats.text import printable
 from p2pfountain.kernels.packets import has_aes
 from p2pfountain.node.discovery.names import Names
@@ -76,6 +80,7 @@ class Node:
         self._lingering: set[Share] = set()
         self._left = trio.Event()
         self._last_error: FountainError | None = None  # that ended a share
+        self._warned_of_privacy = False
 
     @property
     def _driver(self) -> Driver:
@@ -138,31 +143,54 @@ class Node:
             self._stores.clear()
             self._lingering.clear()
 
-    async def seed(self, path: AnyPath, progress: Callable[[int, int], None] | None = None) -> Seeded:
-        """Serve a file or folder in place. `progress` gets the bytes hashed and their total."""
-        driver = self._driver
+    async def seed(
+        self,
+        path: AnyPath,
+        progress: Callable[[int, int], None] | None = None,
+        *,
+        exclude: str | Iterable[str] = (),
+        preserve: bool = False,
+    ) -> Seeded:
+        """Serve a file or folder in place. `progress` gets the bytes hashed and their total.
+
+        `exclude` has patterns for the entries to leave out. With `preserve`, the share also carries
+        modification times and permissions.
+        """
+        driver, options = self._driver, SourceOptions(_patterns(exclude), preserve)
 
         def report(done: int, total: int) -> None:
             trio.from_thread.check_cancelled()
             if progress:
                 trio.from_thread.run_sync(progress, done, total)
 
-        def scan() -> tuple[Source, bytes, Head]:
+        def scan() -> tuple[Source, Head]:
             if self._state is not None and self._hashes is None:
                 self._hashes = HashCache(self._state)
-            source = Source.scan(Path(path), report, cache=self._hashes)
-            encoded = source.manifest.encode()
-            return source, encoded, Head.of(encoded)
+            source = Source.scan(Path(path), report, cache=self._hashes, options=options)
+            return source, Head.of(source.manifest.encode())
 
-        source, encoded, head = await trio.to_thread.run_sync(scan)
-        while old := driver.host.shares.get(head.id):
-            if old.fetch:
-                source.close()
-                raise InputError(f"cannot seed {source.name}: this node is fetching the same share.")
-            await self._drop(old)
-        share = driver.host.seed(head, encoded, source.manifest, source)
-        self._stores[share], share.on_end = source, partial(self._on_share_error, share, source.name)
+        source, head = await trio.to_thread.run_sync(scan)
+        self._warn_if_private(source)
+        await self._serve(source, head)
         return Seeded(format_id(head.id), str(Link(head.id, source.name, own_addresses(driver.udp))))
+
+    def _warn_if_private(self, source: Source) -> None:
+        if not self._warned_of_privacy and (warning := source.privacy_warning()):
+            self._warned_of_privacy = True
+            log.warning("%s", warning)
+
+    async def _serve(self, source: Source, head: Head) -> Share:
+        """Serve `source`, in place of any other with the same content."""
+        host = self._driver.host
+        while old := host.shares.get(head.id):
+            if old.fetch:
+                raise InputError(
+                    f"cannot seed {printable(source.name)}: this node is fetching the same share."
+                )
+            await self._drop(old)
+        share = host.seed(head, source.manifest.encode(), source.manifest, source)
+        self._stores[share], share.on_end = source, partial(self._on_share_error, share, source.name)
+        return share
 
     async def fetch(
         self,
@@ -172,7 +200,11 @@ class Node:
         directory: AnyPath | None = None,
         peers: Iterable[str] = (),
         overwrite: bool = False,
+        delete: bool = False,
         only: str | Iterable[str] = (),
+        exclude: str | Iterable[str] = (),
+        skip_symlinks: bool = False,
+        space_check: bool = True,
         timeout: float = 60.0,
         seed: bool = False,
         progress: Callable[[Progress], None] | None = None,
@@ -180,22 +212,53 @@ class Node:
         """Download a share to `output`, or under its own name in `directory`, and verify it.
 
         Gives up after `timeout` seconds without progress. With `seed`, goes on serving the result.
-        `only` has patterns for the entries to take from a folder. If only some levels of a scattered share
+        `only` and `exclude` have patterns for the entries to take from a folder, and to leave. With
+        `overwrite`, `delete` removes what the share does not name. If only some levels of a scattered share
         can be decoded, they are put in place and PartialError is raised.
         """
-        driver, began = self._driver, trio.current_time()
+        driver = self._driver
         link = Link.parse(link) if isinstance(link, str) else link
         if output is not None and directory is not None:
             raise InputError("give the result's own path or a folder to put it in, not both.")
-        path = Path(output) if output is not None else Path(directory or ".") / (link.name or link.bare)
-        patterns = [only] if isinstance(only, str) else list(only)
+        name = local(link.name or link.bare)
+        path = output if output is not None else Path(directory or ".") / name
+        options = TargetOptions(
+            overwrite,
+            _patterns(only),
+            _patterns(exclude),
+            skip_symlinks,
+            delete,
+            space_check,
+            self._protected(delete),
+        )
+        make_target = partial(Target, path, link.id, options, name=name, named=output is not None)
         if link.scattered:
             if seed:
                 raise InputError("cannot seed under a scattered link. Fetch it, and then seed the result.")
             from p2pfountain.node.gathering import gather
 
-            return await gather(driver, link, path, peers, overwrite, patterns, timeout, progress)
-        target = Target(path, link.id, overwrite, patterns)
+            return await gather(driver, link, make_target, peers, options.selection(), timeout, progress)
+        return await self._download(link, make_target(), peers, timeout, seed, progress)
+
+    def _protected(self, deleting: bool) -> list[bytes]:
+        """The state folders, which `delete` must leave even if they are inside the target."""
+        folders = [] if self._state is None else [self._state]
+        with contextlib.suppress(StorageError):
+            folders += [default_path()] if deleting else []
+        return list(map(os.fsencode, folders))
+
+    async def _download(
+        self,
+        link: Link,
+        target: Target,
+        peers: Iterable[str],
+        timeout: float,
+        seed: bool,
+        progress: Callable[[Progress], None] | None,
+        known: tuple[Head, bytes] | None = None,
+    ) -> Fetched:
+        """Fetch into `target`. `known` has the head and the encoded manifest, if they need no fetching."""
+        driver, began = self._driver, trio.current_time()
         names = Names(driver.udp, [*link.peers, *peers], driver.host.random)
         await names.resolve(required=not self._methods)
         if not names.addresses and not self._methods:
@@ -213,6 +276,8 @@ class Node:
         ended = trio.Event()
         share, fetch = driver.host.fetch(link.id, target, names.addresses, ended.set)
         self._stores[share] = target
+        if known:
+            fetch.start(*known)
         driver.wake()
         searching = trio.CancelScope()
         self._nursery.start_soon(search, driver, share, names, self._methods, searching)
@@ -221,13 +286,13 @@ class Node:
         finally:
             searching.cancel()
             target.abort()
-            share.on_end = partial(self._on_share_error, share, path.name)
+            share.on_end = partial(self._on_share_error, share, target.path.name)
             if share.error or not fetch.complete or not (seed or share.is_needed(trio.current_time())):
                 await self._drop(share)
             elif not seed:
                 self._lingering.add(share)
                 self._nursery.start_soon(self._leave, share)
-        return summarize(fetch, path, trio.current_time() - began)
+        return summarize(fetch, target.path, trio.current_time() - began)
 
     def _on_share_error(self, share: Share, name: str) -> None:
         log.error("stopped serving %s: %s", printable(name), share.error)
@@ -265,3 +330,7 @@ class Node:
                 store.close()
             except Exception as error:
                 driver.host.runtime.faults.contain(Part.SHARE, error)
+
+
+def _patterns(given: str | Iterable[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)

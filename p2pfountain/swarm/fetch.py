@@ -159,10 +159,20 @@ class Fetch:
         except InputError as error:
             self._scope.fail(now, error)
             return
-        self._inventory.set_head(head)
+        self.start(head)
+
+    def start(self, head: Head, encoded_manifest: bytes | None = None) -> None:
+        """Begin with the head. Given the manifest too, it needs no source to find and serve what it has."""
+        self._inventory.set_head(head, encoded_manifest)
         self._listener.on_head()
+        pieces = bits.span(0, len(head.segments))
+        if encoded_manifest:
+            self.table.add_verified(pieces)
+            self._report_verified(pieces)
+            self._go_on()
+            return
         self.blocks_needed = sum(map(self._inventory.message_blocks, range(len(head.segments))))
-        self._need(bits.span(0, len(head.segments)))
+        self._need(pieces)
 
     def _need(self, segments: int) -> None:
         self._needed = segments
@@ -175,10 +185,14 @@ class Fetch:
             return
         scope, target, self.busy = self._scope, self._target, True
         if self.manifest is None:
-            inventory, load = self._inventory, self._saver.load
-            scope.submit(lambda: make_plan(inventory, target, load), self._on_plan, scope.fail, long=True)
+            inventory, saver = self._inventory, self._saver
+            scope.submit(lambda: make_plan(inventory, target, saver), self._on_plan, scope.fail, long=True)
         else:
-            self._saver.stop(lambda: scope.submit(target.finish, self._on_finished, scope.fail, long=True))
+            self._saver.stop(lambda: scope.submit(self._finish, self._on_finished, scope.fail, long=True))
+
+    def _finish(self) -> None:
+        self._saver.discard_stale()
+        self._target.finish()
 
     def _on_plan(self, now: float, plan: Plan) -> None:
         self._inventory.set_manifest(plan.manifest)

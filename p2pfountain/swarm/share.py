@@ -156,11 +156,23 @@ class Share:
             self.scope.fail(now, error)
             return
         self.damage.add(now, segment, error)
-        self.inventory.have &= ~(1 << segment)
-        self.inventory.whole = False
+        self._lose(1 << segment)
+
+    def set_unreadable(self, now: float, segments: int) -> None:
+        """Take the word of a check of its files: just these segments cannot be served."""
+        before = self.damage.segments
+        self.damage.replace(now, segments)
+        if before & ~segments:
+            self._gain(before & ~segments)
+        self._lose(segments & ~before)
+
+    def _lose(self, segments: int) -> None:
+        self.inventory.have &= ~segments
+        self.inventory.whole = self.inventory.has_all
         for connection in self.connections.values():
-            connection.session.send(messages.lack(segment))
-            connection.upload.cancel(1 << segment)
+            for segment in bits.members(segments):
+                connection.session.send(messages.lack(segment))
+            connection.upload.cancel(segments)
 
     def _on_readable(self, segment: int) -> None:
         self._gain(1 << segment)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Protocol, runtime_checkable
 
-from p2pfountain.files.target.journal import Saved
+from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.manifest import Manifest
 

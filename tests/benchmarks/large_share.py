@@ -20,6 +20,7 @@ from unittest import mock
 
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.source import Source
+from p2pfountain.files.target.options import TargetOptions
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.layout import Layout
@@ -53,7 +54,7 @@ def make_sparse_share(path, files, segments):
             file.truncate((segments // files + (number < segments % files)) * SEGMENT_SIZE)
 
 
-def hash_nothing(source, hashes, lengths, report):
+def hash_nothing(source, hashes, lengths, report, on_unreadable):
     for index in range(len(hashes)):
         hashes[index] = DIGEST
 
@@ -72,13 +73,13 @@ def run(folder, files, segments):
     manifest = measure("decode and encode", lambda: Manifest.decode(encoded))
 
     def fetch(name, path, **options):
-        target = Target(path, share_id, **options)
+        target = Target(path, share_id, TargetOptions(**options))
         found = measure(f"{name}: prepare", partial(target.prepare, manifest))
         measure(f"{name}: collect", gc.collect)
         if len(found) == len(target.wanted):
             measure(f"{name}: finish", target.finish)
         measure(f"{name}: close", target.close)
-        staging = target._staging
+        staging = target._area.main
         held.append((target, found))
         del target, found
         measure(f"{name}: free", held.clear)
@@ -90,7 +91,7 @@ def run(folder, files, segments):
     if files > 1:
         fetch("only", folder / "part", only=["[0-7]*"])
     staging = fetch("new", folder / "copy")
-    os.makedirs(staging.work)
+    os.makedirs(os.path.dirname(staging.data))
     os.rename(share, staging.data)
     fetch("resume", folder / "copy")
 
@@ -104,9 +105,9 @@ def main():
     with (
         tempfile.TemporaryDirectory(dir=options.folder) as folder,
         mock.patch.object(Source, "_hash_missing", hash_nothing),
-        mock.patch("p2pfountain.files.target.recheck.Recheck._read", lambda *_: True),
-        mock.patch("p2pfountain.files.target.recheck.digest", lambda _: DIGEST),
-        mock.patch("p2pfountain.files.target.space.check_space"),
+        mock.patch("p2pfountain.files.target.existing.recheck.Recheck._read", lambda *_: True),
+        mock.patch("p2pfountain.files.target.existing.recheck.digest", lambda _: DIGEST),
+        mock.patch("p2pfountain.files.target.staging.space.check_space"),
     ):
         run(Path(folder), options.files, options.segments)
 

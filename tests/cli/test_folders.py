@@ -171,7 +171,7 @@ def test_a_file_size_limit_ends_with_its_cause_and_the_fetch_resumes(command, tr
     assert listing(tmp_path / "copy") == listing(tree)
 
 
-def test_a_missing_permission_ends_with_its_cause_and_the_fetch_resumes(command, tree, tmp_path):
+def test_a_missing_permission_is_found_before_the_download(command, tree, tmp_path):
     # Without these capabilities, root is held to permissions as anyone is.
     under = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
     if under and (not shutil.which("setpriv") or subprocess.run([*under, "true"]).returncode):
@@ -179,9 +179,11 @@ def test_a_missing_permission_ends_with_its_cause_and_the_fetch_resumes(command,
     link = command.seed(tree).link
     (tmp_path / "copy/docs").mkdir(0o555, parents=True)
     refused(command, 4, "is not permitted", link, "-o", "copy/docs/inner", under=under)
-    refused(command, 4, "permission denied", link, "-o", "copy", "--overwrite", under=under)
+    early = command.run("fetch", link, "-o", "copy", "--overwrite", "--json", under=under)
+    assert early.code == 4 and "permission denied" in early.stderr
+    assert not any(event.get("bytes") for event in early.events)
     (tmp_path / "copy/docs").chmod(0o755)
-    assert fetched(command, link, "-o", "copy", "--overwrite", under=under)["blocks_received"] == 0
+    fetched(command, link, "-o", "copy", "--overwrite", under=under)
     assert listing(tmp_path / "copy") == listing(tree)
 
 

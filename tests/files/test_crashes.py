@@ -9,8 +9,9 @@ import stat
 import pytest
 
 from p2pfountain.files import system_linux
-from p2pfountain.files.target import target as target_module
-from p2pfountain.files.target.journal import Saved
+from p2pfountain.files.target.options import TargetOptions
+from p2pfountain.files.target.staging import volume
+from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.manifest import Manifest, Segment, digest
@@ -79,7 +80,7 @@ def fetch(out, tree, overwrite, chance):
     pieces = [data[start : start + CUT] for start in range(0, len(data), CUT)]
     segments = [Segment(len(piece), digest(piece)) for piece in pieces]
     manifest = Manifest([entry_of(*item) for item in tree.items()], segments, "" not in tree)
-    with contextlib.closing(Target(out, bytes(32), overwrite)) as target:
+    with contextlib.closing(Target(out, bytes(32), TargetOptions(overwrite))) as target:
         missing = sorted(set(range(len(pieces))) - target.prepare(manifest))
         for index in target.journal.segments():
             assert all(saved == record(index) for saved in target.journal.read(index, 8))
@@ -106,7 +107,7 @@ class Disk:
                 patch.setattr(os, name, self._counted(name, getattr(os, name)))
             patch.setattr(system_linux, "_function", lambda name, signature: None)
             if syncs_all:
-                patch.setattr(target_module, "_MAX_SINGLE_SYNCS", 0)
+                patch.setattr(volume, "_MAX_SINGLE_SYNCS", 0)
                 patch.setattr(system_linux, "sync_file_system", self._counted("syncfs", lambda lock: True))
             with contextlib.suppress(PowerCut):
                 yield

@@ -17,7 +17,8 @@ from p2pfountain.files.disk import FolderDisk
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.state import StateFolder
-from p2pfountain.files.target.journal import Saved
+from p2pfountain.files.target.options import TargetOptions
+from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.files.target.target import Target
 
 ID = bytes(32)
@@ -78,7 +79,7 @@ def make_share(folder):
 
 
 def fetch(folder, manifest, data, overwrite=False):
-    with closing(Target(folder / "out", ID, overwrite)) as target:
+    with closing(Target(folder / "out", ID, TargetOptions(overwrite))) as target:
         if not target.prepare(manifest):
             target.journal.append(0, Saved([], b""))
             target.journal.keep_peers([("127.0.0.1", 1)])

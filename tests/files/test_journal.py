@@ -6,7 +6,7 @@ from random import Random
 import pytest
 from blake3 import blake3
 
-from p2pfountain.files.target.journal import FileJournal, Saved
+from p2pfountain.files.target.staging.journal import FileJournal, Saved
 
 SIZE = 8
 FIRST = Saved([(5, 0, 2), (2**29 - 1, 8191, 1)], Random(1).randbytes(3 * SIZE))

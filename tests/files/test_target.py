@@ -9,8 +9,8 @@ import pytest
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system_linux
 from p2pfountain.files.source.source import Source
-from p2pfountain.files.target import overwrite
-from p2pfountain.files.target.names import NameRules
+from p2pfountain.files.target.options import TargetOptions
+from p2pfountain.files.target.staging.names import NameRules
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest, Segment
@@ -38,7 +38,7 @@ def segment(holder, index):
 
 def fill(path, out, only=None, id=ID, **options):
     """A target with the segments in `only`, or else all, written last to first from two threads."""
-    source, target = Source.scan(path), Target(out, id, **options)
+    source, target = Source.scan(path), Target(out, id, TargetOptions(**options))
     segments = source.manifest.segments
     wanted = set(range(len(segments)) if only is None else only) - target.prepare(source.manifest)
 
@@ -98,12 +98,12 @@ def test_many_files_need_few_descriptors(tmp_path, out, system):
 def test_an_unusable_place_is_refused_at_once(out):
     out.symlink_to("nowhere")
     os.mkfifo(out.with_name("pipe"))
-    with pytest.raises(StorageError, match="already exists"):
-        Target(out, ID)
+    with pytest.raises(StorageError, match="it is a symlink"):
+        Target(out, ID, named=False)
     with pytest.raises(StorageError, match="there is no folder"):
         Target(out / "below", ID)
     with pytest.raises(StorageError, match="pipe or socket"):
-        Target(out.with_name("pipe"), ID, overwrite=True)
+        Target(out.with_name("pipe"), ID, TargetOptions(overwrite=True))
     with pytest.raises(StorageError, match="too long"):
         Target(out.with_name("n" * 300), ID)
 
@@ -199,8 +199,8 @@ def test_overwrite_replaces_only_what_the_share_names(tree, out, tmp_path):
 
 def test_overwrite_does_not_put_a_file_over_a_full_folder(tree, large_file, out):
     (out / "run" / "mine").mkdir(parents=True)
-    for share in (tree, large_file):
-        with pytest.raises(StorageError, match="not empty"):
+    for share, cause in ((tree, "not empty.*--delete"), (large_file, "as a folder.*-d")):
+        with pytest.raises(StorageError, match=cause):
             fill(share, out, overwrite=True)
     assert os.listdir(out.parent) == ["out"]
 
@@ -210,7 +210,7 @@ def test_segments_can_be_read_at_each_step_of_an_overwrite(tree, out, monkeypatc
     (out / "a.b").write_text("old")
     target = fill(tree, out, overwrite=True)
     replace = os.replace
-    monkeypatch.setattr(overwrite.os, "replace", lambda *paths: (replace(*paths), segment(target, 0)))
+    monkeypatch.setattr(os, "replace", lambda *paths: (replace(*paths), segment(target, 0)))
     target.finish()
     (out / "large").write_bytes(bytes(SEGMENT_SIZE))
     with pytest.raises(StorageError, match="large: it has changed"):
@@ -253,6 +253,6 @@ def test_a_name_that_is_too_long_is_reported_before_the_transfer(out):
 )
 def test_names_that_a_file_system_cannot_hold_are_reported(rule, names, cause):
     entries = [Entry(name, Kind.FILE) for name in names]
-    NameRules(255, 4095).check(entries, 0, b"out")
+    NameRules(255, 4095).check(entries, b"", b"out")
     with pytest.raises(StorageError, match=cause):
-        NameRules(255, 4095, **{rule: True}).check(entries, 0, b"out")
+        NameRules(255, 4095, **{rule: True}).check(entries, b"", b"out")

@@ -9,6 +9,7 @@ import pytest
 from p2pfountain.errors import FountainError, InputError, StorageError
 from p2pfountain.files import system
 from p2pfountain.files.source.source import Source
+from p2pfountain.files.target.options import TargetOptions
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest
@@ -30,7 +31,7 @@ def copy(tree, tmp_path):
 def fetch(tree, out, before_finish=lambda: None, **options):
     """The segments that had to be fetched."""
     source, buffer = Source.scan(tree), memoryview(bytearray(SEGMENT_SIZE))
-    with closing(Target(out, bytes(32), **options)) as target:
+    with closing(Target(out, bytes(32), TargetOptions(**options))) as target:
         found = target.prepare(source.manifest)
         missing = target.wanted.keys() - found
         for index in missing:

@@ -13,7 +13,7 @@ from p2pfountain.files import state as state_format
 from p2pfountain.files.records import LOG_OVERHEAD
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.target import journal as journal_format
-from p2pfountain.files.target.journal import FileJournal, Saved
+from p2pfountain.files.target.staging.journal import FileJournal, Saved
 from p2pfountain.formats.head import Head, id_of
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.link import Link, read_link

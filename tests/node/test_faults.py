@@ -16,7 +16,7 @@ from p2pfountain.node.daemon import control, metrics
 from p2pfountain.node.daemon.config import Config
 from p2pfountain.node.daemon.daemon import Daemon
 from p2pfountain.node.daemon.node import DaemonNode
-from p2pfountain.node.daemon.share_list import ShareList
+from p2pfountain.node.daemon.shares.share_list import ShareList
 from p2pfountain.runtime.faults import Part
 
 HERE = "127.0.0.1:0"
@@ -117,7 +117,7 @@ async def test_a_discovery_method_that_fails_is_started_again(tmp_path, monkeypa
 
 @pytest.fixture
 async def daemon(tmp_path, nursery, monkeypatch):
-    monkeypatch.setattr("p2pfountain.node.daemon.share_list._CHECK_INTERVAL", 0.05)
+    monkeypatch.setattr("p2pfountain.node.daemon.shares.share_list._CHECK_INTERVAL", 0.05)
     ready = trio.Event()
     config = Config(state=tmp_path / "state", directory=tmp_path, listen=HERE)
     daemon = Daemon(None, config, lambda event, **keys: ready.set())
@@ -151,7 +151,7 @@ async def test_a_fault_in_a_reload_keeps_the_old_settings(daemon):
 async def test_a_fault_in_a_share_fails_that_share_until_it_is_tried_again(daemon, tmp_path, monkeypatch):
     await daemon.ask("add", path=str(write(tmp_path, "a")))
     with monkeypatch.context() as patch:
-        patch.setattr(DaemonNode, "seed", fail)
+        patch.setattr(DaemonNode, "serve_source", fail)
         share = (await daemon.ask("add", path=str(write(tmp_path, "b"))))["share"]
     assert (share["state"], "ZeroDivisionError" in share["error"]) == ("failed", True)
     with trio.fail_after(60):

@@ -8,7 +8,7 @@ import pytest
 from misbehaving import Pusher
 from virtual import MIB, Swarm, link
 
-from p2pfountain.files.target.journal import Saved
+from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.sim.network.memory import MemoryTarget
 from p2pfountain.sim.swarm.liars import make_liar, misbehave
 from p2pfountain.sim.swarm.outcome import Verdict

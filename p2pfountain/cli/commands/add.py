@@ -1,12 +1,14 @@
-"""`p2pfountain add`: give the running node a path to seed or a link to mirror."""
+"""`p2pfountain add`: give the running node paths to seed or links to mirror."""
 
 import os
 import re
 from pathlib import Path
+from typing import Any
 
 import click
 
 from p2pfountain.cli import options
+from p2pfountain.cli.exits import for_each
 from p2pfountain.cli.output import emit, json_option, note, say
 from p2pfountain.errors import InputError
 
@@ -16,43 +18,96 @@ _STARTUP_WAIT = 3.0  # seconds, so that `p2pfountain node & p2pfountain add ...`
 
 
 @click.command()
-@click.argument("what", metavar="PATH_OR_LINK", shell_complete=options.PATH.shell_complete)
+@click.argument(
+    "whats", nargs=-1, required=True, metavar="PATH_OR_LINK...", shell_complete=options.PATH.shell_complete
+)
+@options.source_options
 @click.option(
     "-o",
     "--output",
-    type=options.PATH,
+    type=options.PATH_AS_TYPED,
     metavar="PATH",
     help="The mirror's path.  [default: the node's choice]",
 )
 @click.option("--peer", "peers", multiple=True, metavar="HOST:PORT", help="Another source. Repeatable.")
+@click.option("--overwrite", is_flag=True, help="Let the mirror replace files that differ, now and later.")
+@click.option("--delete", is_flag=True, help="With --overwrite, also remove what the share does not name.")
+@options.space_check_option
 @options.state_option
 @json_option
-def add(what: str, output: Path | None, peers: tuple[str, ...], state: Path | None, as_json: bool) -> None:
-    """Have the running node seed a path or mirror a link.
+def add(
+    whats: tuple[str, ...],
+    exclude: tuple[str, ...],
+    preserve: bool,
+    output: str | None,
+    peers: tuple[str, ...],
+    overwrite: bool,
+    delete: bool,
+    no_space_check: bool,
+    state: Path | None,
+    as_json: bool,
+) -> None:
+    """Have the running node seed paths or mirror links.
 
     A path is seeded in place, and its link is printed. A link is fetched, however long that takes, and
     then seeded. To mirror the link in a text file, give -o or --peer, or run `add - < FILE`.
     """
     from p2pfountain.formats.link import read_link
-    from p2pfountain.formats.text import printable
+    from p2pfountain.formats.names import portable
     from p2pfountain.node.daemon.control import ask
 
-    if not what:
-        raise InputError("cannot add an empty path. Give a path or a link.")
-    is_link = what == "-" or (not os.path.lexists(what) and _LINK.search(what))
-    if not (is_link or output or peers):
-        share = ask(state, "add", patience=None, wait=_STARTUP_WAIT, path=str(options.absolute(what)))[
-            "share"
-        ]
-    else:
-        link, place = str(read_link(what)), output and str(options.absolute(output))
-        share = ask(state, "mirror", patience=None, wait=_STARTUP_WAIT, link=link, output=place, peers=peers)[
-            "share"
-        ]
+    def is_link(what: str) -> bool:
+        return bool(output or peers or what == "-" or (not os.path.lexists(what) and _LINK.search(what)))
+
+    if output and whats[1:]:
+        raise click.UsageError("-o names the path of one mirror. Give one link with it.")
+    if (overwrite or delete or no_space_check) and not any(map(is_link, whats)):
+        raise click.UsageError(
+            "--overwrite, --delete and --no-space-check are for a link to mirror. For one in a file, add -o."
+        )
+    if (exclude or preserve) and all(map(is_link, whats)):
+        raise click.UsageError(
+            "--exclude and --preserve are for a path to seed. A mirror is the whole share."
+        )
+
+    def add_one(what: str) -> None:
+        if not what:
+            raise InputError("cannot add an empty path. Give a path or a link.")
+        request: dict[str, Any]
+        if is_link(what):
+            place = output and portable(options.absolute(output)) + (
+                "/" if output.endswith(("/", "/.")) else ""
+            )
+            request = {"link": str(read_link(what)), "output": place, "peers": peers}
+            command, flags = (
+                "mirror",
+                {"overwrite": overwrite, "delete": delete, "space_check": not no_space_check},
+            )
+        else:
+            request = {"path": portable(options.absolute(what)), "exclude": list(map(portable, exclude))}
+            # An older node would ignore these flags on `add`, and share what was to be left out.
+            command, flags = "seed" if exclude or preserve else "add", {"preserve": preserve}
+        _report(ask(state, command, patience=None, wait=_STARTUP_WAIT, **request, **flags), as_json)
+
+    for_each(whats, add_one, as_json=as_json)
+
+
+def _report(reply: dict[str, Any], as_json: bool) -> None:
+    from p2pfountain.formats.text import printable
+    from p2pfountain.node.daemon.logs import SHORT_ID
+
+    share, replaced = reply["share"], reply.get("replaced")
+    for warning in reply.get("warnings", ()):
+        note(f"warning: {warning}")
+    if replaced:
+        note(
+            f"warning: {printable(share['path'])} has a new link. "
+            f"The old link ({replaced[:SHORT_ID]}) no longer works from this node."
+        )
     if share["error"]:
         note(f"warning: {share['error']} The node keeps trying.")
     if as_json:
-        emit("added", **share)
+        emit("added", **share, replaced=replaced)
     elif share["mirror"]:
         note(f"Mirroring to {printable(share['path'])}. Follow it with `p2pfountain status --watch`.")
     else:

@@ -19,7 +19,13 @@ if TYPE_CHECKING:
 
 @click.command()
 @click.argument("link", shell_complete=options.PATH.shell_complete)
-@click.option("-o", "--output", type=options.PATH, metavar="PATH", help="The result's own path.")
+@click.option(
+    "-o",
+    "--output",
+    type=options.PATH_AS_TYPED,
+    metavar="PATH",
+    help="The result's own path. A single file goes into a PATH that ends in /.",
+)
 @click.option(
     "-d",
     "--directory",
@@ -31,9 +37,13 @@ if TYPE_CHECKING:
 @click.option("--peer-list", type=options.PATH, metavar="FILE", help="More sources, one HOST:PORT a line.")
 @click.option("--seed", "keep_seeding", is_flag=True, help="Keep serving afterwards, until stopped.")
 @click.option("--overwrite", is_flag=True, help="Update the target if it exists, fetching only what differs.")
+@click.option("--delete", is_flag=True, help="With --overwrite, also remove what the share does not name.")
 @click.option(
     "--only", multiple=True, metavar="GLOB", help="Take only the matching entries of a folder; repeatable."
 )
+@click.option("--exclude", multiple=True, metavar="GLOB", help="Neither fetch nor delete these; repeatable.")
+@click.option("--skip-symlinks", is_flag=True, help="Leave out symlinks, as a disk that has none needs.")
+@options.space_check_option
 @options.timeout_option
 @options.listen_option
 @options.upload_limit_option
@@ -43,13 +53,17 @@ if TYPE_CHECKING:
 @json_option
 def fetch(
     link: str,
-    output: Path | None,
+    output: str | None,
     directory: Path | None,
     peers: tuple[str, ...],
     peer_list: Path | None,
     keep_seeding: bool,
     overwrite: bool,
+    delete: bool,
     only: tuple[str, ...],
+    exclude: tuple[str, ...],
+    skip_symlinks: bool,
+    no_space_check: bool,
     timeout: float,
     listen: str | None,
     upload_limit: int | None,
@@ -101,7 +115,11 @@ def fetch(
                     directory=directory,
                     peers=peers,
                     overwrite=overwrite,
+                    delete=delete,
                     only=only,
+                    exclude=exclude,
+                    skip_symlinks=skip_symlinks,
+                    space_check=not no_space_check,
                     timeout=timeout,
                     seed=keep_seeding,
                     progress=_emit_progress if as_json else meters.show,

@@ -24,6 +24,7 @@ _EVENT_GAP_SECONDS = 0.25
 
 @click.command()
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="PATH...")
+@options.source_options
 @options.listen_option
 @options.upload_limit_option
 @options.discovery_options
@@ -31,6 +32,8 @@ _EVENT_GAP_SECONDS = 0.25
 @json_option
 def seed(
     paths: tuple[Path, ...],
+    exclude: tuple[str, ...],
+    preserve: bool,
     listen: str | None,
     upload_limit: int | None,
     lan: bool,
@@ -58,7 +61,7 @@ def seed(
             dht_bootstrap=dht_bootstrap,
         ) as node:
             for path in paths:
-                await _offer(node, path, as_json)
+                await _offer(node, path, exclude, preserve, as_json)
             if not as_json:
                 note("Press Ctrl-C to stop.")
             await node.serve()
@@ -105,16 +108,19 @@ def _require(path: Path) -> None:
         return  # Seeding it will say what is wrong.
 
 
-async def _offer(node: "Node", path: Path, as_json: bool) -> None:
+async def _offer(node: "Node", path: Path, exclude: tuple[str, ...], preserve: bool, as_json: bool) -> None:
     from p2pfountain.formats.text import printable
 
     if as_json:
-        share = await node.seed(path, progress=_hashing_events(path))
+        share = await node.seed(path, _hashing_events(path), exclude=exclude, preserve=preserve)
         emit("ready", listen=node.addresses, id=share.id, link=share.link)
         return
     with Meter("hashing") as meter:
         share = await node.seed(
-            path, progress=lambda done, total: meter.update(done, total) if total else None
+            path,
+            lambda done, total: meter.update(done, total) if total else None,
+            exclude=exclude,
+            preserve=preserve,
         )
     note(f"Seeding {printable(str(path))}. On the other machine, run:")
     say(f"p2pfountain fetch {share.link}")

@@ -1,9 +1,13 @@
 """`p2pfountain status`: what the running node is doing."""
 
+import os
+import shutil
 import sys
+import textwrap
 import time
 from collections import Counter
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +19,7 @@ from p2pfountain.units import format_count, format_duration, format_rate, format
 
 _Status = dict[str, Any]
 _REFRESH = 1.0
+_MOST_STRAYS = 3
 
 
 @click.command()
@@ -47,12 +52,15 @@ def _samples(state: Path | None) -> Iterator[tuple[_Status, _Status | None]]:
 
 
 def _show_live(state: Path | None, links: bool) -> None:
+    from rich.cells import chop_cells
     from rich.live import Live
     from rich.text import Text
 
     with Live(auto_refresh=False, screen=True) as live:
         for now, before in _samples(state):
-            lines, height = list(_lines(now, before, links)), live.console.height
+            height, width = live.console.height, live.console.width
+            # A link is longer than a line, and of no use if it is cut.
+            lines = [part for line in _lines(now, before, links) for part in chop_cells(line, width) or [""]]
             if len(lines) > height:
                 lines[height - 1 :] = [f"... {len(lines) - height + 1:,} more lines"]
             live.update(Text("\n".join(lines), no_wrap=True, overflow="ellipsis"), refresh=True)
@@ -61,7 +69,6 @@ def _show_live(state: Path | None, links: bool) -> None:
 def _lines(now: _Status, before: _Status | None, links: bool) -> Iterator[str]:
     from p2pfountain.formats.text import printable
     from p2pfountain.kernels.sizes import BLOCK_SIZE
-    from p2pfountain.node.daemon.logs import SHORT_ID
 
     def traffic(key: str) -> str:
         total = format_size(now[key] * BLOCK_SIZE)
@@ -69,35 +76,83 @@ def _lines(now: _Status, before: _Status | None, links: bool) -> Iterator[str]:
             return total
         return f"{total} ({format_rate((now[key] - before[key]) * BLOCK_SIZE / seconds)})"
 
-    shares = now["shares"]
+    shares, width = now["shares"], _width()
     states = ", ".join(f"{n:,} {state}" for state, n in Counter(s["state"] for s in shares).most_common())
     yield f"Listening on {', '.join(now['listen'])} for {format_duration(now['seconds'])}."
     yield f"Sent {traffic('blocks_sent')}, received {traffic('blocks_received')}."
     if now["storage"]:
-        yield from _stored_lines(now["storage"], links)
+        yield from _stored_lines(now["storage"], links, width)
     if not shares:
         yield "No shares. Add one with `p2pfountain add PATH_OR_LINK`."
         return
     yield f"{format_count(len(shares), 'share')}: {states}."
     yield ""
-    row = "{:<11}  {:<13} {:>10} {:>5} {:>10}  {}".format
-    yield row("ID", "STATE", "SIZE", "PEERS", "SENT", "PATH")
     # What needs attention comes first, where a short screen still shows it.
-    for share in sorted(shares, key=lambda s: (not s["error"], s["state"] == "seeding", not s["peers"])):
-        state, total = share["state"], share["total"]
-        if state in ("hashing", "fetching") and total:
-            state += f" {100 * share['bytes'] // total}%"
-        size, sent = format_size(total) if total else "-", format_size(share["blocks_sent"] * BLOCK_SIZE)
-        yield row(
-            (share["id"] or "-")[:SHORT_ID], state, size, share["peers"], sent, printable(share["path"])
-        )
-        if share["error"]:
-            yield f"  {printable(share['error'])}"
+    shares = sorted(shares, key=lambda s: (not s["error"], s["state"] == "seeding", not s["peers"]))
+    rows = [("ID", "STATE", "SIZE", "PEERS", "SENT"), *map(_cells, shares)]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    heads = [
+        "{:<{}}  {:<{}}  {:>{}}  {:>{}}  {:>{}}  ".format(*chain(*zip(row, widths, strict=True)))
+        for row in rows
+    ]
+    yield heads[0] + "PATH"
+    for head, share in zip(heads[1:], shares, strict=True):
+        yield from _with_path(head, printable(share["path"]), width)
+        for remark in filter(None, [share["error"], _strays(share)]):
+            yield from _wrapped(printable(remark), width)
         if links and share["link"]:
             yield f"  {share['link']}"
 
 
-def _stored_lines(stored: _Status, links: bool) -> Iterator[str]:
+def _cells(share: _Status) -> tuple[str, ...]:
+    from p2pfountain.kernels.sizes import BLOCK_SIZE
+    from p2pfountain.node.daemon.logs import SHORT_ID
+
+    state, total = share["state"], share["total"]
+    if state in ("hashing", "fetching") and total:
+        state += f" {100 * share['bytes'] // total}%"
+    size, sent = format_size(total) if total else "-", format_size(share["blocks_sent"] * BLOCK_SIZE)
+    return (share["id"] or "-")[:SHORT_ID], state, size, str(share["peers"]), sent
+
+
+def _strays(share: _Status) -> str:
+    named = share.get("strays", [])[:_MOST_STRAYS]
+    more = share.get("stray_count", 0) - len(named)
+    return f"not in the share: {', '.join(named)}{f', and {more:,} more' if more else ''}" if named else ""
+
+
+def _width() -> int | None:
+    """The columns to fit, or None for a pipe or file, whose reader wants whole paths."""
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() or "COLUMNS" in os.environ else None
+
+
+def _with_path(head: str, path: str, width: int | None) -> Iterator[str]:
+    """Yield a row that ends with a path. That is cut at its start, since the name is what tells it apart."""
+    if width is None:
+        yield head + path
+        return
+    from rich.cells import cell_len
+
+    room = width - len(head)
+    if cell_len(path) > room < cell_len(".../" + path.rpartition("/")[2]):
+        yield head.rstrip()
+        head, room = "  ", width - 2
+    if cell_len(path) > room:
+        tails = (path[start:] for start in range(len(path) + 1) if cell_len(path[start:]) <= room - 3)
+        tail = next(tails, "")
+        path = "..." + tail[max(tail.find("/"), 0) :]
+    yield head + path
+
+
+def _wrapped(text: str, width: int | None) -> list[str]:
+    if width is None:
+        return [f"  {text}"]
+    return textwrap.wrap(
+        text, max(width, 10), initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
+    )
+
+
+def _stored_lines(stored: _Status, links: bool, width: int | None) -> Iterator[str]:
     from p2pfountain.formats.text import printable
     from p2pfountain.node.daemon.logs import SHORT_ID
 
@@ -108,4 +163,6 @@ def _stored_lines(stored: _Status, links: bool) -> Iterator[str]:
     yield f"Keeping {shares} and {slots}: {format_size(stored['used'])} of {format_size(stored['quota'])}."
     for share in stored["scattered"]:
         shown = share["id"] if links else share["id"][:SHORT_ID]
-        yield f"  {shown}  {format_size(share['bytes']):>10}  {printable(share['name'])}"
+        yield from _with_path(
+            f"  {shown}  {format_size(share['bytes']):>10}  ", printable(share["name"]), width
+        )

@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Iterable
+from enum import Enum, auto
 
 from p2pfountain.formats.entries import Entry
 from p2pfountain.formats.manifest import digest
@@ -12,6 +13,12 @@ _SECOND = 1_000_000_000
 # A second write within one tick of the clock that stamps files leaves the stamp as it was. Kernels tick
 # at least every 16 ms; a file system that keeps whole seconds may, like FAT, keep only the even ones.
 _FINE_TICK, _COARSE_TICK = _SECOND // 20, 2 * _SECOND + _SECOND // 20
+
+
+class Change(Enum):
+    NONE = auto()
+    TOUCHED = auto()  # only its change time has moved, which a new mode or a new hard link also causes
+    WRITTEN = auto()
 
 
 class Stamps:
@@ -30,8 +37,15 @@ class Stamps:
         if latest > self._began - (_FINE_TICK if latest % _SECOND else _COARSE_TICK):
             self._fresh.add(path)
 
-    def matches(self, path: bytes, status: os.stat_result) -> bool:
-        return self._stamps[path] == _stamp(status)
+    def __contains__(self, path: bytes) -> bool:
+        return path in self._stamps
+
+    def compare(self, path: bytes, status: os.stat_result) -> Change:
+        """The inode number is ignored: FUSE and SMB may give a file a new one at any time."""
+        before, now = self._stamps.get(path, b"").split(), _stamp(status).split()
+        if before[:2] != now[:2]:
+            return Change.WRITTEN
+        return Change.NONE if before[2] == now[2] else Change.TOUCHED
 
     def fingerprint(self, extents: Iterable[tuple[Entry, int, slice]]) -> bytes | None:
         """Return a hash of the stamps of a segment's files, which changes whenever their bytes do.
@@ -40,7 +54,7 @@ class Stamps:
         """
         parts = []
         for entry, offset, part in extents:
-            if entry.path in self._fresh:
+            if entry.path in self._fresh or entry.path not in self._stamps:
                 return None
             parts.append(b"%b\0%b %d %d\0" % (entry.path, self._stamps[entry.path], offset, part.stop))
         return digest(b"".join(parts))

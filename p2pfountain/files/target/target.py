@@ -14,56 +14,88 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from p2pfountain.errors import FountainError, StorageError
-from p2pfountain.files import system, system_linux
-from p2pfountain.files.advice import next_step
+from p2pfountain.errors import StorageError
+from p2pfountain.files import system
 from p2pfountain.files.system import below
-from p2pfountain.files.target import space
-from p2pfountain.files.target.journal import FileJournal
-from p2pfountain.files.target.names import NameRules
-from p2pfountain.files.target.old_copy import OldCopy
-from p2pfountain.files.target.overwrite import check_replaceable, move_over
-from p2pfountain.files.target.recheck import Recheck
-from p2pfountain.files.target.staged import StagedCopy
-from p2pfountain.files.target.staging import Staging
+from p2pfountain.files.target import attributes, errors
+from p2pfountain.files.target.existing.old_copy import OldCopy
+from p2pfountain.files.target.existing.recheck import Recheck
+from p2pfountain.files.target.existing.update import Update
+from p2pfountain.files.target.options import TargetOptions
+from p2pfountain.files.target.place import Place, is_writable
+from p2pfountain.files.target.placement import Placement
+from p2pfountain.files.target.staging.area import StagingArea
+from p2pfountain.files.target.staging.journal import FileJournal
+from p2pfountain.files.target.staging.staged import StagedCopy
 from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.manifest import Manifest, digest
 from p2pfountain.formats.path_set import PathSet
-from p2pfountain.formats.selection import Selection
-from p2pfountain.formats.text import cause_of, printable
-
-# Syncing a whole file system also waits for what other programs wrote, so a few files are synced singly.
-_MAX_SINGLE_SYNCS = 32
-_REFETCH = "Fetch it again"
+from p2pfountain.formats.text import cause_of
 
 
 class Target:
-    """The destination of one fetch. Call `prepare`, `write` each missing segment, `finish`, then `close`."""
+    """The destination of one fetch. Call `prepare`, `write` each missing segment, `finish`, then `close`.
+
+    `path` is the one that the user `named`, or else one made from the link. If it ends in `/` and the share
+    is one file, that goes into it under `name`.
+    """
 
     _manifest: Manifest
     _layout: Layout
     _entries: Entries  # those that are wanted
+    _adds_to_copy = False  # it may put entries in an existing folder, though not overwrite
 
     def __init__(
-        self, path: str | os.PathLike[str], share_id: bytes, overwrite: bool = False, only: Sequence[str] = ()
+        self,
+        path: str | os.PathLike[str],
+        share_id: bytes,
+        options: TargetOptions | None = None,
+        *,
+        name: str = "",
+        named: bool = True,
     ) -> None:
-        self._overwrite, self._selection = overwrite, Selection(only)
-        self.is_selective = bool(only)
-        self._root = os.fsencode(path)
-        self._missing: set[int] = set()
-        with self._reporting():
-            self.path = system.absolute(path)
-            self._root = os.fsencode(self.path)
-            self.is_taken = space.check_place(self._root, overwrite)
-        self._staging = Staging(self._root, share_id)
-        self._staged, self._old = StagedCopy(self._staging.data), OldCopy(self._root)
-        self.scratch = Path(os.fsdecode(self._staging.scratch))
-        self.journal = FileJournal(self.scratch)
+        self._id, self._name, self._options = share_id, name, options or TargetOptions()
+        self._options.check()
+        self._selection = self._options.selection()
+        self.is_selective = bool(self._selection)
         self.wanted: dict[int, int] = {}  # by segment, how many of its bytes; absent if none
         self.checking = (0, 0)  # while `prepare` looks through what is on disk: bytes done, and in all
+        self._missing: set[int] = set()
         self._picked: PathSet | None = None
+        self._update: Update | None = None
         self._is_open = self._has_work = self._aborted = False
+        self._root = os.fsencode(path)
+        with self._reporting():
+            self._locate(Place(path, named=named), may_hold_file=True)
+            self.journal = FileJournal(self._area.scratch())
+
+    @property
+    def path(self) -> Path:
+        """The result's path, spelled as it was given."""
+        return self._place.path
+
+    @property
+    def scratch(self) -> Path:
+        return Path(os.fsdecode(self._area.main.scratch))
+
+    def _locate(self, place: Place, *, may_hold_file: bool = False) -> None:
+        self._place, self._root = place, place.root
+        is_taken = place.is_taken() and not (self._options.overwrite or self._adds_to_copy)
+        if not is_taken:
+            self._check_place()
+        self.is_taken = is_taken and not (may_hold_file and place.names_folder)
+        self._area = StagingArea(place.root, place.staging_folders(), self._id)
+        self._staged = StagedCopy(self._area.path_of)
+        self._old = OldCopy(place.root, lambda path: self._area.volume_of(path).keeps_modes)
+
+    def _check_place(self) -> None:
+        self._place.check_writable()
+
+    def check_kind(self, *, is_folder: bool) -> None:
+        """Refuse a place that holds a file where a folder is to go, or the reverse."""
+        with self._reporting():
+            self._place.check_kind(is_folder)
 
     def prepare(self, manifest: Manifest, entries: Sequence[Entry] | None = None) -> set[int]:
         """Make or reopen staging. Returns the wanted segments that are already right, there or in place.
@@ -80,7 +112,9 @@ class Target:
             self.wanted = self._layout.bytes_by_segment(self._picked)
         try:
             with self._reporting():
-                self.is_taken = space.check_place(self._root, self._overwrite)
+                self._area.check_still_mounted()
+                self._locate(self._final_place())
+                self.journal.folder = self.scratch
                 found = self._compare() if self.is_taken else self._stage()
         except BaseException:
             self.close()
@@ -104,7 +138,7 @@ class Target:
         paths = []
         for entry, offset, part in self._layout.extents(index):
             paths.append(below(self._root, entry.path))
-            first = paths[-1] if entry.path in self._old.kept else below(self._staged.root, entry.path)
+            first = paths[-1] if entry.path in self._old.kept else self._area.path_of(entry.path)
             try:
                 # In this order a file is found whenever `finish` moves it.
                 try:
@@ -112,27 +146,36 @@ class Target:
                 except FileNotFoundError:
                     whole = system.read_into(paths[-1], offset, out[part])
             except OSError as error:
-                raise _cannot_serve(paths[-1], cause_of(error), next_step(error, _REFETCH)) from None
+                raise errors.cannot_serve(paths[-1], cause_of(error), error) from None
             if not whole:
-                raise _cannot_serve(paths[-1], "it was cut short")
+                raise errors.cannot_serve(paths[-1], "it was cut short")
         if digest(out[: segment.length]) != segment.digest:
             others = f" or one of the {len(paths) - 1} files after it" if len(paths) > 1 else ""
-            raise _cannot_serve(paths[0], f"it{others} has changed")
+            raise errors.cannot_serve(paths[0], f"it{others} has changed")
 
     def finish(self) -> None:
-        """Sync the result, put it under its name, and remove staging."""
+        """Sync the result, put it under its name, and remove staging but for work on other entries."""
         if self._missing or not self._is_open:
             raise ValueError(f"{len(self._missing)} segments are missing, or the target is not open")
         with self._reporting():
-            if self.is_taken or b"" in self._old.kept:
+            if self.is_taken:
                 self._old.check_kept()
-            else:
-                self._put_in_place(Entries(e for e in self._entries if e.path not in self._old.kept))
-            # Also after a run that was killed just before this. A write-only folder cannot be opened.
-            with suppress(PermissionError):
-                system.sync([os.path.dirname(self._root)])
-        self._is_open = False
-        self._staging.release(keep=False)
+                # After a run that was killed just before this. A write-only folder cannot be opened.
+                with suppress(PermissionError):
+                    system.sync([self._place.parent])
+                self._end(keep=self._picked is not None)
+                return
+            placement = Placement(self._manifest, self._entries, self._area, self._old)
+            placement.complete(self._staged, self._check_aborted)
+            self._place.check_kind(self._manifest.is_folder)
+            extras = self._update.check_again() if self._update else None
+            self._old.check_kept()
+            try:
+                placement.move(extras, replace=self._options.overwrite)
+            except FileExistsError:
+                raise errors.already_exists(self._root, "", "pass --overwrite") from None
+            self._end(keep=self._picked is not None and bool(self.journal.segments()))
+            placement.settle()
 
     def abort(self) -> None:
         """From any thread: make the long calls that are running fail soon. Their work is kept."""
@@ -140,60 +183,88 @@ class Target:
 
     def close(self) -> None:
         """Release the lock. Partial work is kept, and so is anything in `scratch`."""
-        keep, self._is_open = self._has_work, False
+        keep = self._has_work
         with suppress(OSError):
-            keep = keep or bool(os.listdir(self._staging.scratch))
-        self._staging.release(keep=keep)
+            keep = keep or bool(os.listdir(self.scratch))
+        self._end(keep=keep)
 
-    def exists_error(self, path: bytes | None = None) -> StorageError:
-        """Return the error for a target that exists. `path` is where it differs from the share, if known."""
-        where = f" at {printable(path)}" if path else ""
-        return space.already_exists(
-            self._root, "" if path is None else f", and differs from the share{where}"
-        )
+    def exists_error(self) -> StorageError:
+        """Return the error for a target that exists, when no source has said what the share holds."""
+        detail = ", and no source has answered to compare it with"
+        return errors.already_exists(self._root, detail, "once one does, pass --overwrite to update it")
+
+    def _end(self, *, keep: bool) -> None:
+        self._is_open = False
+        self._area.release(keep=keep)
 
     def _check_aborted(self) -> None:
         if self._aborted:
-            raise FountainError(f"the fetch to {printable(self._root)} was stopped")
+            raise errors.stopped(self._root)
 
     def _is_picked(self, entry: Entry) -> bool:
         return self._picked is None or entry.path in self._picked
 
+    def _final_place(self) -> Place:
+        place, is_folder = self._place, self._manifest.is_folder
+        if place.names_folder and not is_folder and system.kind_at(place.root) in (None, Kind.FOLDER):
+            with suppress(FileExistsError):
+                os.mkdir(place.root)
+            place = Place(place.path / self._name, named=False)
+        place.check_kind(is_folder)
+        return place
+
     def _compare(self) -> set[int]:
-        # Left by a fetch that was killed after its rename, or in use by one with --overwrite.
-        if os.path.lexists(self._staging.folder):
-            self._has_work = True
-            with suppress(OSError):
-                self._staging.acquire()
+        self._has_work = True
+        self._area.acquire_leftover()
         self._scan_old()
-        if self._manifest.is_folder and not self._old.matches_metadata(Entry(b"", Kind.FOLDER)):
-            raise self.exists_error(b"")
-        mismatch = next(
-            (entry.path for entry in self._entries if not self._old.matches_metadata(entry)), None
-        )
-        if mismatch is not None or (mismatch := self._old.first_extra()):
-            raise self.exists_error(mismatch)
+        self._old.keep_right_empty_entries(self._entries)
+        if (path := self._old.first_difference(self._manifest, self._entries)) is not None:
+            raise self._differs(path)
         return self._recheck().indexes()
 
+    def _differs(self, path: bytes, *, is_certain: bool = True) -> StorageError:
+        """The error for a taken target, whose advice depends on whether an update could succeed."""
+        advice = ""
+        with suppress(StorageError, OSError):
+            self._place.check_writable()
+            for delete in False, True:
+                options = self._options._replace(delete=delete)
+                if Update(self._manifest, self._entries, self._old, options, self._check_aborted).can_replace(
+                    path
+                ):
+                    advice = f"pass --overwrite{' --delete' if delete else ''}"
+                    break
+        return errors.differs(self._root, path if is_certain else b"", advice)
+
     def _stage(self) -> set[int]:
-        staging, staged, is_folder = self._staging, self._staged, self._manifest.is_folder
-        staging.acquire()
-        self._has_work = os.path.lexists(staged.root)
-        staging.clear_other_shares()
-        if is_folder:
-            NameRules.probe(staging.work).check(self._entries, len(staged.root), self._root)
-        if self._overwrite:
-            check_replaceable(self._entries, self._root)
-            self._scan_old()
+        area, staged, old, is_folder = self._area, self._staged, self._old, self._manifest.is_folder
+        area.main.acquire()
+        self._has_work = area.main.was_used
+        self._scan_old()
+        area.acquire_inner(is_writable)
+        self._has_work = any(volume.staging.was_used for volume in area)
+        if not old:
+            area.main.check_name()
+        for volume in area if is_folder else ():
+            volume.check_entries()
+        if old:
+            old.keep_right_empty_entries(self._entries)
+            self._update = Update(self._manifest, self._entries, old, self._options, self._check_aborted)
+            self._update.check()
         if self._has_work:
             self.checking = (0, sum(self.wanted.values()))
-        staged.saved, used = staging.scan(self._entries, is_folder, self._check_aborted)
-        recheck = self._recheck() if staged.saved or self._old else None
-        self._has_work = bool(staged.saved and recheck and recheck.found)
-        kept = self._old.kept
-        space.check_space(self._root, sum(e.size for e in self._entries if e.path not in kept) - used)
+        self._has_work = True
+        unwanted = PathSet(e.path for e in self._manifest.entries if not self._is_picked(e))
+        staged.saved = area.resume(is_folder, unwanted, self._check_aborted)
+        recheck = self._recheck() if staged.saved or old else None
+        # A file that is wanted may belong to a segment that is not, and so be right without being found.
+        self._has_work = bool(staged.saved and recheck and (recheck.found or unwanted))
+        if self._update and recheck:
+            self._update.check_segments(self._layout, (i for i in self.wanted if i not in recheck.found))
+        for volume in area:
+            volume.check_room(lambda entry: entry.path not in old.kept, self._options.space_check)
         if is_folder:
-            staged.make_folders(self._entries, self._check_aborted)
+            area.make_folders(self._check_aborted, self._inherit)
         if not recheck:
             return set()
         total = sum(self.wanted[index] for index in recheck.found)
@@ -203,12 +274,18 @@ class Target:
             self.checking = (self.checking[0] + self.wanted[index], total)
         return recheck.indexes()
 
+    def _inherit(self, path: bytes, staged: bytes) -> None:
+        if self._old.is_folder(path):
+            attributes.inherit(below(self._root, path), staged)
+
     def _scan_old(self) -> None:
         if os.path.lexists(self._root):
             self.checking = (0, sum(self.wanted.values()))
             self._old.scan(self._manifest.entries, self._check_aborted)
-            if self._picked is not None:
-                self._old.kept = PathSet(path for path in self._old.kept if path in self._picked)
+        boundaries = self._old.boundaries(self._area.mounts)
+        self._area.divide(
+            self._entries, [path for path in boundaries if self._is_picked(Entry(path, Kind.FOLDER))]
+        )
 
     def _recheck(self) -> Recheck:
         recheck = Recheck(self._manifest, self._layout, self._staged, self._old, self._check_aborted)
@@ -217,7 +294,7 @@ class Target:
             # A segment that is wanted in part can be compared only once it has been fetched.
             if not recheck.find(index) and self.is_taken and size == self._manifest.segments.lengths[index]:
                 entry, *others = (entry for entry, _, _ in self._layout.extents(index))
-                raise self.exists_error(b"" if others else entry.path)
+                raise self._differs(entry.path, is_certain=not others)
             done += size
             self.checking = (done, total)
         if self._old:
@@ -231,7 +308,9 @@ class Target:
             if not self._is_picked(entry) or (old and self._can_stay(entry, data[part])):
                 continue
             if self.is_taken:
-                raise self.exists_error(entry.path)
+                raise self._differs(entry.path)
+            if self._update:
+                self._update.check_entry(entry.path)
             try:
                 self._staged.write(entry, offset, data[part])
             except OSError as error:
@@ -244,34 +323,6 @@ class Target:
         fresh = len(data) == entry.size and entry.path not in self._staged.saved
         return fresh and self._old.keep_if_equal(entry, data)
 
-    def _put_in_place(self, entries: Entries) -> None:
-        data = self._staged.root
-        self._staged.make_empty_files_and_symlinks(entries, self._check_aborted)
-        if (folder := self._staged.incomplete_folder(entries)) is not None:
-            raise StorageError(
-                f"cannot finish {printable(below(self._root, folder))}: files were removed from it, or "
-                "the file system merged their names. Run the same command, or fetch to another place."
-            )
-        self._sync(data, [entry.path for entry in entries if entry.kind is not Kind.SYMLINK])
-        if not self._overwrite:
-            try:
-                system.rename_new(data, self._root)
-            except FileExistsError:
-                raise self.exists_error() from None
-            return
-        space.check_place(self._root, overwrite=True)
-        check_replaceable(entries, self._root)
-        self._old.check_kept()
-        move_over(data, self._root)
-        if os.path.lexists(data):
-            self._sync(self._root, [entry.path for entry in entries if entry.kind is Kind.FOLDER])
-
-    def _sync(self, root: bytes, paths: list[bytes]) -> None:
-        assert self._staging.lock is not None
-        if len(paths) <= _MAX_SINGLE_SYNCS or not system_linux.sync_file_system(self._staging.lock):
-            system.sync(below(root, path) for path in paths if path)
-            system.sync([root])
-
     @contextmanager
     def _reporting(self) -> Iterator[None]:
         try:
@@ -280,8 +331,4 @@ class Target:
             raise self._failure(error.filename2 or error.filename or self._root, error) from None
 
     def _failure(self, path: str | bytes, error: OSError) -> StorageError:
-        return space.cannot_write(path, error, sum(self.wanted[index] for index in self._missing.copy()))
-
-
-def _cannot_serve(path: bytes, cause: str, step: str = _REFETCH) -> StorageError:
-    return StorageError(f"cannot serve {printable(path)}: {cause}. {step}.")
+        return errors.cannot_write(path, error, sum(self.wanted[index] for index in self._missing.copy()))

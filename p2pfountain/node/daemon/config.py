@@ -8,9 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from p2pfountain.errors import FountainError, InputError
+from p2pfountain.files.source.listing import SourceOptions
 from p2pfountain.files.state import default_path
 from p2pfountain.formats.address import join_address, split_address
 from p2pfountain.formats.link import Link, format_id, read_link
+from p2pfountain.formats.names import local
+from p2pfountain.formats.patterns import Patterns
 from p2pfountain.formats.settings import Table, load_settings
 from p2pfountain.formats.text import printable, quoted
 from p2pfountain.node.daemon.logs import LEVELS, redact
@@ -27,6 +30,8 @@ _KEYS = (
     "log_level",
     "share",
 )
+_OF_A_PATH = ("exclude", "preserve")
+_OF_A_MIRROR = ("output", "peers", "overwrite", "delete", "space_check")
 _Value = TypeVar("_Value")
 
 
@@ -35,6 +40,17 @@ class Wish(NamedTuple):
 
     path: Path
     link: Link | None = None
+    # The flags of `seed`, for a path.
+    exclude: tuple[str, ...] = ()
+    preserve: bool = False
+    # The flags of `fetch`, for a mirror.
+    overwrite: bool = False
+    delete: bool = False
+    space_check: bool = True
+
+    @property
+    def source_options(self) -> SourceOptions:
+        return SourceOptions(self.exclude, self.preserve)
 
 
 @dataclass(frozen=True)
@@ -88,7 +104,7 @@ def mirror(link: Link, output: Path | None, peers: Iterable[str], directory: Pat
     if link.scattered:
         raise InputError("cannot mirror a scattered link: its nodes serve it. Fetch it, and add the result.")
     link = replace(link, peers=tuple(dict.fromkeys(map(_peer, [*link.peers, *peers]))))
-    return Wish(absolute(output or directory / (link.name or format_id(link.id))), link)
+    return Wish(absolute(output or directory / local(link.name or format_id(link.id))), link)
 
 
 def _peer(text: str) -> str:
@@ -130,12 +146,15 @@ def _values(table: Table) -> dict[str, Any]:
 def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
     wishes: dict[Path, Wish] = {}
     for number, share in enumerate(table.tables("share"), 1):
-        share.allow("path", "link", "link_file", "output", "peers", above=_KEYS)
+        share.allow("path", "link", "link_file", *_OF_A_PATH, *_OF_A_MIRROR, above=_KEYS)
         share.at_most_one("path", "link", "link_file")
         if path := share.path("path"):
-            share.at_most_one("output", "path")
-            share.at_most_one("peers", "path")
-            wish = Wish(absolute(path))
+            for key in _OF_A_MIRROR:
+                share.at_most_one(key, "path")
+            exclude = tuple(share.texts("exclude") or ())
+            for pattern in exclude:
+                _checked(share, "exclude", lambda text: Patterns([text]), pattern)
+            wish = Wish(absolute(path), exclude=exclude, preserve=bool(share.flag("preserve")))
         else:
             link = share.read("link_file", lambda file: read_link(str(file.absolute())))
             if text := share.text("link"):
@@ -145,7 +164,14 @@ def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
             output, peers = share.path("output"), _peers(share, "peers")
             for hint in link.peers:
                 _checked(share, "link" if text else "link_file", _peer, hint)
-            wish = mirror(link, output, peers, directory)
+            for key in _OF_A_PATH:
+                share.at_most_one(key, "link" if text else "link_file")
+            overwrite, delete = bool(share.flag("overwrite")), bool(share.flag("delete"))
+            if delete and not overwrite:
+                raise share.mistake("delete", "is part of an update. Set overwrite = true as well.")
+            wish = mirror(link, output, peers, directory)._replace(
+                overwrite=overwrite, delete=delete, space_check=share.flag("space_check") is not False
+            )
         if wishes.setdefault(wish.path, wish) is not wish:
             raise table.mistake(
                 f"share[{number}]",

@@ -17,6 +17,7 @@ from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.runtime.faults import Faults, Part
 
 CONTROL_VERSION = 1
+NOT_UNDERSTOOD = "cannot obey a control message: its command or an argument is wrong. Check it."
 Message = dict[str, Any]
 
 _NAME = "control"
@@ -148,6 +149,8 @@ def ask(
     if not line.endswith(b"\n"):
         raise NoProgressError(f"the node on {where} hung up before it answered. See its log.")
     reply = _parse(line)
+    if reply.get("error") == NOT_UNDERSTOOD and command == "seed":
+        raise InputError("the node is older than this command, and lacks those flags. Restart the node.")
     if "error" in reply:
         raise _ERRORS.get(reply["code"], FountainError)(reply["error"])
     del reply["version"]

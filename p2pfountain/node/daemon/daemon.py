@@ -14,8 +14,10 @@ import trio
 
 from p2pfountain.errors import InputError
 from p2pfountain.files.state import StateFolder
+from p2pfountain.files.target.options import TargetOptions
 from p2pfountain.formats.address import join_address
-from p2pfountain.formats.link import Link
+from p2pfountain.formats.link import Link, format_id
+from p2pfountain.formats.names import local
 from p2pfountain.node.daemon import control, metrics, storing, systemd
 from p2pfountain.node.daemon.config import NEED_RESTART, Config, Origin, Wish, absolute, mirror
 from p2pfountain.node.daemon.control import Message
@@ -23,7 +25,8 @@ from p2pfountain.node.daemon.logs import log
 from p2pfountain.node.daemon.node import DaemonNode, SamePort
 from p2pfountain.node.daemon.records import Records
 from p2pfountain.node.daemon.serving import serve
-from p2pfountain.node.daemon.share_list import ShareList
+from p2pfountain.node.daemon.shares.mirror import into_folder
+from p2pfountain.node.daemon.shares.share_list import ShareList
 from p2pfountain.node.driver import NETWORK
 from p2pfountain.runtime.faults import Part
 
@@ -133,21 +136,51 @@ class Daemon:
                     "storage": self._node.storage and await storing.describe(self._node.storage),
                     "shares": [entry.describe(hints) for _, entry in sorted(shares.entries.items())],
                 }
-            case {"command": "add", "path": path}:
-                return {"share": (await shares.add(Wish(_path(path)))).describe(node.hints())}
-            case {"command": "mirror", "link": str(link), "output": output, "peers": list(peers)} if all(
-                isinstance(peer, str) for peer in peers
-            ):
-                place = None if output is None else _path(output)
-                wish = mirror(Link.parse(link), place, peers, self._config.directory)
-                return {"share": (await shares.add(wish)).describe(node.hints())}
+            case {"command": "add" | "seed", "path": path}:
+                exclude = tuple(map(local, _texts(request.get("exclude", []))))
+                return await self._add(
+                    Wish(_path(path), exclude=exclude, preserve=bool(request.get("preserve")))
+                )
+            case {"command": "mirror", "link": str(link), "output": output, "peers": peers}:
+                return await self._add(await self._mirror(Link.parse(link), output, _texts(peers), request))
             case {"command": "remove", "id": str(prefix)}:
                 return {"shares": [entry.describe(node.hints()) for entry in await shares.remove(prefix)]}
-        raise InputError("cannot obey a control message: its command or an argument is wrong. Check it.")
+            case {"command": "remove", "path": path}:
+                return {
+                    "shares": [
+                        entry.describe(node.hints()) for entry in await shares.remove_path(_path(path))
+                    ]
+                }
+        raise InputError(control.NOT_UNDERSTOOD)
+
+    async def _add(self, wish: Wish) -> Message:
+        entry, replaced, warnings = await self._shares.add(wish)
+        return {
+            "share": entry.describe(self._node.hints()),
+            "replaced": replaced and format_id(replaced),
+            "warnings": warnings,
+        }
+
+    async def _mirror(self, link: Link, output: Any, peers: list[str], flags: Message) -> Wish:
+        wish = mirror(
+            link, None if output is None else _path(output), peers, self._config.directory
+        )._replace(
+            overwrite=bool(flags.get("overwrite")),
+            delete=bool(flags.get("delete")),
+            space_check=bool(flags.get("space_check", True)),
+        )
+        TargetOptions(wish.overwrite, delete=wish.delete).check()
+        return await into_folder(self._node, wish) if output and output.endswith("/") else wish
+
+
+def _texts(given: Any) -> list[str]:
+    if isinstance(given, list) and all(isinstance(text, str) for text in given):
+        return given
+    raise InputError(control.NOT_UNDERSTOOD)
 
 
 def _path(text: Any) -> Path:
     with contextlib.suppress(UnicodeError):
-        if isinstance(text, str) and b"\0" not in bytes(path := Path(text)) and path.is_absolute():
+        if isinstance(text, str) and b"\0" not in bytes(path := Path(local(text))) and path.is_absolute():
             return absolute(path)
     raise InputError("cannot obey a control message: it has no absolute path. Give one.")

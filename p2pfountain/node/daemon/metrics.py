@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import split_address
 from p2pfountain.formats.text import cause_of, printable
-from p2pfountain.node.daemon.entry import Entry, State
 from p2pfountain.node.daemon.node import DaemonNode
+from p2pfountain.node.daemon.shares.entry import Entry, State
 from p2pfountain.runtime.faults import Faults, Part
 
 _Metric = tuple[str, str, float | dict[str, int]]

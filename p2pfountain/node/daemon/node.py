@@ -3,14 +3,20 @@
 import gc
 from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
 import trio
 
 from p2pfountain.errors import InputError
 from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.source.listing import Progress
 from p2pfountain.files.source.source import Source
+from p2pfountain.files.target.repair import ManifestOnly
+from p2pfountain.files.target.target import Target
 from p2pfountain.formats.head import Head
-from p2pfountain.formats.manifest import SEGMENT_SIZE
+from p2pfountain.formats.link import Link
+from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest
+from p2pfountain.node import results
 from p2pfountain.node.daemon.config import Config
 from p2pfountain.node.daemon.logs import log
 from p2pfountain.node.driver import Network
@@ -21,6 +27,9 @@ from p2pfountain.runtime.faults import Faults
 from p2pfountain.storage.server.server import StorageServer
 from p2pfountain.swarm.host import Host
 from p2pfountain.swarm.share import Share
+
+_SCANS_AT_ONCE = 4  # so that one huge share does not hold up the rest
+_Result = TypeVar("_Result")
 
 
 class SamePort(Network):
@@ -51,7 +60,9 @@ class DaemonNode(Node):
             dht=config.dht,
             dht_bootstrap=config.dht_bootstrap,
         )
-        self._secret, self._hashes = secret, HashCache(config.state)
+        self._secret, self.hash_cache = secret, HashCache(config.state)
+        self._scans = trio.CapacityLimiter(_SCANS_AT_ONCE)
+        self.state = config.state
         self._sent_by_dropped, self._has_garbage = 0, False
         self.blocks_mirrored = self.bytes_hashed = 0
         self.storage: StorageServer | None = None
@@ -87,31 +98,63 @@ class DaemonNode(Node):
         self.host.endpoint.upload_limit, self.host.throttle.limit = upload, download
         self._driver.wake()
 
-    def hash_counter(self) -> Callable[[int], None]:
-        """Takes the bytes done of one scan. A step beyond one segment is what the cache knew."""
+    async def in_thread(
+        self, work: Callable[[Progress], _Result], on_hashed: Progress = lambda done, total: None
+    ) -> _Result:
+        """Run a scan of files in its turn. `work` takes the function to tell of its progress."""
         last: int | None = None
 
-        def count(done: int) -> None:
+        def count(done: int, total: int) -> None:
             nonlocal last
-            self.bytes_hashed += done - last if last is not None and done - last <= SEGMENT_SIZE else 0
+            # A step beyond one segment is what the cache knew.
+            self.bytes_hashed += done - last if last is not None and 0 < done - last <= SEGMENT_SIZE else 0
             last = done
-
-        return count
-
-    async def identify(self, path: Path) -> bytes:
-        """The id that `path` has now, without serving it. Its hashes are kept."""
-
-        count = self.hash_counter()
+            on_hashed(done, total)
 
         def report(done: int, total: int) -> None:
             trio.from_thread.check_cancelled()
-            trio.from_thread.run_sync(count, done)
+            trio.from_thread.run_sync(count, done, total)
 
-        def scan() -> bytes:
-            source = Source.scan(path, report, lambda warning: None, self._hashes)
-            return Head.of(source.manifest.encode()).id
+        return await trio.to_thread.run_sync(work, report, limiter=self._scans)
 
-        return await trio.to_thread.run_sync(scan)
+    async def serve_source(self, source: Source, head: Head) -> Share:
+        return await self._serve(source, head)
+
+    def source_root(self, share: Share) -> bytes | None:
+        """The real path that a share is seeded from, or None if it is served by the target of its fetch."""
+        store = self._stores.get(share)
+        return store.root if isinstance(store, Source) else None
+
+    def set_unreadable(self, share: Share, segments: int) -> None:
+        share.set_unreadable(trio.current_time(), segments)
+        self._driver.wake()
+
+    def has_sources(self, link: Link) -> bool:
+        return bool(link.peers or self._methods)
+
+    def protected(self, deleting: bool) -> list[bytes]:
+        return self._protected(deleting)
+
+    async def download(
+        self,
+        link: Link,
+        target: Target,
+        timeout: float,
+        progress: Callable[[results.Progress], None],
+        known: tuple[Head, bytes] | None,
+    ) -> None:
+        """Fetch into `target`, and go on serving it."""
+        await self._download(link, target, (), timeout, True, progress, known)
+
+    async def manifest_of(self, link: Link, path: Path, timeout: float) -> Manifest:
+        """Ask the peers of a share that is meant for `path` what it holds."""
+        if (share := self.host.shares.get(link.id)) and share.inventory.manifest:
+            return share.inventory.manifest
+        target = await trio.to_thread.run_sync(ManifestOnly, path, link.id)
+        await self._download(link, target, (), timeout, True, None)
+        if share := self.host.shares.get(link.id):
+            await self.withdraw(share)
+        return target.manifest
 
     def free_dropped(self) -> None:
         """Free the shares that have gone. Their parts refer to each other, so only the collector can.

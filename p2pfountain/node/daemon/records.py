@@ -3,19 +3,37 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterator
+import re
+import sys
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
+from p2pfountain.files.mounts import Disk
 from p2pfountain.files.state import StateFolder
 from p2pfountain.formats.link import Link
 from p2pfountain.formats.manifest import digest
+from p2pfountain.formats.names import local, portable
 from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.logs import log
 
 RECORD_VERSION = 1
+_FLAGS = ("exclude", "preserve", "overwrite", "delete", "space_check")
+_STEM = re.compile("[0-9a-f]{32}")
+
+
+class Contents(NamedTuple):
+    """What a share's path held when it was last looked at."""
+
+    id: bytes
+    manifest: bytes = b""  # encoded; empty until the path is known to hold the share
+    marks: bytes = b""  # of its files, when they were last all right
+    disks: tuple[Disk, ...] = ()
 
 
 class Records:
@@ -23,6 +41,7 @@ class Records:
 
     def __init__(self, state: StateFolder) -> None:
         self._state, self._shares = state, StateFolder(state.path / "shares")
+        self._contents = StateFolder(state.path / "contents")
 
     def identity(self) -> bytes:
         if (secret := self._state.load("identity", RECORD_VERSION)) is None:
@@ -46,15 +65,41 @@ class Records:
             except StorageError as error:
                 log.error("%s", error)
                 continue
-            link = Link.parse(record["link"])
-            yield Wish(Path(record["path"]), link if record["mirror"] else None), link.id
+            link, flags = Link.parse(record["link"]), {key: record[key] for key in _FLAGS if key in record}
+            wish = Wish(_path(record["path"], file.stem), link if record["mirror"] else None, **flags)
+            yield wish._replace(exclude=tuple(wish.exclude)), link.id
 
     def keep(self, wish: Wish, share_id: bytes) -> None:
-        record = {"path": str(wish.path), "link": str(wish.link or Link(share_id)), "mirror": bool(wish.link)}
-        self._shares.save(_name(wish.path), RECORD_VERSION, json.dumps(record).encode())
+        record = {
+            "path": portable(wish.path),
+            "link": str(wish.link or Link(share_id)),
+            "mirror": bool(wish.link),
+        }
+        flags = {key: value for key in _FLAGS if (value := getattr(wish, key)) != Wish._field_defaults[key]}
+        self._shares.save(_stem(wish.path) + ".share", RECORD_VERSION, json.dumps(record | flags).encode())
+
+    def contents(self, wish: Wish) -> Contents:
+        """What was last known of a path. A damaged record, or one made with other flags, is ignored."""
+        with contextlib.suppress(StorageError):
+            if data := self._contents.load(_stem(wish.path), RECORD_VERSION):
+                flags, share_id, manifest, marks, disks = msgpack.unpackb(data, max_bin_len=len(data))
+                if flags == _source_flags(wish):
+                    return Contents(share_id, manifest, marks, tuple(Disk(*disk) for disk in disks))
+        return Contents(b"")
+
+    def keep_contents(self, wish: Wish, contents: Contents) -> None:
+        self._contents.save(_stem(wish.path), RECORD_VERSION, msgpack.packb([_source_flags(wish), *contents]))
+
+    def forget_contents(self, but: Iterable[Path]) -> None:
+        """Remove what is known of every path but these."""
+        wanted = set(map(_stem, but))
+        with contextlib.suppress(OSError):
+            for name in os.listdir(self._contents.path):
+                if name not in wanted and _STEM.fullmatch(name):
+                    (self._contents.path / name).unlink()
 
     def forget(self, path: Path) -> None:
-        file = self._shares.path / _name(path)
+        file = self._shares.path / (_stem(path) + ".share")
         try:
             with contextlib.suppress(FileNotFoundError):
                 file.unlink()
@@ -65,5 +110,18 @@ class Records:
             ) from None
 
 
-def _name(path: Path) -> str:
-    return digest(os.fsencode(path))[:16].hex() + ".share"
+def _stem(path: Path | bytes) -> str:
+    return digest(os.fsencode(path))[:16].hex()
+
+
+def _path(text: str, stem: str) -> Path:
+    """Return a record's path. Version 0.1.0 spelled it by its locale; the record's name tells which."""
+    for encoding in "utf-8", sys.getfilesystemencoding(), "latin-1":
+        with contextlib.suppress(UnicodeError):
+            if _stem(data := text.encode(encoding, "surrogateescape")) == stem:
+                return Path(os.fsdecode(data))
+    return Path(local(text))
+
+
+def _source_flags(wish: Wish) -> str:
+    return json.dumps([wish.exclude, wish.preserve])

@@ -1,6 +1,6 @@
 """Shares held in memory, for hosts that have no disk."""
 
-from p2pfountain.files.target.journal import Saved
+from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import SEGMENT_SIZE, Buffer, Manifest

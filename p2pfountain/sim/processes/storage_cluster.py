@@ -11,8 +11,8 @@ from pathlib import Path
 import trio
 
 from p2pfountain.errors import InputError, NoProgressError, PartialError
+from p2pfountain.files import moving
 from p2pfountain.files.cluster_key import write_new_key
-from p2pfountain.files.target import staging
 from p2pfountain.formats.address import join_address, split_address
 from p2pfountain.node.sockets.udp import bind
 from p2pfountain.sim.processes import files
@@ -52,7 +52,7 @@ async def run_storage(scenario: StorageScenario, watch: Watch = lambda trial: No
 
 
 async def _remove(path: Path) -> None:
-    await trio.to_thread.run_sync(staging.remove, os.fsencode(path))
+    await trio.to_thread.run_sync(moving.remove, os.fsencode(path))
 
 
 class _Node:

@@ -13,8 +13,8 @@ from pathlib import Path
 import trio
 
 from p2pfountain.errors import InputError, NoProgressError
+from p2pfountain.files import moving
 from p2pfountain.files.source.source import Source
-from p2pfountain.files.target import staging
 from p2pfountain.formats.address import Address, join_address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import format_id
@@ -145,7 +145,7 @@ class _Actor:
             if self.group.role is Role.FETCHER:
                 await self._sleep_until(join)
                 if self.group.rejoin is Rejoin.WITHOUT_WORK:
-                    await trio.to_thread.run_sync(staging.remove, os.fsencode(self._home))
+                    await trio.to_thread.run_sync(moving.remove, os.fsencode(self._home))
             async with cluster.supervisor.start(record.member.name, self._udp, self._order()) as process:
                 if refusal := await self._session(process, join, leave):
                     self._referee.give_up(cluster.now, record, refusal)

@@ -1,16 +1,16 @@
 """A folder of files in memory: one to scatter, and one to gather into."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.layout import Layout
-from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.manifest import Manifest, Segment
 
 
 class MemoryOrigin:
     """Files to scatter, by name."""
 
-    name, is_folder = "share", True
+    name, is_folder, top = "share", True, None
 
     def __init__(self, files: Mapping[str, bytes]) -> None:
         """Each key of `files` is a bare file name, with no folder in it."""
@@ -28,7 +28,7 @@ class MemoryOrigin:
     def check_manifest(self, manifest: Manifest) -> None:
         """Nothing to check: what fits in memory is within the limits."""
 
-    def check_settled(self, longest: int) -> None:
+    def check_settled(self, longest: int, segments: Iterable[Segment]) -> None:
         """Nothing to check: bytes do not change."""
 
 

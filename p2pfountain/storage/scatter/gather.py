@@ -45,11 +45,11 @@ class Gather:
         self,
         holders: Holders,
         open_target: Callable[[], Destination],
-        only: Sequence[str] = (),
+        selection: Selection | None = None,
         limit: float | None = None,
     ) -> None:
         self.holders, self._tasks = holders, holders.tasks
-        self._open_target, self._selection, self._limit = open_target, Selection(only), limit
+        self._open_target, self._selection, self._limit = open_target, selection or Selection(), limit
         self.target = open_target()
         self.reader: Reader | None = None
         self.total = self.blocks_needed = 0  # of the wanted bytes, and of packets
@@ -125,7 +125,8 @@ class Gather:
         def prepare() -> set[int]:
             ordered = by_level(record.manifest.entries, record.levels)
             return target.prepare(
-                Manifest(ordered, record.manifest.segments, record.manifest.is_folder), entries
+                Manifest(ordered, record.manifest.segments, record.manifest.is_folder, record.manifest.top),
+                entries,
             )
 
         found = await self._tasks.work(prepare, long=True)

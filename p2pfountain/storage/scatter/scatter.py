@@ -1,13 +1,13 @@
 """Scattering a share, in one pass over its bytes. The nodes commit it only once they have all of it."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
 from p2pfountain.errors import FountainError, InputError, NoProgressError
 from p2pfountain.formats.address import Address
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import Attributes, Entry, Kind
 from p2pfountain.formats.link import format_id
 from p2pfountain.formats.manifest import DIGEST_SIZE, Manifest, Segment, digest
 from p2pfountain.formats.selection import Selection
@@ -42,11 +42,13 @@ class Origin(Protocol):
     is_folder: bool
 
     @property
+    def top(self) -> Attributes | None: ...
+    @property
     def entries(self) -> Sequence[Entry]: ...
     def cut(self, entries: list[Entry], lengths: list[int]) -> None: ...
     def fill(self, index: int, out: memoryview) -> memoryview: ...
     def check_manifest(self, manifest: Manifest) -> None: ...
-    def check_settled(self, longest: int) -> None: ...
+    def check_settled(self, longest: int, segments: Iterable[Segment]) -> None: ...
 
 
 class ScatterOptions(NamedTuple):
@@ -186,7 +188,9 @@ class Scatter:
         return {node: own for node, own in zip(nodes, taken, strict=True) if own}, len(self._draft.encode())
 
     def _record(self) -> Record:
-        manifest = Manifest(self._source.entries, list(self._segments), self._source.is_folder)
+        manifest = Manifest(
+            self._source.entries, list(self._segments), self._source.is_folder, self._source.top
+        )
         return Record(self._seed, self._shape, self._names, self._levels, manifest, b"".join(self._roots))
 
     def _code(self, stripe: int, spare: StripeBuffer | None) -> StripeBuffer:
@@ -226,7 +230,7 @@ class Scatter:
         return len(self._scheme.known(bits.union(writer.shards.values()))) == len(self._names)
 
     def _finish(self) -> tuple[Record, bytes]:
-        self._source.check_settled(0)
+        self._source.check_settled(0, self._segments)
         return (record := self._record()), record.encode()
 
     def _margins(self, holdings: list[int]) -> list[int | None]:

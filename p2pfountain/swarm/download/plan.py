@@ -1,12 +1,13 @@
 """What a fetch has to get, and what it already has, worked out by one job once the manifest is here."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from p2pfountain.formats.manifest import Manifest
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.download.partial import Partial
+from p2pfountain.swarm.download.saver import Saver
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.store import Selective, Writable
 
@@ -25,10 +26,8 @@ class Plan(NamedTuple):
     partials: list[Partial]  # what an earlier run began
 
 
-def make_plan(
-    inventory: Inventory, target: Writable, load: Callable[[Callable[[int], Partial | None]], list[Partial]]
-) -> Plan:
-    """For a long job: prepare `target`. `load` reads the journal into the segments that it is given."""
+def make_plan(inventory: Inventory, target: Writable, saver: Saver) -> Plan:
+    """For a long job: prepare `target`, and read its journal."""
     manifest, first = Manifest.decode(bytes(inventory.encoded_manifest)), inventory.first_content
     segments, present = manifest.segments, target.prepare(manifest)
     wanted = target.wanted if isinstance(target, Selective) and target.is_selective else None
@@ -49,5 +48,8 @@ def make_plan(
             return None
         return Partial(index, inventory.coder.code(segments[index - first]), inventory.coder)
 
+    def is_spared(index: int) -> bool:
+        return index in sizes or (0 <= index - first < len(segments) and index - first not in selected)
+
     sets = bits.of(selected) << first, bits.of(sizes), bits.of(present) << first
-    return Plan(manifest, *sets, sizes, blocks, wanted_bytes, present_bytes, load(begin))
+    return Plan(manifest, *sets, sizes, blocks, wanted_bytes, present_bytes, saver.load(begin, is_spared))

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from p2pfountain.files.target.journal import Saved
+from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.formats.address import Address
 from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm.download.partial import Mode, Partial, State
@@ -36,17 +36,24 @@ class Saver:
         self._journal, self._scope, self._peers = journal, scope, peers
         self._marks: dict[int, _Mark] = {}
         self._stale: list[int] = []
+        self._spared: set[int] = set()
         self._saved_at = self._peers_at = -math.inf
         self._then: Callable[[], None] | None = None
         self._busy = False
 
-    def load(self, begin: Callable[[int], Partial | None]) -> list[Partial]:
-        """For a job: the segments that an earlier run began. `begin` gives None for an unwanted one."""
+    def load(self, begin: Callable[[int], Partial | None], is_spared: Callable[[int], bool]) -> list[Partial]:
+        """For a job: the segments that an earlier run began. `begin` gives None for an unwanted one.
+
+        The blocks of a segment that `is_spared` stay on disk whatever this run does, for one that wants more.
+        """
         partials: list[Partial] = []
         for index in self._journal.segments():
             partial = begin(index) if len(partials) < MOST_OPEN else None
-            if partial is None:
+            if is_spared(index):
+                self._spared.add(index)
+            elif partial is None:
                 self._journal.discard(index)
+            if partial is None:
                 continue
             for names, data in self._journal.read(index, partial.code.block_size):
                 view = memoryview(data)
@@ -60,7 +67,7 @@ class Saver:
 
     def forget(self, index: int) -> None:
         """What was saved of a segment is no longer of use."""
-        if (mark := self._marks.pop(index, None)) and mark.rows:
+        if (mark := self._marks.pop(index, None)) and mark.rows and index not in self._spared:
             self._stale.append(index)
 
     def poll(self, now: float, partials: Iterable[Partial], blocks_needed: int) -> None:
@@ -108,6 +115,11 @@ class Saver:
         self._busy = False
         if self._then:
             self._then()
+
+    def discard_stale(self) -> None:
+        """For a job, after `stop`: leave in the journal only what a later run could use."""
+        for index in self._stale:
+            self._journal.discard(index)
 
     def stop(self, then: Callable[[], None]) -> None:
         """Call `then` once the journal is left alone. The caller must not poll again."""

@@ -19,16 +19,19 @@ class Damage:
     def __init__(self, inventory: Inventory, scope: Scope, on_readable: Callable[[int], None]) -> None:
         self._inventory, self._scope, self._on_readable = inventory, scope, on_readable
         self.segments = 0
-        self.complaint = ""
+        self._complaint = ""
         self._retry_at = math.inf
         self._trying = False
         self._next = 0  # one segment that stays damaged must not hide the others
 
     def add(self, now: float, segment: int, error: FountainError) -> None:
-        if str(error) != self.complaint:
-            self.complaint = str(error)
+        if str(error) != self._complaint:
+            self._complaint = str(error)
             log.warning("%s", error)
-        self.segments |= 1 << segment
+        self.replace(now, self.segments | 1 << segment)
+
+    def replace(self, now: float, segments: int) -> None:
+        self.segments = segments
         if not self._trying:
             self._retry(min(self._retry_at, now + _RETRY))
 
@@ -44,6 +47,9 @@ class Damage:
     def poll(self, now: float) -> None:
         if now < self._retry_at:
             return
+        if not self.segments:
+            self._retry_at = math.inf
+            return
         inventory, self._retry_at, self._trying = self._inventory, math.inf, True
         segment = bits.lowest(self.segments >> self._next << self._next or self.segments)
         self._next = segment + 1
@@ -57,7 +63,7 @@ class Damage:
 
         def readable(now: float, _: None) -> None:
             self.segments &= ~(1 << segment)
-            self.complaint = self.complaint if self.segments else ""
+            self._complaint = self._complaint if self.segments else ""
             self._on_readable(segment)
             self._retry(now)
 

@@ -43,7 +43,7 @@ def collect(
     It visits the nodes of PLAN until it has the levels asked for, and verifies each deposit. Exits with 5 if
     only some could be decoded.
     """
-    from p2pfountain.files.target.small_folder import write_folder
+    from p2pfountain.files.target.small_folder import check_folder, write_folder
     from p2pfountain.formats.text import printable
     from p2pfountain.storage.deposits.plan_file import read_plan
     from p2pfountain.storage.rpc.pool import some_of
@@ -52,6 +52,8 @@ def collect(
     wanted, key = levels or len(plan.groups), common.plan_key(plan, cluster_key)
     if wanted > len(plan.groups):
         raise InputError(f"cannot collect {wanted} levels: the plan has {len(plan.groups)}. Lower --levels.")
+    if output:
+        check_folder(output, overwrite)
     result = common.call(lambda client: client.collect(plan, slot, wanted, key), **network)
     visited = f"{result.visited} of the {len(plan.nodes)} nodes"
     short = (

@@ -34,6 +34,7 @@ from p2pfountain.storage.scatter.choices import CODES, LEAST_REDUNDANCY, MOST_RE
     metavar="GLOB",
     help="Files to lose last; repeatable, highest first. The rest is the last level.",
 )
+@options.source_options
 @common.client_options
 def scatter(
     path: Path,
@@ -43,6 +44,8 @@ def scatter(
     code: str | None,
     redundancy: float,
     priorities: tuple[str, ...],
+    exclude: tuple[str, ...],
+    preserve: bool,
     as_json: bool,
     **network: Any,
 ) -> None:
@@ -60,18 +63,26 @@ def scatter(
         )
 
     from p2pfountain.files.cluster_key import read_key
+    from p2pfountain.files.source.listing import SourceOptions
+    from p2pfountain.formats.patterns import Patterns
     from p2pfountain.formats.text import printable
     from p2pfountain.storage.scatter.scatter import ScatterOptions
 
     key, chosen = read_key(cluster_key), ScatterOptions(code, redundancy, priorities)
     key_file, root = (os.path.realpath(options.absolute(each)) for each in (cluster_key, path))
-    if Path(key_file).is_relative_to(root):
+    taken, inside = SourceOptions(exclude, preserve), Path(key_file).is_relative_to(root)
+    if inside and not Patterns(exclude).covers(
+        os.fsencode(Path(key_file).relative_to(root).as_posix()), False
+    ):
         note(
             f"warning: the cluster key {printable(str(cluster_key))} is part of this share, so whoever has "
-            "the link can store and delete. Move it out and scatter again, unless the link stays private."
+            "the link can store and delete. Leave it out with --exclude and scatter again, "
+            "unless the link stays private."
         )
     with common.reporter("scattering", as_json) as report:
-        link, result = common.call(lambda client: client.scatter(path, named, key, chosen, report), **network)
+        link, result = common.call(
+            lambda client: client.scatter(path, taken, named, key, chosen, report), **network
+        )
     record, count = result.record, len(result.nodes)
     if as_json:
         emit(

@@ -4,8 +4,8 @@ from collections.abc import Callable, Container, Iterable, Iterator
 
 from p2pfountain.files import system
 from p2pfountain.files.system import below
-from p2pfountain.files.target.old_copy import OldCopy
-from p2pfountain.files.target.staged import LONG_EXTENT, StagedCopy
+from p2pfountain.files.target.existing.old_copy import OldCopy
+from p2pfountain.files.target.staging.staged import LONG_EXTENT, StagedCopy
 from p2pfountain.formats.entries import Entry
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.manifest import Manifest, digest
@@ -73,7 +73,7 @@ class Recheck:
 
     def _read(self, path: bytes, offset: int, out: memoryview, staged: bool) -> bool:
         if staged:
-            path = below(self._staged.root, path)
+            path = self._staged.path_of(path)
             unwritten = len(out) >= LONG_EXTENT and system.has_hole(path, offset, len(out))
             return not unwritten and system.read_into(path, offset, out)
         try:

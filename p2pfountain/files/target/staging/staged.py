@@ -4,11 +4,10 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
 
 from p2pfountain.files import system, system_linux
+from p2pfountain.files.moving import remove
 from p2pfountain.files.system import below
-from p2pfountain.files.target.staging import remove
 from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.path_set import PathSet
 
@@ -17,23 +16,17 @@ LONG_EXTENT = 1 << 20
 
 
 class StagedCopy:
-    """Creates and writes the files below `root`. `write` is safe from several threads."""
+    """Creates and writes the files, each at `path_of` its entry. `write` is safe from several threads."""
 
-    def __init__(self, root: bytes) -> None:
-        self.root = root
+    def __init__(self, path_of: Callable[[bytes], bytes]) -> None:
+        self.path_of = path_of
         self.saved = PathSet()  # the files that an earlier run left
         # Files of several segments that exist. One that vanishes must not be made again, with a gap.
         self._begun = PathSet()
         self._begun_lock = threading.Lock()
 
-    def make_folders(self, entries: Entries, check_aborted: Callable[[], None]) -> None:
-        for path in (b"", *(entry.path for entry in entries if entry.kind is Kind.FOLDER)):
-            check_aborted()
-            with suppress(FileExistsError):
-                os.mkdir(below(self.root, path))
-
     def write(self, entry: Entry, offset: int, data: memoryview) -> None:
-        path = below(self.root, entry.path)
+        path = self.path_of(entry.path)
         mode = 0o777 if entry.kind is Kind.EXECUTABLE else 0o666
         if len(data) == entry.size:
             descriptor = os.open(path, system.WRITE | os.O_CREAT, mode)
@@ -60,16 +53,17 @@ class StagedCopy:
                 self.write(entry, 0, memoryview(b""))
         for entry in symlinks:
             check_aborted()
-            path = below(self.root, entry.path)
+            path = self.path_of(entry.path)
             if os.path.islink(path):  # From a `finish` that failed later on.
                 remove(path)
             os.symlink(entry.target, path)
 
-    def incomplete_folder(self, entries: Entries) -> bytes | None:
-        """Return a folder that has fewer children than `entries` gives it, or None.
+    @staticmethod
+    def incomplete_folder(root: bytes, entries: Entries) -> bytes | None:
+        """Return a folder below `root` that has fewer children than `entries` gives it, or None.
 
         Another program may have removed files, or the file system may have merged two names.
         """
         counts = Counter(path.rpartition(b"/")[0] for path in entries.paths if path)
-        short = (path for path, count in counts.items() if len(os.listdir(below(self.root, path))) < count)
+        short = (path for path, count in counts.items() if len(os.listdir(below(root, path))) < count)
         return next(short, None)

@@ -51,14 +51,12 @@ def parse_blocks(body: bytes, block_size: int) -> Saved | None:
 class FileJournal:
     """The journal in a scratch folder. Every method but `peers` needs the staging lock."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path | bytes) -> None:
+        self.folder = Path(os.fsdecode(folder))
 
     def segments(self) -> list[int]:
         with suppress(OSError):
-            stems = [
-                name.removesuffix(_SUFFIX) for name in os.listdir(self._folder) if name.endswith(_SUFFIX)
-            ]
+            stems = [name.removesuffix(_SUFFIX) for name in os.listdir(self.folder) if name.endswith(_SUFFIX)]
             return sorted(
                 {int(stem) for stem in stems if stem.isascii() and stem.isdigit() and len(stem) < 9}
             )
@@ -67,7 +65,7 @@ class FileJournal:
     def read(self, segment: int, block_size: int) -> Iterator[Saved]:
         """Yield a segment's intact records, then cut off the rest so that later appends can be read."""
         name = f"{segment}{_SUFFIX}"
-        with suppress(OSError), open(self._folder / name, "r+b", opener=_open_safely) as file:
+        with suppress(OSError), open(self.folder / name, "r+b", opener=_open_safely) as file:
             intact = 0
             while (body := _FORMAT.read(file, name.encode())) and (saved := parse_blocks(body, block_size)):
                 intact = file.tell()
@@ -79,7 +77,7 @@ class FileJournal:
         body = b"".join(
             [_COUNT.pack(len(saved.names)), *(_NAME.pack(*run) for run in saved.names), saved.data]
         )
-        with suppress(OSError), open(self._folder / name, "ab", buffering=0, opener=_open_safely) as file:
+        with suppress(OSError), open(self.folder / name, "ab", buffering=0, opener=_open_safely) as file:
             intact, record = file.tell(), _FORMAT.pack(body, name.encode())
             # A torn record, as a full disk leaves, would hide all that follow it.
             if file.write(record) != len(record):
@@ -87,17 +85,17 @@ class FileJournal:
 
     def discard(self, segment: int) -> None:
         with suppress(OSError):
-            os.unlink(self._folder / f"{segment}{_SUFFIX}")
+            os.unlink(self.folder / f"{segment}{_SUFFIX}")
 
     def keep_peers(self, addresses: list[tuple[str, int]]) -> None:
         body = " ".join(join_address(*address) for address in addresses).encode()
         with suppress(OSError):
-            with open(self._folder / "peers.new", "wb", opener=_open_safely) as file:
+            with open(self.folder / "peers.new", "wb", opener=_open_safely) as file:
                 file.write(_FORMAT.pack(body, b"peers"))
-            os.replace(self._folder / "peers.new", self._folder / "peers")
+            os.replace(self.folder / "peers.new", self.folder / "peers")
 
     def peers(self) -> list[tuple[str, int]]:
-        path = self._folder / "peers"
+        path = self.folder / "peers"
         with suppress(OSError, InputError, UnicodeDecodeError):
             # In a folder such as /tmp, someone else could have left addresses for us to call.
             if path.is_file() and (not hasattr(os, "geteuid") or path.stat().st_uid == os.geteuid()):

@@ -1,0 +1,186 @@
+"""Comparing the files at a path with a manifest that is known, so that what is still right can be served."""
+
+import os
+import stat
+import struct
+import zlib
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field
+
+from blake3 import blake3
+
+from p2pfountain.files.source.listing import ENTRIES_PER_REPORT, Progress
+from p2pfountain.files.source.source import Source
+from p2pfountain.files.source.stamps import Change, Stamps
+from p2pfountain.files.system import below, kind_of
+from p2pfountain.files.tree import NOT_CONTENT, Tree
+from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.path_set import PathSet
+from p2pfountain.formats.text import cause_of
+
+# For each entry: checksums of its size and modification time, and of its change time.
+_MARK = struct.Struct("<II")
+_Seen = os.stat_result | OSError
+
+
+@dataclass
+class Findings:
+    """How a path differs from its share. Modes and times do not count."""
+
+    missing: PathSet = field(default_factory=PathSet)
+    changed: dict[bytes, str] = field(default_factory=dict)  # what is there but wrong, and how
+    strays: list[bytes] = field(default_factory=list)  # what the share does not name
+    damaged: list[int] = field(default_factory=list)  # the segments that cannot be served
+    outline: bytes = b""  # as `outline` would have returned it
+    # While nothing is wrong: to tell later which of a segment's files was edited, as its hash cannot.
+    marks: bytes = b""
+
+    @property
+    def is_whole(self) -> bool:
+        return not (self.missing or self.changed or self.damaged)
+
+
+def outline(source: Source, report: Progress) -> bytes:
+    """Return a hash that changes when an entry comes, goes or is written. No file is read."""
+    hasher = blake3()
+    for path, entry, seen in _survey(source, report):
+        hasher.update(_outline_of(path, entry, seen))
+    return hasher.digest()
+
+
+def inspect(
+    source: Source,
+    report: Progress,
+    marks: bytes = b"",
+    doubted: Collection[int] = (),
+    hashed_as: Stamps | None = None,
+) -> Findings:
+    """Compare `source`, made by `Source.known`, with its manifest.
+
+    Only the segments that the hash cache does not know are read, and the `doubted` ones. `marks` are those
+    of the last findings that were whole. `hashed_as` has the stamps of a scan that has just found it whole.
+    """
+    manifest, findings, hasher = source.manifest, Findings(), blake3()
+    found: dict[bytes, bytes] = {}
+    for path, entry, seen in _survey(source, report):
+        hasher.update(_outline_of(path, entry, seen))
+        if entry is None:
+            findings.strays.append(path)
+            continue
+        found[path] = bytes(_MARK.size) if isinstance(seen, OSError) or not entry.size else _mark(seen)
+        if cause := _difference(source, entry, seen):
+            findings.changed[path] = cause
+        # A file that has grown may still begin with the share's bytes.
+        if not isinstance(seen, OSError) and stat.S_ISREG(seen.st_mode) and seen.st_size >= entry.size:
+            source.stamps.add(path, seen)
+            hashed_as = hashed_as if hashed_as and hashed_as.compare(path, seen) is Change.NONE else None
+    findings.outline = hasher.digest()
+    if source.is_folder and b"" not in found:
+        findings.missing.add(b"")
+    for entry in manifest.entries:
+        if entry.path not in found and not _is_below_any(entry.path, findings.changed):
+            findings.missing.add(entry.path)
+    now = b"".join(found.get(path, bytes(_MARK.size)) for path in manifest.entries.paths)
+    if not (hashed_as and findings.is_whole):
+        hashes = source.hash_present(report, findings.changed.setdefault, doubted)
+        pairs = enumerate(manifest.segments.pairs())
+        findings.damaged = [index for index, (_, wanted) in pairs if hashes[index] != wanted]
+    if findings.is_whole:
+        findings.marks = now
+    elif findings.damaged:
+        _name_edited_files(source, findings, marks if len(marks) == len(now) else now, now)
+    return findings
+
+
+def _survey(source: Source, report: Progress) -> Iterator[tuple[bytes, Entry | None, _Seen]]:
+    """Yield what is on disk, with the entry of that path if there is one. No stray folder is entered."""
+    entries, listing = source.manifest.entries, source.listing
+    try:
+        top = os.stat(source.root)
+    except (FileNotFoundError, NotADirectoryError):
+        return
+    except OSError as error:
+        yield b"", Entry(b"", Kind.FOLDER) if source.is_folder else entries[0], error
+        return
+    yield b"", Entry(b"", Kind.FOLDER) if source.is_folder else entries[0], top
+    if not source.is_folder or kind_of(top) is not Kind.FOLDER:
+        return
+    numbers = {path: number for number, path in enumerate(entries.paths)}
+    failures: list[tuple[bytes, OSError]] = []
+
+    def entry_at(path: bytes) -> Entry | None:
+        return entries[numbers[path]] if path in numbers else None
+
+    def is_folder(path: bytes) -> bool:
+        return path in numbers and entries[numbers[path]].kind is Kind.FOLDER
+
+    def is_ignored(path: bytes) -> bool:
+        ours = path in NOT_CONTENT or listing.is_state(path)
+        return path not in numbers and (ours or listing.is_left_out(path, is_folder=True))
+
+    with Tree(source.root) as tree:
+        try:
+            for count, (path, status) in enumerate(
+                tree.walk(is_folder, is_ignored, lambda *failure: failures.append(failure)), 1
+            ):
+                if count % ENTRIES_PER_REPORT == 0:
+                    report(0, source.manifest.size)
+                yield path, entry_at(path), status
+        except OSError as error:
+            yield b"", Entry(b"", Kind.FOLDER), error
+    for path, failure in failures:
+        if not isinstance(failure, FileNotFoundError):
+            yield path, entry_at(path), failure
+
+
+def _outline_of(path: bytes, entry: Entry | None, seen: _Seen) -> bytes:
+    if entry is None or isinstance(seen, OSError):
+        return path + b"\0\0"
+    if kind_of(seen) is Kind.FOLDER:
+        return b"%b\0%x\0" % (path, seen.st_mode)
+    return b"%b\0%x %x %x\0" % (path, seen.st_mode, seen.st_size, seen.st_mtime_ns)
+
+
+def _difference(source: Source, entry: Entry, seen: _Seen) -> str:
+    if isinstance(seen, OSError):
+        return f"cannot be read ({cause_of(seen)})"
+    kind, files = kind_of(seen), (Kind.FILE, Kind.EXECUTABLE)
+    if kind is not entry.kind and not (kind in files and entry.kind in files):
+        return "has changed its kind"
+    if kind is Kind.SYMLINK:
+        try:
+            return "" if os.readlink(below(source.root, entry.path)) == entry.target else "has changed"
+        except OSError as error:
+            return f"cannot be read ({cause_of(error)})"
+    return "has changed" if kind is not Kind.FOLDER and seen.st_size != entry.size else ""
+
+
+def _is_below_any(path: bytes, folders: Collection[bytes]) -> bool:
+    while path and folders:
+        if (path := path.rpartition(b"/")[0]) in folders:
+            return True
+    return False
+
+
+def _mark(status: os.stat_result) -> bytes:
+    written, changed = b"%d %d" % (status.st_size, status.st_mtime_ns), b"%d" % status.st_ctime_ns
+    return _MARK.pack(zlib.crc32(written), zlib.crc32(changed))
+
+
+def _name_edited_files(source: Source, findings: Findings, before: bytes, now: bytes) -> None:
+    """Add to `findings.changed` a file for each damaged segment that none accounts for yet."""
+    written, touched = PathSet(), PathSet()
+    for path, old, new in zip(
+        source.entries.paths, _MARK.iter_unpack(before), _MARK.iter_unpack(now), strict=True
+    ):
+        if old != new:
+            (written if old[0] != new[0] else touched).add(path)
+    for index in findings.damaged:
+        paths = source.paths_in(index)
+        if any(path not in source.stamps or path in findings.changed for path in paths):
+            continue
+        suspects = [path for path in paths if path in written] or [path for path in paths if path in touched]
+        if len(paths) == 1 or 0 < len(suspects) < len(paths):
+            findings.changed.update(dict.fromkeys(suspects or paths, "has changed"))
+        else:
+            findings.changed[paths[0]] = f"or one of the {len(paths) - 1} files after it has changed"

@@ -1,0 +1,1 @@
+"""Where a fetch keeps its work until the result is whole."""

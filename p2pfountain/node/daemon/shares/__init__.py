@@ -1,0 +1,1 @@
+"""The shares of a daemon, and what keeps each of them served."""

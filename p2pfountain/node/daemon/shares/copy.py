@@ -1,0 +1,178 @@
+"""A share's files at one path, and what the node knows of them. Its methods block, so run them in a thread."""
+
+import os
+from collections.abc import Callable, Collection, Iterator
+from contextlib import suppress
+
+from p2pfountain.errors import FountainError, StorageError
+from p2pfountain.files.mounts import Disk, Mounts
+from p2pfountain.files.source.hash_cache import HashCache
+from p2pfountain.files.source.inspection import Findings, inspect, outline
+from p2pfountain.files.source.listing import Progress, SourceOptions
+from p2pfountain.files.source.source import Source
+from p2pfountain.files.source.stamps import Stamps
+from p2pfountain.files.tree import is_vacant
+from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.head import Head
+from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.text import printable
+from p2pfountain.node.daemon.config import Wish
+from p2pfountain.node.daemon.logs import log
+from p2pfountain.node.daemon.records import Contents, Records
+
+
+class DiskGoneError(StorageError):
+    """The place of a share only looks like its own: the disk that held it is not there."""
+
+
+class Copy:
+    """The manifest is kept in the state folder, so that a damaged share can still be served in part.
+
+    `id` is None until a path that is seeded has been hashed.
+    """
+
+    def __init__(self, wish: Wish, share_id: bytes | None, records: Records, hashes: HashCache) -> None:
+        self.wish, self._records, self._hashes = wish, records, hashes
+        self.id = wish.link.id if wish.link else share_id
+        self._root = os.fsencode(wish.path)
+        self.head: Head | None = None
+        self.source: Source | None = None  # once the manifest is known
+        self.findings: Findings | None = None  # of the last inspection
+        self.is_ours = False  # the path is known to have held this share
+        self.warnings: list[str] = []  # of the last listing
+        self._contents: Contents | None = None
+        self._hashed_as: Stamps | None = None  # the files' stamps at a scan that no inspection has followed
+
+    def load(self) -> None:
+        """Read what an earlier run knew."""
+        if self._contents is not None:
+            return
+        kept = self._contents = self._records.contents(self.wish)
+        if self.id and kept.id != self.id:
+            self._contents = Contents(self.id)
+        elif self.id and kept.manifest:
+            self._learn_kept()
+
+    def learn(self, manifest: Manifest) -> None:
+        self.head = Head.of(manifest.encode())
+        self.id, self.source = self.head.id, self._source_of(manifest)
+
+    def scan(self, report: Progress, warn: Callable[[str], None]) -> None:
+        """Make a share of what is at the path now."""
+        source = Source.scan(self.wish.path, report, warn, self._hashes, self.wish.source_options)
+        self.warnings = list(filter(None, [source.privacy_warning()]))
+        self.learn(source.manifest)
+        self._hashed_as = source.stamps
+
+    def scan_configured(self, report: Progress) -> None:
+        """As `scan`. If an entry cannot be read, the share of the last run is served in its stead."""
+        assert self._contents is not None
+        if self.is_vacant():
+            self.check_disks()
+        try:
+            self.scan(report, log.warning)
+        except FountainError as error:
+            if not self._contents.manifest or not os.path.exists(self._root):
+                raise
+            log.warning("%s Until then it keeps its old link.", error)
+            self._learn_kept()
+
+    def recognize(self, report: Progress) -> None:
+        """Learn the manifest from the files, if they are the share and nothing else."""
+        options = SourceOptions(self.wish.exclude, preserve=True)
+        with suppress(FountainError):
+            source = Source.scan(self.wish.path, report, lambda warning: None, self._hashes, options)
+            for manifest in _readings(source.manifest):
+                if Head.of(manifest.encode()).id == self.id:
+                    self.learn(manifest)
+                    self._hashed_as = source.stamps
+                    return
+
+    def inspect(self, report: Progress, doubted: Collection[int] = ()) -> Findings:
+        """Compare the files with the manifest. `source` then reads them from where the path leads now."""
+        assert self.source
+        marks, hashed_as, self._hashed_as = (
+            self._contents.marks if self._contents else b"",
+            self._hashed_as,
+            None,
+        )
+        source = self._source_of(self.source.manifest)
+        self.findings = inspect(source, report, marks, doubted, hashed_as)
+        self.source = source
+        return self.findings
+
+    def outline(self, report: Progress) -> bytes:
+        return outline(self.source, report) if self.source else b""
+
+    def looks_ours(self) -> bool:
+        """Whether the last inspection found enough of the share to take the path for a copy of it."""
+        assert self.source and self.findings
+        manifest, findings = self.source.manifest, self.findings
+        is_most_there = 2 * (len(findings.missing) + len(findings.changed)) <= len(manifest.entries)
+        return (
+            findings.is_whole
+            or len(findings.damaged) < len(manifest.segments)
+            or (is_most_there and not findings.changed)
+        )
+
+    def keep(self) -> None:
+        """Record that the path is this share's. If it is whole, also record its files' marks and disks."""
+        assert self.id and self._contents is not None
+        contents = self._contents._replace(
+            id=self.id, manifest=self.source.manifest.encode() if self.source else b""
+        )
+        if self.findings and self.findings.is_whole:
+            contents = contents._replace(marks=self.findings.marks, disks=Mounts().disks_of(self._root))
+        self.is_ours = bool(self.source)
+        self._save(contents)
+
+    def claim(self) -> None:
+        """Record the disks that the path is on now as the share's own."""
+        assert self.id and self._contents is not None
+        self._save(self._contents._replace(id=self.id, disks=Mounts().disks_of(self._root)))
+
+    @property
+    def disks(self) -> tuple[Disk, ...]:
+        return self._contents.disks if self._contents else ()
+
+    def check_disks(self) -> None:
+        """Raise `DiskGoneError` unless every disk of the share is mounted. The state folder's surely is."""
+        mounts = Mounts()
+        own = mounts.of(os.fsencode(self._hashes.state.path)).point
+        for disk in self.disks:
+            if disk.point not in (b"/", own) and not mounts.has(disk):
+                raise DiskGoneError(
+                    f"the disk that it was on is not mounted at {printable(disk.point)}. Mount it, or if it "
+                    "is gone for good, remove the share and add it again."
+                )
+
+    def is_vacant(self) -> bool:
+        """Whether nothing is at the path, or an empty folder."""
+        try:
+            return is_vacant(self._root)
+        except OSError as error:
+            return isinstance(error, FileNotFoundError)
+
+    def _source_of(self, manifest: Manifest) -> Source:
+        return Source.known(self.wish.path, manifest, self._hashes, self.wish.source_options)
+
+    def _learn_kept(self) -> None:
+        assert self._contents is not None
+        self.learn(Manifest.decode(self._contents.manifest))
+        self.is_ours = True
+
+    def _save(self, contents: Contents) -> None:
+        if contents != self._contents:
+            self._contents = contents
+            try:
+                self._records.keep_contents(self.wish, contents)
+            except StorageError as error:  # A full state folder is no reason to stop serving.
+                log.warning("%s", error)
+
+
+def _readings(preserved: Manifest) -> Iterator[Manifest]:
+    """Yield the manifests that these files may be a copy of. On exFAT and SMB all files look executable."""
+    yield preserved
+    for kinds in {}, {Kind.EXECUTABLE: Kind.FILE}:
+        entries = (Entry(e.path, kinds.get(e.kind, e.kind), e.size, e.target) for e in preserved.entries)
+        yield Manifest(entries, preserved.segments, preserved.is_folder)

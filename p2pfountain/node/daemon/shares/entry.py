@@ -1,0 +1,299 @@
+"""One share of a daemon, and the task that keeps it served whatever happens to its files or sources."""
+
+import enum
+import math
+import os
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import trio
+
+from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
+from p2pfountain.files.source.inspection import Findings
+from p2pfountain.formats.link import Link, format_id
+from p2pfountain.formats.names import portable
+from p2pfountain.formats.text import printable
+from p2pfountain.node.daemon.logs import SHORT_ID, log
+from p2pfountain.node.daemon.node import DaemonNode
+from p2pfountain.node.daemon.shares.copy import Copy, DiskGoneError
+from p2pfountain.node.daemon.shares.mirror import Mirror
+from p2pfountain.node.daemon.shares.wording import complaint
+from p2pfountain.node.results import Progress
+from p2pfountain.runtime import bits
+from p2pfountain.runtime.faults import Part
+from p2pfountain.swarm.share import Share
+
+_FIRST_RETRY, _LAST_RETRY = 1.0, 60.0
+_SETTLING = 0.1  # the hash cache does not trust a file that was written just now
+# After an inspection, the next waits this many times as long as it took, but no more than `_LONGEST_REST`.
+_REST, _LONGEST_REST = 4, 600.0
+_MOST_STRAYS = 10  # that `status` names
+_Result = TypeVar("_Result")
+
+
+class State(enum.StrEnum):
+    HASHING = "hashing"
+    FETCHING = "fetching"
+    SEEDING = "seeding"
+    DAMAGED = "damaged"
+    MISSING = "missing"
+    FAILED = "failed"
+
+
+class _GoneError(InputError):
+    """None of a share's files is at its path."""
+
+    def __init__(self) -> None:
+        super().__init__("its files are gone. Restore them, or remove the share.")
+
+
+class Entry:
+    """Once `id` is known, no other content is served from the path: it may be half restored."""
+
+    def __init__(self, node: DaemonNode, copy: Copy) -> None:
+        self._node, self.copy, self.wish = node, copy, copy.wish
+        self._mirror = Mirror(node, copy, self.wish.link) if self.wish.link else None
+        self.configured = False
+        self.error: FountainError | None = None
+        self.state = State.HASHING
+        self.tried = trio.Event()  # it is served, being fetched, or known to be in trouble
+        self.check_at = 0.0  # by `time.monotonic`, when its files are next to be looked over
+        self._done = self._total = 0
+        self._own: Share | None = None
+        self._unreadable = 0  # the set of segments that the last inspection found damaged
+        self._obstacle = ""  # to the last repair
+        self._life, self._pause, self._ended = trio.CancelScope(), trio.CancelScope(), trio.Event()
+
+    def __str__(self) -> str:
+        return printable(str(self.wish.path)) + (f" ({format_id(self.id)[:SHORT_ID]})" if self.id else "")
+
+    @property
+    def id(self) -> bytes | None:
+        return self.copy.id
+
+    @property
+    def is_served(self) -> bool:
+        return self.state in (State.SEEDING, State.DAMAGED)
+
+    @property
+    def share(self) -> Share | None:
+        """Paths with the same content have one share between them."""
+        is_open = self.id and (self.is_served or self.state is State.FETCHING)
+        return self._node.host.shares.get(self.id or b"") if is_open else None
+
+    def describe(self, hints: tuple[str, ...]) -> dict[str, Any]:
+        share, link, findings = self.share, self.wish.link, self.copy.findings
+        name = link.name if link else portable(self.wish.path.name)
+        strays = findings.strays if findings and self.is_served else []
+        return {
+            "id": self.id and format_id(self.id),
+            "link": self.id and str(Link(self.id, name, hints)),
+            "state": self.state,
+            "path": portable(self.wish.path),
+            "mirror": link is not None,
+            "configured": self.configured,
+            "bytes": self._done,
+            "total": self._total,
+            "peers": len(share.peers) if share else 0,
+            "blocks_sent": share.uploader.blocks_sent if share else 0,
+            "error": str(self.error) if self.error else None,
+            "strays": list(map(portable, strays[:_MOST_STRAYS])),
+            "stray_count": len(strays),
+        }
+
+    def on_checked(self, present: bool) -> None:
+        """Look at the files again, if their path has come or gone, or serving them has shown a change."""
+        share = self.share
+        if self.state is State.MISSING:
+            is_due = present
+        elif not self.is_served or (share and share.fetch):
+            is_due = self.is_served and not present
+        elif share is not self._own:  # that of another path with the same content, which this may outlast
+            is_due = not (present and share) or bool(share and share.damage.segments and not self._unreadable)
+        else:
+            is_due = not (present and share) or bool(share and share.damage.segments != self._unreadable)
+        if is_due:
+            self._pause.cancel()
+
+    def on_outline(self, outline: bytes) -> None:
+        if self.copy.findings and outline != self.copy.findings.outline:
+            self._pause.cancel()
+
+    async def stop(self) -> None:
+        self._life.cancel()
+        await self._ended.wait()
+
+    async def run(self, announce: Callable[..., None]) -> None:
+        """`announce` logs the first success, which a node with many shares does quietly as it starts."""
+        try:
+            with self._life:
+                await self._keep(announce)
+            await self._withdraw()
+        finally:
+            self.tried.set()
+            self._ended.set()
+
+    async def _keep(self, announce: Callable[..., None]) -> None:
+        retry, repair_at = _FIRST_RETRY, -math.inf
+        while True:
+            try:
+                findings = await self._serve(await self._examine(announce), announce)
+            except Exception as error:
+                await self._withdraw()
+                await self._on_failure(self._node.faults.contain(Part.SHARE, error))
+                with trio.move_on_after(retry) as self._pause:
+                    await trio.sleep_forever()
+                # A fetch that got nowhere may have waited long already, and its source may be back any time.
+                retry = retry if self.state is State.FETCHING else min(2 * retry, _LAST_RETRY)
+                continue
+            with trio.CancelScope() as self._pause:
+                if not (self._mirror and self._mirror.can_repair(findings)):
+                    retry, repair_at, self._obstacle = _FIRST_RETRY, -math.inf, ""
+                    await trio.sleep_forever()
+                assert self._mirror
+                await trio.sleep_until(repair_at)
+                await self._repair(self._mirror)
+                repair_at, retry = trio.current_time() + retry, min(2 * retry, _LAST_RETRY)
+
+    async def _examine(self, announce: Callable[..., None]) -> Findings:
+        """Find out what is at the path. A mirror that has nothing there is fetched first."""
+        copy, mirror = self.copy, self._mirror
+        await trio.to_thread.run_sync(copy.load)
+        if mirror:
+            if not (is_vacant := await trio.to_thread.run_sync(copy.is_vacant)) and self.wish.overwrite:
+                await self._recognize()
+            # An empty folder is the whole of a share that has no entries.
+            is_new = not copy.is_ours and (is_vacant or (self.wish.overwrite and not copy.source))
+            if is_new or (is_vacant and not await self._is_whole()):
+                await self._fetch(mirror, announce)
+            await mirror.learn_manifest()
+        elif not copy.id:
+            await self._in_thread(copy.scan_configured)
+            for warning in copy.warnings:
+                log.warning("%s", warning.replace("Add --preserve", "Set preserve = true"))
+        else:
+            await self._recognize()
+        if not copy.source:
+            again = "reload the node" if self.configured else "add it again"
+            raise StorageError(f"its files have changed. Restore them, or {again} for a new link.")
+        return await self._inspect()
+
+    async def _recognize(self) -> None:
+        if not self.copy.source:
+            await self._in_thread(self.copy.recognize)
+
+    async def _is_whole(self) -> bool:
+        source = self.copy.source
+        return bool(source and not source.entries) and await self._is_present()
+
+    async def _inspect(self) -> Findings:
+        doubted = self._own.damage.segments ^ self._unreadable if self._own else 0
+        first = len(self.copy.head.segments) if self.copy.head else 0
+        began = time.monotonic()
+        findings = await self._in_thread(
+            partial(self.copy.inspect, doubted=list(bits.members(doubted >> first)))
+        )
+        self.check_at = (now := time.monotonic()) + min(_REST * (now - began), _LONGEST_REST)
+        return findings
+
+    async def _in_thread(self, work: Callable[[Callable[[int, int], None]], _Result]) -> _Result:
+        def on_hashed(done: int, total: int) -> None:
+            if not self.is_served:
+                self._done, self._total = done, total
+
+        return await self._node.in_thread(work, on_hashed)
+
+    async def _serve(self, findings: Findings, announce: Callable[..., None]) -> Findings:
+        """Serve what `findings` says is right, or raise why nothing is."""
+        copy, node = self.copy, self._node
+        assert copy.source and copy.head
+        manifest = copy.source.manifest
+        if self._mirror and not (copy.is_ours or self.wish.overwrite or copy.looks_ours()):
+            raise StorageError("something else is at that path. Move it away, or choose another output.")
+        await trio.to_thread.run_sync(copy.keep)
+        if not self._mirror and (
+            b"" in findings.missing or 0 < len(manifest.entries) == len(findings.missing)
+        ):
+            await trio.to_thread.run_sync(copy.check_disks)
+            raise _GoneError
+        error = (
+            None
+            if findings.is_whole
+            else StorageError(complaint(findings, self.wish, self.configured, self._obstacle))
+        )
+        is_all_wrong = len(findings.damaged) == len(manifest.segments) and b"" in findings.changed
+        if error and is_all_wrong and not self.wish.overwrite:
+            raise error
+        self._unreadable = bits.of(findings.damaged) << len(copy.head.segments)
+        other = node.host.shares.get(copy.head.id)
+        if not other or other is self._own or not (self._unreadable or other.fetch):
+            if not other or node.source_root(other) != copy.source.root:
+                other = await node.serve_source(copy.source, copy.head)
+            self._own = other
+            node.set_unreadable(other, self._unreadable)
+        self._report(State.DAMAGED if error else State.SEEDING, error, announce)
+        self._done = self._total = manifest.size
+        return findings
+
+    def _report(
+        self, state: State, error: FountainError | None, announce: Callable[..., None] = log.info
+    ) -> None:
+        if error and str(error) != str(self.error):
+            log.warning("share %s: %s", self, error)
+        elif state is State.SEEDING is not self.state:
+            (log.info if self.tried.is_set() else announce)("seeding %s", self)
+        self.state, self.error = state, error
+        self.tried.set()
+
+    async def _on_failure(self, error: FountainError) -> None:
+        state = State.FAILED
+        if isinstance(error, NoProgressError):
+            state, error = State.FETCHING, NoProgressError(str(error).partition(" The work so far")[0])
+        elif isinstance(error, DiskGoneError | _GoneError):
+            state = State.MISSING
+        elif not self._mirror and not await self._is_present():
+            state, error = State.MISSING, _GoneError()
+        self._report(state, error)
+
+    async def _is_present(self) -> bool:
+        return await trio.to_thread.run_sync(os.path.exists, self.wish.path, abandon_on_cancel=True)
+
+    async def _withdraw(self) -> None:
+        own, self._own = self._own, None
+        if own:
+            await self._node.withdraw(own)
+
+    async def _fetch(self, mirror: Mirror, announce: Callable[..., None]) -> None:
+        def on_progress(progress: Progress) -> None:
+            self.state, self._done, self._total = State.FETCHING, progress.bytes, progress.total
+            if progress.sources or not isinstance(self.error, NoProgressError):
+                self.error = None
+            self.tried.set()
+
+        await self._withdraw()
+        if not self.error:
+            log.info("fetching %s", self)
+        try:
+            await mirror.fetch(self.configured, on_progress)
+        finally:
+            self._own, self._unreadable = mirror.share, 0
+        assert self.copy.source
+        self._done = self._total = self.copy.source.manifest.size
+        self._report(State.SEEDING, None, announce)
+        await trio.sleep(_SETTLING)
+
+    async def _repair(self, mirror: Mirror) -> None:
+        try:
+            target = await mirror.prepare_repair()
+            await self._withdraw()
+            try:
+                await mirror.repair(target)
+            finally:
+                self._own, self._unreadable = mirror.share, 0
+        except Exception as error:
+            self._obstacle = str(self._node.faults.contain(Part.SHARE, error))
+        else:
+            self._obstacle = ""
+            log.info("repaired %s", self)

@@ -1,0 +1,215 @@
+"""All the shares of a daemon, one for each path: those of the configuration, and those that were added."""
+
+import os
+import time
+from collections.abc import Callable, Iterable
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import trio
+
+from p2pfountain.errors import InputError
+from p2pfountain.formats.link import format_id
+from p2pfountain.formats.text import printable, quoted
+from p2pfountain.node.daemon.config import Wish
+from p2pfountain.node.daemon.logs import SHORT_ID, log
+from p2pfountain.node.daemon.node import DaemonNode
+from p2pfountain.node.daemon.records import Records
+from p2pfountain.node.daemon.shares.copy import Copy
+from p2pfountain.node.daemon.shares.entry import Entry
+from p2pfountain.node.daemon.shares.mirror import Mirror
+from p2pfountain.node.restarting import restarting
+from p2pfountain.runtime.faults import Part
+
+_CHECK_INTERVAL = 2.0
+_CHECKING_FRACTION = 0.02  # of the time, the most to spend looking over the files of all shares together
+
+
+class Added(NamedTuple):
+    entry: Entry
+    replaced: bytes | None = None  # the id that the path had, if the node no longer serves it
+    warnings: tuple[str, ...] = ()
+
+
+class ShareList:
+    """Starts and stops the task of each share."""
+
+    def __init__(self, node: DaemonNode, records: Records, nursery: trio.Nursery) -> None:
+        self._node, self._records, self._nursery = node, records, nursery
+        self.entries: dict[Path, Entry] = {}
+        self._changing = trio.Lock()  # never held while hashing
+
+    def start(self, configured: Iterable[Wish]) -> None:
+        for wish in configured:
+            self._start(self._copy(wish), log.debug).configured = True
+        for wish, share_id in self._records.shares():
+            if wish.path not in self.entries:
+                self._start(self._copy(wish, share_id), log.debug)
+        self._records.forget_contents(but=self.entries)
+        for check in self._check_paths, self._check_files:
+            self._nursery.start_soon(restarting, self._node.faults, Part.JOB, check)
+
+    def _copy(self, wish: Wish, share_id: bytes | None = None) -> Copy:
+        return Copy(wish, share_id, self._records, self._node.hash_cache)
+
+    def _start(self, copy: Copy, announce: Callable[..., None] = log.info) -> Entry:
+        entry = self.entries[copy.wish.path] = Entry(self._node, copy)
+        self._nursery.start_soon(entry.run, announce)
+        return entry
+
+    async def _stop(self, entry: Entry) -> None:
+        del self.entries[entry.wish.path]
+        await entry.stop()
+        for twin in self.entries.values():
+            if twin.id == entry.id:
+                twin.on_checked(present=True)
+
+    async def _forget_contents(self) -> None:
+        await trio.to_thread.run_sync(self._records.forget_contents, list(self.entries))
+
+    async def _check_paths(self) -> None:
+        def look(entries: list[Entry]) -> list[tuple[Entry, bool]]:
+            return [(entry, os.path.exists(entry.wish.path)) for entry in entries]
+
+        while True:
+            await trio.sleep(_CHECK_INTERVAL)
+            self._node.free_dropped()
+            entries = list(self.entries.values())
+            for entry, present in await trio.to_thread.run_sync(look, entries, abandon_on_cancel=True):
+                entry.on_checked(present)
+
+    async def _check_files(self) -> None:
+        """Look over the sizes and times of each share's files, a large share less often than a small one."""
+
+        def look(entries: list[Entry]) -> None:
+            for entry in entries:
+                began, findings = time.monotonic(), entry.copy.findings
+                outline = entry.copy.outline(lambda done, total: trio.from_thread.check_cancelled())
+                entry.check_at = (now := time.monotonic()) + (now - began) * len(
+                    self.entries
+                ) / _CHECKING_FRACTION
+                if findings and outline != findings.outline:
+                    trio.from_thread.run_sync(entry.on_outline, outline)
+
+        while True:
+            await trio.sleep(_CHECK_INTERVAL)
+            now = time.monotonic()
+            due = [entry for entry in self.entries.values() if entry.copy.findings and entry.check_at <= now]
+            await trio.to_thread.run_sync(look, due, abandon_on_cancel=True)
+
+    async def configure(self, wishes: Iterable[Wish]) -> None:
+        """Follow a new configuration. A share that it leaves as it was keeps its peers."""
+        wanted = {wish.path: wish for wish in wishes}
+        async with self._changing:
+            gone = set()
+            for path, entry in list(self.entries.items()):
+                if (entry.configured or path in wanted) and wanted.get(path) != entry.wish:
+                    log.info("removed %s", entry)
+                    await self._stop(entry)
+                    gone.add(path)
+            for path, wish in wanted.items():
+                if path in self.entries and not wish.link:
+                    self._nursery.start_soon(self._refresh, self.entries[path])
+                (self.entries.get(path) or self._start(self._copy(wish))).configured = True
+            # A path that was also added stays, as it would after a restart.
+            if gone := gone - wanted.keys():
+                for wish, share_id in await trio.to_thread.run_sync(list, self._records.shares()):
+                    if wish.path in gone:
+                        self._start(self._copy(wish, share_id))
+                await self._forget_contents()
+
+    async def _refresh(self, entry: Entry) -> None:
+        """Give a configured path whose files have changed its new link."""
+        try:
+            if not entry.id:
+                return
+            copy = self._copy(entry.wish)
+            await trio.to_thread.run_sync(copy.load)
+            await self._node.in_thread(copy.scan_configured)
+            async with self._changing:
+                if copy.id != entry.id and self.entries.get(entry.wish.path) is entry:
+                    await self._stop(entry)
+                    self._start(copy).configured = True
+                    log.warning("%s has changed, so it gets a new link", entry)
+        except Exception as error:  # The entry reports an expected one.
+            self._node.faults.contain(Part.JOB, error)
+
+    async def add(self, wish: Wish) -> Added:
+        """Returns once the share will outlast a crash. Adding a changed path again gives its new link."""
+        copy, warnings = self._copy(wish), list[str]()
+        if not wish.link:
+            await self._node.in_thread(partial(copy.scan, warn=warnings.append))
+        elif not ((old := self.entries.get(wish.path)) and old.id == copy.id):
+            self._check(wish, old)
+            await Mirror(self._node, copy, wish.link).admit()
+        async with self._changing:
+            old, share_id = self.entries.get(wish.path), copy.id
+            assert share_id
+            if old and old.id == share_id and (old.configured or old.wish == wish) and not old.error:
+                return Added(old, None, (*warnings, *copy.warnings))
+            self._check(wish, old)
+            await trio.to_thread.run_sync(self._records.keep, wish, share_id)
+            if old:
+                await self._stop(old)
+                if dropped := [pattern for pattern in old.wish.exclude if pattern not in wish.exclude]:
+                    warnings.append(
+                        f"{quoted(dropped[0])} was left out of this path before, and no longer is."
+                    )
+            await trio.to_thread.run_sync(copy.load)
+            if not copy.disks:
+                await trio.to_thread.run_sync(copy.claim)
+            entry = self._start(copy)
+            is_retired = old and all(other.id != old.id for other in self.entries.values())
+            if replaced := old.id if old and is_retired else None:
+                log.warning(
+                    "%s replaces %s, whose link stops working here", entry, format_id(replaced)[:SHORT_ID]
+                )
+        await entry.tried.wait()
+        return Added(entry, replaced, (*warnings, *copy.warnings))
+
+    def _check(self, wish: Wish, old: Entry | None) -> None:
+        where = printable(str(wish.path))
+        if old and old.configured:
+            raise InputError(
+                f"cannot add {where}: it is in the configuration. Edit that, and reload the node."
+            )
+        if not wish.link:
+            return
+        if old and old.id != wish.link.id and not wish.overwrite:
+            raise InputError(
+                f"cannot mirror to {where}: another share is there. "
+                "Choose a path with -o, or pass --overwrite."
+            )
+        for other in self.entries.values():
+            if other.id == wish.link.id and other is not old:
+                raise InputError(f"cannot mirror to {where}: the node has it as {other}. Remove that first.")
+
+    async def remove(self, prefix: str) -> list[Entry]:
+        """Stop serving the one id that starts so, from every path that has it."""
+        async with self._changing:
+            found = [e for e in self.entries.values() if e.id and format_id(e.id).startswith(prefix)]
+            start = f"cannot remove {quoted(prefix)}"
+            if not found or len(prefix) < len("pf1"):
+                raise InputError(f"{start}: no share has that id. See `p2pfountain status`.")
+            if (count := len({entry.id for entry in found})) > 1:
+                raise InputError(f"{start}: {count:,} ids start so. Give more of the id.")
+            return await self._remove(found, start)
+
+    async def remove_path(self, path: Path) -> list[Entry]:
+        """Stop serving one path. Others with the same content stay."""
+        async with self._changing:
+            start = f"cannot remove {printable(str(path))}"
+            if path not in self.entries:
+                raise InputError(f"{start}: no share is at that path. See `p2pfountain status`.")
+            return await self._remove([self.entries[path]], start)
+
+    async def _remove(self, found: list[Entry], start: str) -> list[Entry]:
+        if any(entry.configured for entry in found):
+            raise InputError(f"{start}: it is in the configuration. Take it out, and reload the node.")
+        for entry in found:
+            await trio.to_thread.run_sync(self._records.forget, entry.wish.path)
+            await self._stop(entry)
+            log.info("removed %s", entry)
+        await self._forget_contents()
+        return found

@@ -1,0 +1,34 @@
+"""What `status` and the log say of a share whose files are not as they were."""
+
+from itertools import chain, islice
+
+from p2pfountain.files.source.inspection import Findings
+from p2pfountain.formats.names import portable
+from p2pfountain.formats.text import printable
+from p2pfountain.node.daemon.config import Wish
+from p2pfountain.units import format_count
+
+_MOST_NAMED = 3
+
+
+def complaint(findings: Findings, wish: Wish, configured: bool, obstacle: str = "") -> str:
+    """Name the entries that differ, and the next step. `obstacle` is why the last repair failed."""
+    problems = chain(findings.changed.items(), ((path, "is gone") for path in findings.missing))
+    named = [
+        f"{printable(path or portable(wish.path.name))} {how}" for path, how in islice(problems, _MOST_NAMED)
+    ]
+    if (more := len(findings.changed) + len(findings.missing) - len(named)) > 0:
+        named.append(f"{format_count(more, 'more path')} too")
+    return f"{', '.join(named) or 'it has stray files'}. {_next_step(findings, wish, configured, obstacle)}"
+
+
+def _next_step(findings: Findings, wish: Wish, configured: bool, obstacle: str) -> str:
+    if not wish.link:
+        again = "reload the node" if configured else "add the path again"
+        return f"Restore the files, or {again} for a new link."
+    if obstacle:
+        return f"It cannot be repaired yet: {obstacle}"
+    if wish.overwrite or not findings.changed:
+        return "The node repairs it as soon as a source answers."
+    how = "set overwrite = true" if configured else "add the mirror with --overwrite"
+    return f"Remove what has changed to have it fetched again, or {how}."
