@@ -1,6 +1,5 @@
 """Turning names into addresses, and finding the addresses that others can reach us on."""
 
-import ipaddress
 import socket
 
 import trio
@@ -8,9 +7,10 @@ import trio
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import Address, join_address, split_address
 from p2pfountain.formats.text import printable
+from p2pfountain.node.sockets.interfaces import likeliest, live_interfaces
 from p2pfountain.node.sockets.udp import Udp, from_socket, lacks_zone
 
-_MOST_HINTS = 6
+MOST_HINTS = 6
 
 
 async def resolve(text: str) -> list[Address]:
@@ -59,13 +59,10 @@ def _with_zones(udp: Udp, address: Address) -> list[Address]:
         return [address]
     if zone := udp.address[0].partition("%")[2]:
         return [(f"{host}%{zone}", port)]
-    import ifaddr
-
-    ips = [entry.ip for adapter in ifaddr.get_adapters() for entry in adapter.ips]
-    zones = sorted({ip[2] for ip in ips if not isinstance(ip, str) and lacks_zone(ip[0])})
+    zones = sorted(one.number for one in live_interfaces() if any(lacks_zone(str(ip.ip)) for ip in one.ips))
     if not zones:
         raise InputError(
-            f"cannot reach {join_address(host, port)}: no interface here has a link-local address. "
+            f"cannot reach {join_address(host, port)}: no interface that is up has a link-local address. "
             "Give another address of that peer with --peer."
         )
     return [(f"{host}%{zone}", port) for zone in zones]
@@ -76,16 +73,5 @@ def own_addresses(udp: Udp) -> tuple[str, ...]:
     if not udp.wildcard:
         # Our zone would mean nothing, or another interface, on the machine that reads the link.
         return (join_address(udp.address[0].partition("%")[0], udp.address[1]),)
-    import ifaddr
-
-    found = [
-        ipaddress.ip_address(entry.ip if isinstance(entry.ip, str) else entry.ip[0])
-        for adapter in ifaddr.get_adapters()
-        for entry in adapter.ips
-    ]
-    reachable = [ip for ip in found if udp.reaches((str(ip), 0)) and not ip.is_loopback]
-    # Two machines joined by a bare cable have only link-local addresses.
-    usable = [ip for ip in reachable if not ip.is_link_local] or reachable
-    usable.sort(key=lambda ip: (ip.version, not ip.is_global))
-    hosts = [str(ip) for ip in usable[:_MOST_HINTS]] or ["127.0.0.1"]
-    return tuple(join_address(host, udp.address[1]) for host in hosts)
+    ips = [ip for one in live_interfaces() for ip in one.ips if udp.reaches((str(ip.ip), 0))]
+    return tuple(join_address(host, udp.address[1]) for host in likeliest(ips)[:MOST_HINTS] or ["127.0.0.1"])
