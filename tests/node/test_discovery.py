@@ -9,7 +9,7 @@ import sys
 import pytest
 from lab import Lab, skip_reason
 
-from p2pfountain.formats.link import format_id
+from p2pfountain.formats.link import Link, format_id
 from p2pfountain.node.discovery.method import dht_token, is_elsewhere, lan_token
 
 DATA = random.Random(8).randbytes(200_000)
@@ -76,6 +76,31 @@ def test_a_bare_id_is_found_on_the_lan_among_a_thousand_shares(command, hosts, t
     second = fetch(command, near, seeder.id, "--lan", "-o", "second")
     assert second.wait_for("complete")["sources"][0]["address"] == "10.77.0.2:7001"
     assert (tmp_path / "second").read_bytes() == DATA
+
+
+def test_a_host_with_forty_bridges_names_the_addresses_that_others_reach(command, hosts, tmp_path):
+    near, far = hosts
+    lines = [
+        "link add idle type veth peer name unplugged",
+        "address add 10.1.0.1/24 dev idle",
+        "link set idle up",
+    ]
+    for n in range(40):
+        lines += [f"link add br{n} up type bridge", f"address add 172.20.{n}.1/24 dev br{n}"]
+    # The fetcher's cable comes last, and is neither the default route nor in the link.
+    lines += [f"link add brlast type veth peer name second netns {far.namespace}"]
+    lines += ["address add 10.78.0.1/24 dev brlast", "link set brlast up"]
+    (tmp_path / "batch").write_text("\n".join(lines))
+    near.ip("-batch", tmp_path / "batch")
+    far.ip("address", "flush", "dev", "eth")
+    far.ip("address", "add", "10.78.0.2/24", "dev", "second")
+    far.ip("link", "set", "second", "up")
+    seeder = command.seed("source", "--lan", "--listen", "[::]:7000", under=near.inside)
+    hints = Link.parse(seeder.link).peers
+    assert hints[0] == "10.77.0.1:7000" and "10.1.0.1:7000" not in hints
+    run = fetch(command, far, seeder.id, "--lan", "-o", "copy", listen="10.78.0.2:0")
+    assert run.wait_for("complete")["sources"][0]["address"] == "10.78.0.1:7000"
+    assert not seeder.messages
 
 
 @needs_libtorrent

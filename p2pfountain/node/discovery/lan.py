@@ -1,160 +1,182 @@
-"""mDNS, through zeroconf, whose registry and cache are touched only on its own thread.
+"""mDNS on each interface that is up. An answer goes out where the question came in, with the addresses there.
 
-Each share is a DNS-SD subtype, so only its holders answer a question. Nothing is sent unasked, so a
-thousand idle shares cost the network nothing.
+Nothing is sent unasked, so a thousand idle shares cost the network nothing.
 """
 
-import asyncio
 import logging
 import secrets
-import socket
-from collections.abc import Callable, Collection
-from functools import partial
-from typing import TypeVar
+from collections.abc import Collection
+from ipaddress import ip_address
+from random import Random
+from typing import Any, NamedTuple
 
 import trio
-from zeroconf import (  # type: ignore[attr-defined]  # its __all__ leaves out the DNS classes
-    BadTypeInNameException,
-    DNSOutgoing,
-    DNSPointer,
-    DNSQuestion,
-    InterfaceChoice,
-    IPVersion,
-    ServiceInfo,
-    Zeroconf,
-)
+from zeroconf import DNSIncoming  # type: ignore[attr-defined]  # its __all__ leaves out the DNS classes
 
-from p2pfountain.formats.address import Address, split_address
-from p2pfountain.node.discovery.method import Found, lan_token
-from p2pfountain.node.sockets.addresses import own_addresses
-from p2pfountain.node.sockets.udp import Udp, lacks_zone
+from p2pfountain.formats.text import cause_of, printable
+from p2pfountain.node.discovery import mdns
+from p2pfountain.node.discovery.method import Found
+from p2pfountain.node.sockets.addresses import MOST_HINTS
+from p2pfountain.node.sockets.interfaces import Interface, likeliest, live_interfaces
+from p2pfountain.node.sockets.multicast import join
+from p2pfountain.node.sockets.udp import Udp
 
 log = logging.getLogger("p2pfountain")
-T = TypeVar("T")
-_SERVICE = "_p2pfountain._udp.local."
-_QUERY, _POINTER, _INTERNET = 0, 12, 1  # RFC 1035: the header's flags, TYPE and CLASS
-_TICK = 0.25
-_RECHECK = 10.0  # this machine's addresses
+_RECHECK = 10.0  # this machine's interfaces
 # Answers wait for up to 120 ms, or a second more if they were just sent (RFC 6762, section 6).
 _PAUSES = (0.2, 0.4, 0.8)
+_LARGEST_PACKET = 9000  # section 17
+_MOST_SOCKETS = 256  # a quarter of the usual limit on open files
 
 
-def _subtype(share_id: bytes) -> str:
-    return f"_{lan_token(share_id)}._sub.{_SERVICE}"
+class _Place(NamedTuple):
+    """Where one socket listens, and what it answers with."""
+
+    interface: Interface
+    version: int  # of IP
+    hosts: tuple[str, ...]
+
+
+class _Member:
+    """One membership of the mDNS group."""
+
+    def __init__(self, place: _Place, zone: mdns.Zone) -> None:
+        self.interface = place.interface
+        self.socket, self.group = join((mdns.GROUPS[place.version], mdns.PORT), place.interface)
+        self.responder = mdns.Responder(zone, place.hosts, Random())
+        self.scope = trio.CancelScope()
+
+    def send(self, packet: bytes, address: tuple[Any, ...]) -> OSError | None:
+        try:
+            self.socket.sendto(packet, address)
+        except OSError as error:
+            return error
+        return None
+
+    def is_on_link(self, host: str) -> bool:
+        source = ip_address(host.partition("%")[0])
+        return any(source in ip.network for ip in self.interface.ips)
 
 
 class Lan:
     def __init__(self, udp: Udp, shares: Collection[bytes]) -> None:
-        self._udp, self._shares = udp, shares
-        self._label = secrets.token_hex(8)  # in place of the machine's name
-        self._zeroconf: Zeroconf | None = None
+        self._udp = udp
+        self._zone = mdns.Zone(shares, secrets.token_hex(8), udp.address[1])
+        self._answers = mdns.Answers(self._zone.server)
+        self._members: dict[_Place, _Member] = {}
+        self._asking = 0  # look-ups that are under way
         self._tried_opening = trio.Event()
-        self._failure = ""
+        self._failure = self._refusal = ""  # why no socket is open, and why the last question did not go out
+        self._warned: set[str] = set()
 
     @property
     def tried(self) -> str:
-        return "on the local network" + (f" (mDNS failed: {self._failure})" if self._failure else "")
+        failure = self._failure or self._refusal
+        return "on the local network" + (f" (mDNS failed: {failure})" if failure else "")
 
     async def run(self) -> None:
-        while True:
-            addresses = own_addresses(self._udp)
-            try:
-                zeroconf = self._zeroconf = await trio.to_thread.run_sync(self._open)
-            # A network that is not up yet must not stop the node.
-            except (OSError, RuntimeError) as error:
-                if self._failure != str(error):
-                    log.warning("cannot use mDNS: %s. Trying again every %g s.", error, _RECHECK)
-                self._failure = str(error)
-                self._tried_opening.set()
-                await trio.sleep(_RECHECK)
-                continue
-            try:
-                self._failure = ""
-                self._tried_opening.set()
-                await self._serve(zeroconf, addresses)
-            finally:
-                self._zeroconf = None
-                with trio.CancelScope(shield=True):
-                    # Or `close` would spend time on goodbyes that list every token.
-                    await _on_thread(zeroconf, _unregister)
-                    await trio.to_thread.run_sync(zeroconf.close)
+        try:
+            async with trio.open_nursery() as nursery:
+                while True:
+                    self._follow(await trio.to_thread.run_sync(self._places), nursery)
+                    self._tried_opening.set()
+                    await trio.sleep(_RECHECK)
+        finally:
+            self._members.clear()
 
-    def _open(self) -> Zeroconf:
-        if self._udp.wildcard:
-            both = self._udp.family == socket.AF_INET6
-            return Zeroconf(InterfaceChoice.All, ip_version=IPVersion.All if both else IPVersion.V4Only)
-        host, _, zone = self._udp.address[0].partition("%")
-        return Zeroconf([int(zone) if zone else host])
+    def _places(self) -> list[_Place]:
+        bound, _, zone = self._udp.address[0].partition("%")
+        places = []
+        for interface in live_interfaces():
+            ips = [ip for ip in interface.ips if self._udp.reaches((str(ip.ip), 0))]
+            if not self._udp.wildcard:
+                ips = [ip for ip in ips if str(ip.ip) == bound and zone in ("", str(interface.number))]
+            if hosts := tuple(likeliest(ips)[:MOST_HINTS]):
+                places += [
+                    _Place(interface, version, hosts) for version in sorted({ip.version for ip in ips})
+                ]
+        # The host's end of each container's cable has only a link-local address, and matters least.
+        return sorted(places, key=lambda place: ip_address(place.hosts[0]).is_link_local)
 
-    async def _serve(self, zeroconf: Zeroconf, addresses: tuple[str, ...]) -> None:
-        """Answer for the host's shares, until this machine's addresses change."""
-        hosts = [split_address(address)[0] for address in addresses]
-        services: dict[bytes, ServiceInfo] = {}
+    def _follow(self, places: list[_Place], nursery: trio.Nursery) -> None:
+        """Have a socket at each of `places`, and no others. A network that is not up yet is no error."""
+        if left_out := places[_MOST_SOCKETS:]:
+            self._warn_once(
+                "too many",
+                f"mDNS leaves out {printable(left_out[0].interface.name)} and the interfaces after it: "
+                f"it opens {_MOST_SOCKETS} sockets at most. To use one, give its address to --listen.",
+            )
+        places, failures = places[:_MOST_SOCKETS], {}
+        for place in self._members.keys() - places:
+            self._members.pop(place).scope.cancel()
+        for place in places:
+            if place not in self._members:
+                try:
+                    member = self._members[place] = _Member(place, self._zone)
+                except OSError as error:
+                    failures[place.interface] = cause_of(error)
+                else:
+                    nursery.start_soon(self._serve, member)
+        self._failure = "" if self._members else next(iter(failures.values()), "no network interface is up")
+        again = f"Trying again every {_RECHECK:g} s."
+        if self._failure:
+            self._warn_once(self._failure, f"cannot use mDNS: {self._failure}. {again}")
+        for member in self._members.values():  # One family is enough for an interface.
+            failures.pop(member.interface, None)
+        for interface, cause in failures.items():
+            self._warn_once(cause, f"cannot use mDNS on {printable(interface.name)}: {cause}. {again}")
 
-        def update(wanted: set[bytes], zeroconf: Zeroconf) -> None:
-            for share_id in services.keys() - wanted:
-                zeroconf.registry.async_remove(services.pop(share_id))
-            for share_id in wanted - services.keys():
-                services[share_id] = ServiceInfo(
-                    _subtype(share_id),
-                    f"{lan_token(share_id)}-{self._label}.{_SERVICE}",
-                    self._udp.address[1],
-                    server=f"{self._label}.local.",
-                    parsed_addresses=hosts,
-                )
-                zeroconf.registry.async_add(services[share_id])
+    def _warn_once(self, cause: str, message: str) -> None:
+        if cause not in self._warned:
+            self._warned.add(cause)
+            log.warning("%s", message)
 
-        while own_addresses(self._udp) == addresses:
-            for _ in range(round(_RECHECK / _TICK)):
-                if (wanted := set(self._shares)) != services.keys():
-                    await _on_thread(zeroconf, partial(update, wanted))
-                await trio.sleep(_TICK)
+    async def _serve(self, member: _Member) -> None:
+        with member.socket, member.scope:
+            while True:
+                with trio.move_on_at(member.responder.deadline()):
+                    await trio.lowlevel.wait_readable(member.socket)
+                    self._receive(member)
+                for packet in member.responder.poll(trio.current_time()):
+                    if isinstance(error := member.send(packet, member.group), PermissionError):
+                        self._on_refusal(member.interface, error)
+
+    def _on_refusal(self, interface: Interface, error: OSError) -> None:
+        self._warn_once(
+            "refused",
+            f"this machine refuses to send mDNS on {printable(interface.name)} ({cause_of(error)}). "
+            f"Let UDP port {mdns.PORT} out through its firewall.",
+        )
+
+    def _receive(self, member: _Member) -> None:
+        try:
+            packet, source = member.socket.recvfrom(_LARGEST_PACKET)
+        except OSError:
+            return
+        now, message = trio.current_time(), DNSIncoming(packet)
+        if not message.valid:
+            return
+        if not message.is_query():
+            if self._asking:
+                self._answers.handle(now, message, member.interface.number)
+        elif source[1] == mdns.PORT:
+            member.responder.handle(now, message)
+        elif member.is_on_link(source[0]):  # Or a forged question could aim the answer at anyone.
+            for answer in member.responder.answer_legacy(message):
+                member.send(answer, source)
 
     async def look_up(self, share_id: bytes, found: Found) -> None:
         await self._tried_opening.wait()
-        subtype = _subtype(share_id)
-        if self._zeroconf:
-            await _on_thread(self._zeroconf, partial(_ask, subtype))
-        for pause in _PAUSES:
-            await trio.sleep(pause)
-            if self._zeroconf:
-                found(await _on_thread(self._zeroconf, partial(self._heard, subtype)))
-
-    def _heard(self, subtype: str, zeroconf: Zeroconf) -> list[Address]:
-        addresses = []
-        for record in zeroconf.cache.entries_with_name(subtype):
-            if not isinstance(record, DNSPointer) or self._label in record.alias:
-                continue
-            try:
-                service = ServiceInfo(subtype, record.alias)
-            except BadTypeInNameException:
-                continue
-            service.load_from_cache(zeroconf)
-            hosts = service.parsed_scoped_addresses()
-            addresses += [(host, service.port or 0) for host in hosts if not lacks_zone(host)]
-        return addresses
-
-
-def _ask(subtype: str, zeroconf: Zeroconf) -> None:
-    query = DNSOutgoing(_QUERY)
-    query.add_question(DNSQuestion(subtype, _POINTER, _INTERNET))
-    zeroconf.async_send(query)
-
-
-def _unregister(zeroconf: Zeroconf) -> None:
-    zeroconf.registry.async_remove(zeroconf.registry.async_get_service_infos())
-
-
-async def _on_thread(zeroconf: Zeroconf, work: Callable[[Zeroconf], T]) -> T:
-    async def started() -> T:
-        await zeroconf.async_wait_for_start()
-        return work(zeroconf)
-
-    assert zeroconf.loop
-    done, token = trio.Event(), trio.lowlevel.current_trio_token()
-    future = asyncio.run_coroutine_threadsafe(started(), zeroconf.loop)
-    future.add_done_callback(lambda _: token.run_sync_soon(done.set))
-    # It takes an instant, and the callback must not outlive trio's run.
-    with trio.CancelScope(shield=True):
-        await done.wait()
-    return future.result()
+        began, question = trio.current_time(), mdns.question(share_id)
+        errors = [member.send(question, member.group) for member in self._members.values()]
+        error = errors[0] if errors and all(errors) else None
+        self._refusal = f"this machine refuses to send the question: {cause_of(error)}" if error else ""
+        if isinstance(error, PermissionError):
+            self._on_refusal(next(iter(self._members)).interface, error)
+        self._asking += 1
+        try:
+            for pause in _PAUSES:
+                await trio.sleep(pause)
+                found(self._answers.holders(share_id, began))
+        finally:
+            self._asking -= 1
