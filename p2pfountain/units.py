@@ -80,3 +80,8 @@ def format_duration(seconds: float) -> str:
 
 def format_count(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some_of(names: list[str]) -> str:
+    """The first few names and a count of the rest, for a message."""
+    return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if names[4:] else "")

@@ -388,6 +388,23 @@ static PyObject *start(EngineObject *self, PyObject *args)
     self->pump = pump_start(&self->engine, &options, &signal);
     return self->pump ? PyLong_FromLong(signal) : PyErr_SetFromErrno(PyExc_OSError);
 }
+
+static PyObject *failed_sends(EngineObject *self, PyObject *unused)
+{
+    Failure failures[MOST_FAILURES];
+
+    lock(self);
+    const size_t count = self->pump ? pump_take_failures(self->pump, failures) : 0;
+    unlock(self);
+    PyObject *list = PyList_New((Py_ssize_t)count);
+    for (size_t i = 0; list && i < count; i++) {
+        const Origin *route = &failures[i].route;
+        PyObject *pair = Py_BuildValue("y#i", (const char *)route->bytes, (Py_ssize_t)route->size, failures[i].error);
+        if (!pair || PyList_SetItem(list, (Py_ssize_t)i, pair))
+            Py_CLEAR(list);
+    }
+    return list;
+}
 #endif
 
 static PyObject *stop(EngineObject *self, PyObject *unused)
@@ -434,7 +451,7 @@ static PyMethodDef methods[] = {
     METHOD("deadlines", deadlines, METH_NOARGS), METHOD("flush", flush, METH_NOARGS),
     METHOD("stop", stop, METH_NOARGS),
 #ifdef __linux__
-    METHOD("start", start, METH_VARARGS),
+    METHOD("start", start, METH_VARARGS), METHOD("failed_sends", failed_sends, METH_NOARGS),
 #endif
     {NULL, NULL, 0, NULL},
 };

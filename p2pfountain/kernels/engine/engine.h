@@ -200,6 +200,8 @@ int engine_transmit(Engine *engine, Lane *lane, double now, Transmit *out);
 /* ---- pump_linux.c ---- */
 typedef struct Pump Pump;
 typedef struct { int socket, offload; double clock_offset, offload_retry; size_t quiet; } PumpOptions;
+enum { MOST_FAILURES = 64 };
+typedef struct { Origin route; int error; } Failure;
 #ifdef __linux__
 Pump *pump_start(Engine *engine, const PumpOptions *options, int *signal); /* NULL with errno set */
 void pump_stop(Pump *pump);                                              /* these three take no lock */
@@ -207,6 +209,7 @@ void pump_lock(Pump *pump);
 void pump_unlock(Pump *pump);
 void pump_collected(Pump *pump);
 void pump_flush(Pump *pump);
+size_t pump_take_failures(Pump *pump, Failure out[MOST_FAILURES]);
 #endif
 
 #ifdef __GNUC__

@@ -162,4 +162,10 @@ class Pumping(Protocol):
     # a descriptor that is readable when `collect` is due.
     start: Callable[[int, bool, float, float, int], int]
 
+    def failed_sends(self) -> list[tuple[bytes, int]]:
+        """The origin and errno of the pump's failed sends since the last call: one for an origin, 64 at most.
+
+        A full buffer, and a packet that is too large for its route, are left out.
+        """
+
     def stop(self) -> None: ...

@@ -35,6 +35,8 @@ struct Pump {
     int kick, signal; /* event descriptors: to the thread, and from it */
     int stopping, signalled, short_of_room;
     double asleep_until;
+    Failure failures[MOST_FAILURES]; /* until Python takes them */
+    size_t failure_count;
 
     /* The thread's own. */
     Refusal refusals[ROUTES]; /* routes that refused offload; two in one place only cost another try */
@@ -149,6 +151,37 @@ static Refusal *refusal_of(Pump *pump, const Origin *route)
     return &pump->refusals[(hash ^ hash >> 16) % ROUTES];
 }
 
+/* Keep the last error of each route for Python, unless it says only that a buffer is full. */
+static void note_failure(Pump *pump, const Origin *route, int error)
+{
+    size_t at = 0;
+
+    if (error == EAGAIN || error == ENOBUFS)
+        return;
+    pump_lock(pump);
+    while (at < pump->failure_count && memcmp(pump->failures[at].route.bytes, route->bytes, ADDRESS))
+        at++;
+    if (at < MOST_FAILURES) {
+        pump->failures[at] = (Failure){*route, error};
+        pump->failure_count = MAX(pump->failure_count, at + 1);
+    }
+    pump_unlock(pump);
+}
+
+size_t pump_take_failures(Pump *pump, Failure out[MOST_FAILURES])
+{
+    const size_t count = pump->failure_count;
+
+    memcpy(out, pump->failures, count * sizeof(Failure));
+    pump->failure_count = 0;
+    return count;
+}
+
+static int refuses_offload(int error)
+{
+    return error == EMSGSIZE || error == EINVAL || error == EIO || error == ENOPROTOOPT || error == EOPNOTSUPP;
+}
+
 /* A failed send is a lost packet. */
 static void send_all(Pump *pump, Transmit *out, double now)
 {
@@ -159,9 +192,12 @@ static void send_all(Pump *pump, Transmit *out, double now)
 
     if (offload) {
         error = send_one(pump, &out->route, out->bytes, out->size, (uint16_t)out->each);
-        if (error != EMSGSIZE && error != EINVAL && error != EIO && error != ENOPROTOOPT && error != EOPNOTSUPP &&
-            error != ENETUNREACH && error != EADDRNOTAVAIL)
+        if (!error)
             return;
+        if (!refuses_offload(error) && error != ENETUNREACH && error != EADDRNOTAVAIL) {
+            note_failure(pump, &out->route, error);
+            return;
+        }
     }
     /* Without offload a large packet could go out in fragments. It must be seen to be lost. */
     for (size_t at = 0; at < out->size && out->each <= PACKET; at += out->each)
@@ -174,6 +210,8 @@ static void send_all(Pump *pump, Transmit *out, double now)
         /* The address that was contacted is no longer ours. The peer will follow us to another. */
         out->route.size = ADDRESS;
         send_all(pump, out, now);
+    } else if (error && !(out->each > PACKET && refuses_offload(error))) {
+        note_failure(pump, &out->route, error);
     }
 }
 

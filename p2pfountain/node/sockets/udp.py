@@ -1,16 +1,17 @@
-"""The UDP socket, by calls that every platform has. A failed send is a lost packet, never an error."""
+"""The UDP socket, by calls that every platform has. A failed send is noted as a refusal, never raised."""
 
 import contextlib
 import errno
 import os
 import socket
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import lru_cache
 from typing import Any
 
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import Address, join_address
-from p2pfountain.kernels.packets import MOST_BLOCKS, PACKET_SIZE, packet_size, split
+from p2pfountain.kernels.packets import HELLO, MOST_BLOCKS, PACKET_SIZE, packet_size, split
+from p2pfountain.node.sockets.refusals import Refusals
 from p2pfountain.wire.carrier import UDP, Route
 from p2pfountain.wire.endpoint import Endpoint
 
@@ -95,6 +96,7 @@ class Udp:
         self.capacity = sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // _KERNEL_COST
         self.quiet = self.capacity * PACKET_SIZE // 4  # bytes of one read, below which it may be left alone
         self._buffer = memoryview(bytearray(_BATCH + _LARGEST_READ))
+        self._refusals = Refusals()
 
     def reaches(self, address: Address) -> bool:
         return self.address[0] == "::" or (":" in address[0]) == (":" in self.address[0])
@@ -142,8 +144,19 @@ class Udp:
         try:
             for packet in split(data):
                 self.socket.sendto(packet, address)
-        except OSError:
-            return
+        except OSError as error:
+            self._refusals.note(route.address, error.errno, calling=data[0] == HELLO)
+        else:
+            if self._refusals.addresses:
+                self._refusals.addresses.pop(route.address, None)
+
+    def refused(self, addresses: Iterable[Address]) -> dict[Address, int]:
+        """The errno for each of `addresses` that this machine refuses to send to."""
+        self.collect_refusals()
+        return self._refusals.among(addresses)
+
+    def collect_refusals(self) -> None:
+        """Note the sends that the pump had refused, if there is one."""
 
     def most_blocks(self, route: Route) -> int:
         """There is no portable way to learn a route's MTU."""

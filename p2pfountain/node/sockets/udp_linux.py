@@ -11,7 +11,7 @@ from typing import Any
 
 from p2pfountain.formats.address import Address
 from p2pfountain.kernels.engine.interface import Pumping
-from p2pfountain.kernels.packets import PACKET_SIZE, blocks_within, first_size, split
+from p2pfountain.kernels.packets import HELLO, PACKET_SIZE, blocks_within, first_size, split
 from p2pfountain.node.sockets.udp import Udp, from_socket, to_socket
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.wire.carrier import Route
@@ -41,7 +41,8 @@ class LinuxUdp(Udp):
     def __init__(self, sock: socket.socket) -> None:
         super().__init__(sock)
         self.offload = False
-        self._refusals = Recent[Address, float](256)  # until when to send without offload
+        self._pump: Pumping | None = None
+        self._no_offload = Recent[Address, float](256)  # until when to send without offload
         if not os.environ.get("P2PFOUNTAIN_NO_OFFLOAD"):
             with contextlib.suppress(OSError):
                 # A kernel that knows no UDP_SEGMENT would ignore it, and send one huge datagram.
@@ -76,7 +77,12 @@ class LinuxUdp(Udp):
         except OSError:  # The system has no thread or descriptor to give.
             return None
         endpoint.route_of, endpoint.commons.origin_of = _route_of, self._origin_of
+        self._pump = engine
         return signal
+
+    def collect_refusals(self) -> None:
+        for origin, code in self._pump.failed_sends() if self._pump else ():
+            self._refusals.note(_route_of(origin).address, code, pump=True)
 
     def _origin_of(self, route: Route) -> bytes:
         if route.carrier != self.name or not self.reaches(route.address):
@@ -111,13 +117,15 @@ class LinuxUdp(Udp):
         offload = (
             self.offload
             and len(data) > PACKET_SIZE
-            and time.monotonic() >= self._refusals.get(route.address, 0.0)
+            and time.monotonic() >= self._no_offload.get(route.address, 0.0)
         )
         try:
             if offload:
                 segments = socket.IPPROTO_UDP, _UDP_SEGMENT, each.to_bytes(2, sys.byteorder)
                 try:
                     self.socket.sendmsg((data,), [segments, *origin], 0, address)
+                    if self._refusals.addresses:
+                        self._refusals.addresses.pop(route.address, None)
                     return
                 except OSError as error:
                     if error.errno not in _NO_OFFLOAD:
@@ -131,6 +139,10 @@ class LinuxUdp(Udp):
             if origin and error.errno in _NO_SUCH_SOURCE:
                 # The address that was contacted is no longer ours. The peer will follow us to another.
                 self.send(Route(route.address), data)
+            else:
+                self._refusals.note(route.address, error.errno, calling=data[0] == HELLO)
             return
+        if self._refusals.addresses:
+            self._refusals.addresses.pop(route.address, None)
         if offload:  # The same packets went out one by one, so it was the offload that failed.
-            self._refusals.put(route.address, time.monotonic() + OFFLOAD_RETRY)
+            self._no_offload.put(route.address, time.monotonic() + OFFLOAD_RETRY)

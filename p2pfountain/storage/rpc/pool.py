@@ -6,6 +6,7 @@ from p2pfountain.formats.address import Address
 from p2pfountain.runtime.tasks import Promise, TaskRunner
 from p2pfountain.storage.rpc.remote import Remote
 from p2pfountain.storage.rpc.transfer_limit import TransferLimit
+from p2pfountain.units import some_of as some_of
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.endpoint import Endpoint
 from p2pfountain.wire.handshake.hello import Greeting, ShareKeys
@@ -67,6 +68,10 @@ class ConnectionPool:
         return None
 
     @property
+    def called(self) -> list[Address]:
+        return list(self._calls)
+
+    @property
     def calling(self) -> bool:
         return not all(call.done for call in self._calls.values())
 
@@ -111,11 +116,6 @@ class ConnectionPool:
         self._handshakes.remove(self)
         for remote in self.remotes:
             remote.session.close(CloseReason.LEAVING)
-
-
-def some_of(names: list[str]) -> str:
-    """The first few names and a count of the rest, for a message."""
-    return ", ".join(names[:4]) + (f" and {len(names) - 4:,} more" if names[4:] else "")
 
 
 def no_answer(names: list[str]) -> str:
