@@ -14,6 +14,7 @@ from typing import Any
 import trio
 
 from p2pfountain.kernels.engine.interface import Pumping
+from p2pfountain.node.pauses import PauseDetector
 from p2pfountain.node.sockets.udp import Udp, bind
 from p2pfountain.runtime.jobs import Job
 from p2pfountain.runtime.scope import Scope
@@ -26,6 +27,8 @@ WORKERS = max(2, min(os.cpu_count() or 2, 6))
 _SHORTEST_DELAY = 0.001
 _LONG_PREEMPTION = 0.003  # seconds; it shows a lack of processors even when no timer is due
 _TIMER_ROUNDING = 0.0005  # epoll rounds up to a millisecond
+_REVIEW_GAP = 0.25  # seconds between looks at the time of day, and at the pump's failed sends
+_CLOCK_TOLERANCE = 0.005  # seconds; far less than the time in which senders check the round trip together
 
 
 def adopt(sock: socket.socket) -> Udp:
@@ -52,6 +55,8 @@ class Driver:
         self._threads = trio.CapacityLimiter(math.inf)  # The job pool is the limit.
         self._sleep, self._woken = trio.CancelScope(), True
         self._job_ended = trio.Event()
+        self._pauses = PauseDetector()
+        self._due_at, self._review_at = math.inf, -math.inf  # when the loop should next run, and `_review`
 
     def _most_blocks(self, route: Route) -> int:
         return carrier.most_blocks(route) if (carrier := self.carriers.get(route.carrier)) else 1
@@ -81,6 +86,7 @@ class Driver:
             async with trio.open_nursery() as nursery:
                 while True:
                     idle = time.monotonic() - time.thread_time()
+                    self._notice_pause(clock())
                     received = self.receive()
                     if self._woken or self.pump is not None or clock() >= host.deadline():
                         self._woken = False
@@ -92,7 +98,9 @@ class Driver:
 
     async def _wait(self, now: float, received: int, preempted: float) -> None:
         """`preempted` is for how long the work just done had to do without a processor."""
+        self._notice_pause(now)
         wakings, deadline = self.host.endpoint.wakings, min(self.host.deadline(), self.transmit_at())
+        self._due_at = max(deadline, now)
         if deadline <= now:
             await trio.lowlevel.checkpoint()
             return
@@ -109,6 +117,22 @@ class Driver:
             else:  # Linux's timers are exact, so a late one waited for a processor.
                 wakings.on_late(0.0, max(late, 0.0) + preempted)
 
+    def _notice_pause(self, now: float) -> None:
+        """Tell the sessions if the process has been frozen or asleep, before any of them reads `now`."""
+        late, self._due_at = now - self._due_at, now
+        if pause := self._pauses.check(late):
+            self.host.endpoint.on_pause(now, pause)
+            self._woken = True
+        if pause or now >= self._review_at:
+            self._review(now)
+
+    def _review(self, now: float) -> None:
+        self._review_at = now + _REVIEW_GAP
+        offset = time.time() - trio.current_time()
+        if abs(offset - self.host.endpoint.commons.uplink.clock_offset) > _CLOCK_TOLERANCE:
+            self.host.endpoint.set_clock_offset(offset)
+        self.udp.collect_refusals()
+
     def receive(self) -> int:
         """Handle what has arrived, and say how many bytes it was."""
         received, clock = 0, trio.lowlevel.current_clock().current_time
@@ -122,7 +146,8 @@ class Driver:
         return self.host.endpoint.transmit_at()
 
     def flush(self) -> None:
-        self.send(self.host.poll(trio.current_time()))
+        self._notice_pause(now := trio.current_time())
+        self.send(self.host.poll(now))
 
     def send(self, transmits: Iterable[Transmit]) -> None:
         for route, data in transmits:

@@ -26,6 +26,7 @@ from p2pfountain.wire.closing import Closed, CloseReason
 from p2pfountain.wire.fields import ProtocolError
 from p2pfountain.wire.handshake.hello import Profile
 from p2pfountain.wire.handshake.table import Acceptor, Arrival, HandshakeTable
+from p2pfountain.wire.pause import Pause
 from p2pfountain.wire.recovery.uplink import Uplink
 from p2pfountain.wire.session import Commons, Session
 from p2pfountain.wire.wakings import FEW_SESSIONS
@@ -74,6 +75,18 @@ class Endpoint:
             origin = self._origins.setdefault(route, len(self._origins).to_bytes(4, "little"))
             if datagrams := datagrams[self.engine.receive(now, origin, datagrams) :]:
                 self.dispatch(now)
+
+    def on_pause(self, now: float, pause: Pause) -> None:
+        """Call on waking from a pause, before `dispatch` and `poll`."""
+        self.handshakes.on_pause(now, pause)
+        for session in self.sessions.values():
+            session.on_pause(now, pause)
+
+    def set_clock_offset(self, offset: float) -> None:
+        """What turns `now` into the time of day. It changes when the machine sleeps, or its clock is set."""
+        self.commons.uplink.clock_offset = offset
+        for session in self.sessions.values():
+            session.sent_packets.controller.clock_offset = offset
 
     def dispatch(self, now: float) -> None:
         """Pass on what the engine has done since the last call."""

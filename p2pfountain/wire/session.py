@@ -18,6 +18,7 @@ from p2pfountain.wire.carrier import Route
 from p2pfountain.wire.closing import Closed, CloseReason
 from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, unpack, unpack_bits
 from p2pfountain.wire.listener import Listener, Sender
+from p2pfountain.wire.pause import Pause
 from p2pfountain.wire.recovery.congestion import RateController
 from p2pfountain.wire.recovery.packet_size import PacketSize
 from p2pfountain.wire.recovery.sent_packets import Sent, SentPackets
@@ -86,7 +87,10 @@ class Session:
         self._skipped: deque[int] = deque(maxlen=4)
         self._skip_at = commons.random.randrange(8, 64)
         self._blocks_received = 0
-        self.heard_at = self._ping_at = self._echoed_at = now
+        self.heard_at = self._ping_at = self._pinged_at = self._echoed_at = now
+        # A long pause of ours, until the peer has acknowledged a packet that was sent after it.
+        self.doubt: Pause | None = None
+        self._woke_at, self._doubted_until, self._first_awake = now, math.inf, NEVER
         self._challenge: tuple[Route, bytes, float] | None = None
         self._response: bytes | None = None
         self._repeat_answer = self._has_blocks = False
@@ -136,6 +140,17 @@ class Session:
         """Close once the messages so far have arrived, or after a while if they do not."""
         self._leaving = reason, self.heard_at + KEEPALIVE
 
+    def on_pause(self, now: float, pause: Pause) -> None:
+        """This end has just woken. The silence was its own, but the peer may have given up on it."""
+        self.heard_at = min(self.heard_at + pause.frozen, now)
+        self._doubted_until += pause.frozen
+        if pause.is_long:
+            # Packets that waited in the socket meanwhile prove nothing, so it takes a new acknowledgement.
+            self.doubt, self._first_awake = pause, NEVER
+            self._doubted_until = now + pause.patience + 2 * self.sent_packets.controller.min_rtt
+            self.heard_at = self._ping_at = self._woke_at = now
+            self._awake[self] = None
+
     @property
     def rtt(self) -> float:
         return self.sent_packets.rtt
@@ -152,6 +167,8 @@ class Session:
         self.lossy = lossy
 
     def on_sent(self, at: float, number: int, tag: int, count: int, each: int, limited: bool) -> None:
+        if self.doubt and at >= self._woke_at:
+            self._first_awake = min(self._first_awake, number)
         if not each:
             self.sent_packets.add(Sent(at, number, 1, *self._control.pop(tag)), 0)
             return
@@ -197,10 +214,13 @@ class Session:
         ):
             raise ProtocolError("acknowledged a packet that was never sent")
         self.sent_packets.acknowledge(at, first, bits, delay)
+        if self.doubt and self.sent_packets.top > self._first_awake:
+            self.doubt, self._doubted_until = None, math.inf
 
     def on_heard(self, now: float, route: Route) -> None:
         """The newest packet so far came by `route`."""
-        self.heard_at, self._ping_at = now, (now + KEEPALIVE if self._tag > 1 else now)
+        unprobed = self._tag == 1 or (self.doubt and self._pinged_at < self._woke_at)
+        self.heard_at, self._ping_at = now, (now if unprobed else now + KEEPALIVE)
         if route == self.route:
             return
         if route.remote == self.route.remote:
@@ -225,7 +245,7 @@ class Session:
     def poll(self, now: float) -> None:
         """Act on the timers, and give the engine the control packets that are due."""
         sent, messages = self.sent_packets, self._messages
-        if now >= self.heard_at + SILENCE_LIMIT:
+        if now >= self._expires_at():
             self.close(CloseReason.EXPIRED)
         elif sent.control_packets > _MOST_UNACKNOWLEDGED:
             self.close(CloseReason.TOO_SLOW)
@@ -247,6 +267,9 @@ class Session:
             while messages.ready:
                 self._send_control(now, False)
 
+    def _expires_at(self) -> float:
+        return min(self.heard_at + SILENCE_LIMIT, self._doubted_until)
+
     def _echo_at(self) -> float:
         """Echoes ride with other messages. Where packets get lost, they are worth a packet of their own."""
         if self._messages.has_echoes and (self.lossy or self.sent_packets.lost_lately):
@@ -263,7 +286,7 @@ class Session:
             fields["e"], sender = True, _PacketMessages(self._messages, fresh)
         if probe:
             sent.probed(now)
-            self._ping_at = now + KEEPALIVE
+            self._pinged_at, self._ping_at = now, now + KEEPALIVE
             if sent.probes in _INSISTING:
                 fields["again"] = True
         copies = _COPIES if self._repeat_answer or "again" in fields else 1
@@ -321,4 +344,4 @@ class Session:
 
     def deadline(self) -> float:
         sent = self.sent_packets
-        return min(sent.loss_at, sent.probe_at, self._ping_at, self.heard_at + SILENCE_LIMIT, self._echo_at())
+        return min(sent.loss_at, sent.probe_at, self._ping_at, self._expires_at(), self._echo_at())

@@ -12,6 +12,7 @@ import trio
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import Address, join_address
 from p2pfountain.node.discovery.method import Found, dht_token
+from p2pfountain.node.pauses import PauseDetector
 from p2pfountain.node.sockets.addresses import resolve_source
 from p2pfountain.node.sockets.udp import Udp
 from p2pfountain.swarm.peers.exchange import believe
@@ -101,7 +102,10 @@ class Dht:
 
     async def _announce(self) -> None:
         """An announcement is a look-up too. Those of fetches take turns with the renewals."""
+        pauses = PauseDetector()
         while True:
+            if pause := pauses.check(0.0):  # Announcements age in the DHT while our own clock stands still.
+                self._due = {share_id: at - pause.asleep for share_id, at in self._due.items()}
             self._session.post_dht_stats()
             self._due = {share_id: self._due.get(share_id, -math.inf) for share_id in self._shares}
             self._asked = {share_id: None for share_id in self._asked if share_id in self._due}

@@ -40,7 +40,7 @@ class Profile(NamedTuple):
     identity: noise.KeyPair
     has_aes: bool
     buffer: int  # data packets that its socket can hold
-    clock_offset: float = 0.0  # from its clock to the time of day
+    clock_offset: float = 0.0  # from its clock to the time of day, at the start
 
 
 def _offer(profile: Profile, index: int, greeting: Greeting) -> dict[str, Any]:

@@ -25,6 +25,7 @@ from p2pfountain.wire.handshake.hello import (
     ShareKeys,
 )
 from p2pfountain.wire.handshake.noise import HandshakeError
+from p2pfountain.wire.pause import Pause
 from p2pfountain.wire.session import Session
 from p2pfountain.wire.terms import Terms
 
@@ -76,6 +77,7 @@ class _Call:
     began: float
     tries: int
     next_at: float
+    sent: int = 0  # hellos, of the `tries`
     wait: float = _FIRST_RETRY
 
 
@@ -125,6 +127,19 @@ class HandshakeTable:
         caller = Caller(self.profile, acceptor.keys, index, acceptor.greeting(None), self._random)
         self._calls[index] = _Call(acceptor, caller, Route(address, carrier=carrier), now, tries, now)
         self._call_at = now
+
+    def on_pause(self, now: float, pause: Pause) -> None:
+        """Keep a pause out of the calls' waits, and out of the first round trip of their sessions."""
+        for index, call in list(self._calls.items()):
+            if pause.is_long:  # The peer would take the same hello for a replay by now.
+                del self._calls[index]
+                self.call(now, call.acceptor, call.route.address, call.tries, call.route.carrier)
+            else:
+                call.began += pause.frozen
+                call.next_at += pause.frozen
+        self._answers = {
+            index: answer._replace(at=answer.at + pause.frozen) for index, answer in self._answers.items()
+        }
 
     def handle_welcome(self, now: float, index: int, packet: bytes) -> Arrival | None:
         call = self._calls.get(index)
@@ -205,10 +220,10 @@ class HandshakeTable:
         if now < self._call_at:
             return
         for index, call in list(self._calls.items()):
-            if now >= call.next_at and call.tries:
-                call.tries -= 1
+            if now >= call.next_at and call.sent < call.tries:
+                call.sent += 1
                 # After the last hello, even a distant peer has time to answer.
-                call.next_at = now + (call.wait if call.tries else 2 * _LONGEST_RETRY)
+                call.next_at = now + (call.wait if call.sent < call.tries else 2 * _LONGEST_RETRY)
                 call.wait = min(call.wait * _RETRY_GROWTH, _LONGEST_RETRY)
                 yield call.route, call.caller.hello
             elif now >= call.next_at:

@@ -52,6 +52,7 @@ _LEAST_RATE = 4.0  # packets a second; acknowledgements must keep coming, or the
 class Controller(Protocol):
     """What a session needs of congestion control: a pacing `rate`, and a `window` of packets in flight."""
 
+    clock_offset: float  # from `now` to the time of day, for the endpoint to keep up to date
     rate: float
     window: int
     bandwidth: float  # what the path has lately delivered
@@ -82,7 +83,7 @@ class RateController:
     """
 
     def __init__(self, now: float, rtt: float, receiver_buffer: int, clock_offset: float = 0.0) -> None:
-        self._buffer, self._clock_offset = receiver_buffer, clock_offset
+        self._buffer, self.clock_offset = receiver_buffer, clock_offset
         self._loss = RandomLoss()
         self._ceiling = Ceiling(self._loss)
         self.min_rtt, self._min_rtt_at = rtt, now
@@ -152,7 +153,7 @@ class RateController:
                     now + rtt + max(self.min_rtt, _SHORTEST_CHECK),
                     math.inf,
                 )
-            self._check_at = now + _CHECK_EVERY - (now + self._clock_offset) % _CHECK_EVERY
+            self._check_at = now + _CHECK_EVERY - (now + self.clock_offset) % _CHECK_EVERY
         self.reach = self.min_rtt + slack
 
     def on_delivery(self, now: float, epoch: Epoch, delivered: int, span: float) -> None:
