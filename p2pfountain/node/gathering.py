@@ -2,7 +2,8 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -13,8 +14,9 @@ from p2pfountain.formats.link import Link
 from p2pfountain.formats.selection import Selection
 from p2pfountain.formats.text import printable
 from p2pfountain.node.driver import Driver
-from p2pfountain.node.operation import open_operation
+from p2pfountain.node.operation import despite_pauses, open_operation
 from p2pfountain.node.results import Contribution, Fetched, Progress
+from p2pfountain.node.silence import SilenceNotice
 from p2pfountain.storage.rpc.pool import some_of
 from p2pfountain.storage.scatter.gather import Gather
 from p2pfountain.storage.scatter.holders import Holders
@@ -32,9 +34,24 @@ async def gather(
     timeout: float,
     progress: Callable[[Progress], None] | None,
 ) -> Fetched:
-    began, targets = trio.current_time(), list[Target]()
     if not (names := [*link.peers, *peers]):
         raise NoProgressError("no node to fetch from: the link names no address. Add --peer HOST:PORT.")
+    return await despite_pauses(
+        partial(_gather, driver, link, make_target, names, selection, timeout, progress)
+    )
+
+
+async def _gather(
+    driver: Driver,
+    link: Link,
+    make_target: Callable[[], Target],
+    names: Sequence[str],
+    selection: Selection,
+    timeout: float,
+    progress: Callable[[Progress], None] | None,
+) -> Fetched:
+    """One attempt, which resumes from what earlier ones have left."""
+    began, targets = trio.current_time(), list[Target]()
 
     def open_target() -> Target:
         targets.append(make_target())
@@ -57,7 +74,7 @@ async def gather(
                     progress(Progress(job.useful_bytes, job.total, sending, *targets[-1].checking))
                 return job.waiting
 
-            await running.run(job.run(), tick, job.stall_error)
+            await running.run(job.run(), tick, job.stall_error, SilenceNotice(timeout))
     finally:
         for target in targets:
             target.close()

@@ -10,10 +10,14 @@ from p2pfountain.files.target.target import Target
 from p2pfountain.formats.address import join_address
 from p2pfountain.node.discovery.method import Method
 from p2pfountain.node.discovery.names import Names
+from p2pfountain.node.pauses import AwakeClock
 from p2pfountain.node.results import Contribution, Fetched, Progress
+from p2pfountain.node.silence import SilenceNotice
+from p2pfountain.node.sockets.refusals import describe, postscript
 from p2pfountain.runtime.watchdog import Watchdog
 from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.share import Share
+from p2pfountain.units import some_of
 
 _INTERVAL = 0.1
 _SENDING = 1.0  # a source counts as sending for this long after its last block
@@ -32,7 +36,8 @@ async def watch(
     progress: Callable[[Progress], None] | None,
 ) -> None:
     """Return when the fetch is complete, or raise why it is not."""
-    watchdog = Watchdog(trio.current_time())
+    clock, notice = AwakeClock(_INTERVAL), SilenceNotice(timeout)
+    watchdog = Watchdog(clock.read())
     taken_wait = min(timeout, _TAKEN_SEARCH if methods else _TAKEN_WAIT)
     while not ended.is_set():
         now = trio.current_time()
@@ -41,33 +46,52 @@ async def watch(
             if share.inventory.head and not fetch.wanted_bytes:  # none comes while the manifest is decoded
                 sending = sum(peer.session.answering for peer in share.peers.values())
             progress(Progress(fetch.useful_bytes, fetch.wanted_bytes, sending, *target.checking))
-        stalled = watchdog.stalled_for(now, fetch.advance, fetch.busy)
+        stalled = watchdog.stalled_for(clock.read(), fetch.advance, fetch.busy)
         if target.is_taken and not share.neighbours.answered and stalled >= taken_wait:
             raise target.exists_error()
         if stalled and stalled >= timeout:
-            raise NoProgressError(_explain(share, names, methods, timeout))
+            message = _explain(share, fetch, names, methods, timeout)
+            if share.neighbours.answered and (share.peers or not share.reputation.liars):
+                message += " The work so far is kept; run the same command to resume."
+            raise NoProgressError(message)
+        if notice.is_due(stalled) and not any(peer.session.answering for peer in share.peers.values()):
+            notice.give(_explain(share, fetch, names, methods, round(stalled)))
         with trio.move_on_after(_INTERVAL):
             await ended.wait()
     if fetch.error:
         raise fetch.error
 
 
-def _explain(share: Share, names: Names, methods: Sequence[Method], timeout: float) -> str:
+def _explain(share: Share, fetch: Fetch, names: Names, methods: Sequence[Method], seconds: float) -> str:
+    """Why nothing has come for this long, and the next step."""
+    refused = names.udp.refused(share.neighbours.tried)
     if not share.neighbours.answered:
-        tried, sources = [], [join_address(*address) for address in names.addresses]
-        if sources:
-            tried.append(f"no answer from {', '.join(sources[:3])}{', ...' if sources[3:] else ''}")
+        silent = [join_address(*address) for address in share.neighbours.tried if address not in refused]
+        # The methods are worth naming only if they have found nobody.
+        if refused and not silent and (not methods or refused.keys() - names.addresses):
+            return describe(refused)
+        tried = [f"no answer from {some_of(silent)}"] if silent else []
         if methods:
             tried.append(f"no peer reached {' or '.join(method.tried for method in methods)}")
         return (
-            f"{', and '.join(tried)} in {timeout:g} s. Check that the seeder is running"
+            f"{', and '.join(tried)} in {seconds:g} s. Check that the seeder is running"
             f"{' with the same --lan or --dht' if methods else ''}, that it serves this link, and that "
-            "its UDP port is open."
+            f"its UDP port is open.{postscript(refused)}"
         )
     if share.reputation.liars and not share.peers:
         return str(share.reputation.complaint())
-    cause = "no peer has the rest" if share.peers else "the sources have gone"
-    return f"no progress for {timeout:g} s: {cause}. The work so far is kept; run the same command to resume."
+    answering = {peer.address for peer in share.peers.values() if peer.session.answering}
+    refused = {address: code for address, code in refused.items() if address not in answering}
+    known = {*fetch.sources, *(peer.address for peer in share.peers.values())}
+    silent = [join_address(*address) for address in share.neighbours.tried if address not in refused]
+    if refused and (not silent or (known and known <= refused.keys())):
+        return f"no progress for {seconds:g} s: {describe(refused)}"
+    if answering:
+        return f"no progress for {seconds:g} s: no peer has the rest.{postscript(refused)}"
+    return (
+        f"no progress for {seconds:g} s: the sources have gone, and there is no answer from "
+        f"{some_of(silent)}. Check that they are running, and the network.{postscript(refused)}"
+    )
 
 
 def summarize(fetch: Fetch, path: Path, seconds: float) -> Fetched:

@@ -1,7 +1,8 @@
 """A `Node` that is the same peer on the same port after a restart, and that can be looked into."""
 
+import contextlib
 import gc
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,7 +17,7 @@ from p2pfountain.files.target.target import Target
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link
 from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest
-from p2pfountain.node import results
+from p2pfountain.node import results, silence
 from p2pfountain.node.daemon.config import Config
 from p2pfountain.node.daemon.logs import log
 from p2pfountain.node.driver import Network
@@ -66,6 +67,12 @@ class DaemonNode(Node):
         self._sent_by_dropped, self._has_garbage = 0, False
         self.blocks_mirrored = self.bytes_hashed = 0
         self.storage: StorageServer | None = None
+
+    @contextlib.asynccontextmanager
+    async def _live(self) -> AsyncIterator[None]:
+        with silence.muted():  # A mirror tries again and again, and logs its own failure once.
+            async with super()._live():
+                yield
 
     def _identity_secret(self) -> bytes:
         return self._secret

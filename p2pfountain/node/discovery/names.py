@@ -18,7 +18,7 @@ MOST_A_NAME = 8  # the rest of a swarm is learned from these
 
 class Names:
     def __init__(self, udp: Udp, texts: Iterable[str], random: Random) -> None:
-        self._udp, self._random = udp, random
+        self.udp, self._random = udp, random
         self._chosen: dict[str, list[Address]] = {text: [] for text in texts}
         for text in self._chosen:
             split_peer(text)
@@ -36,7 +36,7 @@ class Names:
         failures = []
         for text in self._chosen:
             try:
-                self._choose(text, await resolve_source(self._udp, text), afresh=True)
+                self._choose(text, await resolve_source(self.udp, text), afresh=True)
             except InputError as error:
                 failures.append(error)
         if failures and required and not self.addresses:
@@ -48,7 +48,7 @@ class Names:
         """With `afresh`, the addresses that were chosen before get no preference."""
         # It may be the resolver that has gone, and not the peers.
         with contextlib.suppress(InputError):
-            found = await resolve_source(self._udp, text)
+            found = await resolve_source(self.udp, text)
             before = set(self._chosen[text])
             self._choose(text, found, afresh)
             share.neighbours.unname(before.difference(self.addresses))

@@ -97,6 +97,11 @@ class Neighbours:
     def _most_peers(self) -> int:
         return _FETCHER_PEERS if self.fetching else _SEEDER_PEERS
 
+    @property
+    def tried(self) -> list[Address]:
+        """The addresses that were given, and then those that have been called or have answered lately."""
+        return list(dict.fromkeys([*self._named, *self._called]))
+
     def worth_keeping(self) -> list[Address]:
         """The addresses that a resumed fetch should try, besides those it is given."""
         return [peer.address for peer in self._on_udp() if peer.address not in self._named][:_FETCHER_PEERS]

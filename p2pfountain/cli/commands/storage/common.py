@@ -69,12 +69,13 @@ def call(
 ) -> T:
     from p2pfountain.cli.running import run
     from p2pfountain.node.client import Client
+    from p2pfountain.node.operation import despite_pauses
 
     results: list[T] = []
 
     async def session() -> None:
         async with Client(listen, timeout, state, upload_limit) as client:
-            results.append(await work(client))
+            results.append(await despite_pauses(lambda: work(client)))
 
     run(session)
     return results[0]

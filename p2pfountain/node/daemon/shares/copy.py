@@ -1,4 +1,4 @@
-"""A share's files at one path, and what the node knows of them. Its methods block, so run them in a thread."""
+"""A share's files at one path, and what the node knows of them. Its methods block, so run them in threads."""
 
 import os
 from collections.abc import Callable, Collection, Iterator
