@@ -12,6 +12,7 @@ import threading
 import time
 
 import pytest
+from disks import Disks
 
 # Only a hung process ever waits this long; no test asserts how fast anything is.
 PATIENCE = 60
@@ -139,3 +140,9 @@ class Command:
 def command(tmp_path, tmp_path_factory):
     with contextlib.closing(Command(tmp_path, tmp_path_factory.mktemp("command"))) as command:
         yield command
+
+
+@pytest.fixture
+def disks():
+    with Disks() as disks:
+        yield disks

@@ -143,3 +143,22 @@ def test_a_bad_head_is_refused():
 def test_any_head_is_read_or_refused(tail):
     with suppress(InputError):
         assert decode_head(b"\x01" + tail).inline
+
+
+@pytest.mark.parametrize(
+    ("attributes", "cause"),
+    [
+        ((0o755, 0, 0o4755, 0), "malformed"),
+        ((0o2755, 0, 0o755, 0), "its top is malformed"),
+        ((0o755, 0, 0o1755, 0), "malformed"),
+        ((0o755, 0, -1, 0), "malformed"),
+        ((0o755, 0, 0o755, 1 << 63), "malformed"),
+        ((0o755, 0, 0o755, 1.5), "malformed"),
+        ((0o755, 0, 0o644, 0), "does not agree"),
+        ((0o755, 0, 0o755), "cut short"),
+        ((0o755, 0, 0o755, 0, 0), "canonical"),
+    ],
+)
+def test_bad_attributes_are_refused(attributes, cause):
+    with pytest.raises(InputError, match=cause):
+        Manifest.decode(packed(2, *START[1:], 1, 0, b"run", EXECUTABLE, 0, 0, *attributes))

@@ -1,10 +1,12 @@
 """The vectors in docs/specs/manifest.md are what the code produces."""
 
+import os
 import re
 from pathlib import Path
 
 import pytest
 
+from p2pfountain.files.source.listing import SourceOptions
 from p2pfountain.files.source.source import Source
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link, format_id
@@ -53,3 +55,11 @@ def test_a_manifest_that_is_not_inline(tmp_path):
     for number in range(200):
         (tmp_path / f"{number:03}").touch()
     check("A manifest that is not inline", Source.scan(tmp_path).manifest)
+
+
+def test_a_folder_with_attributes(tmp_path):
+    (tmp_path / "key").write_bytes(b"hello\n")
+    for path, mode, time in (tmp_path / "key", 0o600, 1_700_000_000_500_000_000), (tmp_path, 0o700, -(10**9)):
+        path.chmod(mode)
+        os.utime(path, ns=(0, time))
+    check("A folder with attributes", Source.scan(tmp_path, options=SourceOptions(preserve=True)).manifest)

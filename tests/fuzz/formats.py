@@ -45,12 +45,20 @@ def manifest(random):
     size = sum(detail for _, _, kind, detail in rows if kind < 2)
     segments = [(min(left, SEGMENT_SIZE), random.randbytes(32)) for left in range(size, 0, -SEGMENT_SIZE)]
     entries = [len(rows), *sum(rows, ())] if random.random() < 0.8 else [None]
-    data = _scalars(random, [1, "online", 1, BLOCK_SIZE, *entries, len(segments), *sum(segments, ())])
+    values = [1, "online", 1, BLOCK_SIZE, *entries, len(segments), *sum(segments, ())]
+    if random.random() < 0.5:
+        modes = [
+            0o700,
+            *([0o644, 0o755, 0o1777, 0][kind] for _, _, kind, _ in rows if entries[0] is not None),
+        ]
+        values = [2, *values[1:], *(each for mode in modes for each in (mode, random.randrange(-9, 9) << 59))]
+    data = _scalars(random, values)
     try:
         found = Manifest.decode(data)
     except InputError:
         return
-    assert Manifest(found.entries, found.segments, found.is_folder).encode() == data
+    assert Manifest(found.entries, found.segments, found.is_folder, found.top).encode() == data
+    assert not any(entry.attributes and entry.attributes.mode & ~0o1777 for entry in found.entries)
     kinds = {b"": 2}
     for entry in found.entries if found.is_folder else []:
         parent, _, name = entry.path.rpartition(b"/")

@@ -4,7 +4,7 @@ import os
 import stat
 import struct
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Container, Iterator
 from dataclasses import dataclass, field
 
 from blake3 import blake3
@@ -16,10 +16,11 @@ from p2pfountain.files.system import below, kind_of
 from p2pfountain.files.tree import NOT_CONTENT, Tree
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.path_set import PathSet
-from p2pfountain.formats.text import cause_of
+from p2pfountain.formats.text import cause_of, printable
 
 # For each entry: checksums of its size and modification time, and of its change time.
 _MARK = struct.Struct("<II")
+_MOST_SUSPECTS = 3  # that are named besides the first
 _Seen = os.stat_result | OSError
 
 
@@ -32,7 +33,7 @@ class Findings:
     strays: list[bytes] = field(default_factory=list)  # what the share does not name
     damaged: list[int] = field(default_factory=list)  # the segments that cannot be served
     outline: bytes = b""  # as `outline` would have returned it
-    # While nothing is wrong: to tell later which of a segment's files was edited, as its hash cannot.
+    # Of each file when it was last known to be right: they tell which of a segment's files has been edited.
     marks: bytes = b""
 
     @property
@@ -53,12 +54,14 @@ def inspect(
     report: Progress,
     marks: bytes = b"",
     doubted: Collection[int] = (),
+    repaired: Container[bytes] = (),
     hashed_as: Stamps | None = None,
 ) -> Findings:
     """Compare `source`, made by `Source.known`, with its manifest.
 
     Only the segments that the hash cache does not know are read, and the `doubted` ones. `marks` are those
-    of the last findings that were whole. `hashed_as` has the stamps of a scan that has just found it whole.
+    of the last findings, and the `repaired` files have been fetched since. `hashed_as` has the stamps of a
+    scan that has just found the share whole.
     """
     manifest, findings, hasher = source.manifest, Findings(), blake3()
     found: dict[bytes, bytes] = {}
@@ -80,15 +83,17 @@ def inspect(
     for entry in manifest.entries:
         if entry.path not in found and not _is_below_any(entry.path, findings.changed):
             findings.missing.add(entry.path)
-    now = b"".join(found.get(path, bytes(_MARK.size)) for path in manifest.entries.paths)
     if not (hashed_as and findings.is_whole):
         hashes = source.hash_present(report, findings.changed.setdefault, doubted)
         pairs = enumerate(manifest.segments.pairs())
         findings.damaged = [index for index, (_, wanted) in pairs if hashes[index] != wanted]
-    if findings.is_whole:
-        findings.marks = now
-    elif findings.damaged:
-        _name_edited_files(source, findings, marks if len(marks) == len(now) else now, now)
+    in_doubt = PathSet(path for index in findings.damaged for path in source.paths_in(index))
+    before, paths = {}, manifest.entries.paths
+    for number, path in enumerate(paths) if in_doubt and len(marks) == len(paths) * _MARK.size else ():
+        if path in in_doubt and path not in repaired:
+            before[path] = marks[number * _MARK.size : (number + 1) * _MARK.size]
+    findings.marks = b"".join(before.get(path) or found.get(path, bytes(_MARK.size)) for path in paths)
+    _name_edited_files(source, findings, before, found)
     return findings
 
 
@@ -167,20 +172,18 @@ def _mark(status: os.stat_result) -> bytes:
     return _MARK.pack(zlib.crc32(written), zlib.crc32(changed))
 
 
-def _name_edited_files(source: Source, findings: Findings, before: bytes, now: bytes) -> None:
+def _name_edited_files(
+    source: Source, findings: Findings, before: dict[bytes, bytes], now: dict[bytes, bytes]
+) -> None:
     """Add to `findings.changed` a file for each damaged segment that none accounts for yet."""
-    written, touched = PathSet(), PathSet()
-    for path, old, new in zip(
-        source.entries.paths, _MARK.iter_unpack(before), _MARK.iter_unpack(now), strict=True
-    ):
-        if old != new:
-            (written if old[0] != new[0] else touched).add(path)
     for index in findings.damaged:
         paths = source.paths_in(index)
         if any(path not in source.stamps or path in findings.changed for path in paths):
             continue
-        suspects = [path for path in paths if path in written] or [path for path in paths if path in touched]
-        if len(paths) == 1 or 0 < len(suspects) < len(paths):
-            findings.changed.update(dict.fromkeys(suspects or paths, "has changed"))
+        touched = [path for path in paths if before.get(path, now[path]) != now[path]]
+        written = [path for path in touched if _MARK.unpack(before[path])[0] != _MARK.unpack(now[path])[0]]
+        first, *others = written or touched or paths
+        if len(others) > _MOST_SUSPECTS:
+            findings.changed[first] = f"or one of {len(others):,} files after it has changed"
         else:
-            findings.changed[paths[0]] = f"or one of the {len(paths) - 1} files after it has changed"
+            findings.changed[first] = "".join(f"or {printable(path)} " for path in others) + "has changed"

@@ -32,7 +32,7 @@ class Contents(NamedTuple):
 
     id: bytes
     manifest: bytes = b""  # encoded; empty until the path is known to hold the share
-    marks: bytes = b""  # of its files, when they were last all right
+    marks: bytes = b""  # of its files, each from when it was last known to be right
     disks: tuple[Disk, ...] = ()
 
 

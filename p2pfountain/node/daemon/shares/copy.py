@@ -1,7 +1,7 @@
 """A share's files at one path, and what the node knows of them. Its methods block, so run them in threads."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Container, Iterator
 from contextlib import suppress
 
 from p2pfountain.errors import FountainError, StorageError
@@ -40,6 +40,7 @@ class Copy:
         self.findings: Findings | None = None  # of the last inspection
         self.is_ours = False  # the path is known to have held this share
         self.warnings: list[str] = []  # of the last listing
+        self.repaired: Container[bytes] = ()  # the files that have been fetched since the last inspection
         self._contents: Contents | None = None
         self._hashed_as: Stamps | None = None  # the files' stamps at a scan that no inspection has followed
 
@@ -97,7 +98,8 @@ class Copy:
             None,
         )
         source = self._source_of(self.source.manifest)
-        self.findings = inspect(source, report, marks, doubted, hashed_as)
+        self.findings = inspect(source, report, marks, doubted, self.repaired, hashed_as)
+        self.repaired = ()
         self.source = source
         return self.findings
 
@@ -116,13 +118,14 @@ class Copy:
         )
 
     def keep(self) -> None:
-        """Record that the path is this share's. If it is whole, also record its files' marks and disks."""
+        """Record that the path is this share's. The disks that it is on count only if it is whole."""
         assert self.id and self._contents is not None
         contents = self._contents._replace(
             id=self.id, manifest=self.source.manifest.encode() if self.source else b""
         )
-        if self.findings and self.findings.is_whole:
-            contents = contents._replace(marks=self.findings.marks, disks=Mounts().disks_of(self._root))
+        if self.findings:
+            disks = Mounts().disks_of(self._root) if self.findings.is_whole else contents.disks
+            contents = contents._replace(marks=self.findings.marks, disks=disks)
         self.is_ours = bool(self.source)
         self._save(contents)
 

@@ -291,7 +291,7 @@ class Entry:
             try:
                 await mirror.repair(target)
             finally:
-                self._own, self._unreadable = mirror.share, 0
+                self._own = mirror.share
         except Exception as error:
             self._obstacle = str(self._node.faults.contain(Part.SHARE, error))
         else:

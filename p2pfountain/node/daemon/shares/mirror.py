@@ -117,8 +117,10 @@ class Mirror:
     async def repair(self, target: Target) -> None:
         """Wait for a source as long as it takes. Meanwhile the fetch serves what is intact."""
         copy = self._copy
-        assert copy.head and copy.source
+        assert copy.findings
+        missing = copy.findings.missing
         await self._download(target, math.inf, lambda progress: None, is_known=True)
+        copy.repaired = missing
 
     async def _download(
         self,

@@ -13,12 +13,14 @@ _MOST_NAMED = 3
 
 def complaint(findings: Findings, wish: Wish, configured: bool, obstacle: str = "") -> str:
     """Name the entries that differ, and the next step. `obstacle` is why the last repair failed."""
-    problems = chain(findings.changed.items(), ((path, "is gone") for path in findings.missing))
+    # What a missing folder held goes without saying.
+    gone = [path for path in findings.missing if path.rpartition(b"/")[0] not in findings.missing or not path]
+    problems = chain(findings.changed.items(), ((path, "is gone") for path in gone))
     named = [
         f"{printable(path or portable(wish.path.name))} {how}" for path, how in islice(problems, _MOST_NAMED)
     ]
-    if (more := len(findings.changed) + len(findings.missing) - len(named)) > 0:
-        named.append(f"{format_count(more, 'more path')} too")
+    if (more := len(findings.changed) + len(gone) - len(named)) > 0:
+        named.append(f"and the same for {format_count(more, 'more path')}")
     return f"{', '.join(named) or 'it has stray files'}. {_next_step(findings, wish, configured, obstacle)}"
 
 
