@@ -4,7 +4,7 @@ import os
 import stat
 import struct
 import zlib
-from collections.abc import Collection, Container, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
 from blake3 import blake3
@@ -20,6 +20,7 @@ from p2pfountain.formats.text import cause_of, printable
 
 # For each entry: checksums of its size and modification time, and of its change time.
 _MARK = struct.Struct("<II")
+_NO_MARK = bytes(_MARK.size)
 _MOST_SUSPECTS = 3  # that are named besides the first
 _Seen = os.stat_result | OSError
 
@@ -49,19 +50,23 @@ def outline(source: Source, report: Progress) -> bytes:
     return hasher.digest()
 
 
+def marks_of(source: Source, report: Progress) -> bytes:
+    """Return the marks of files that are known to be right, as those just fetched are. No file is read."""
+    found = {path: _mark(entry, seen) for path, entry, seen in _survey(source, report) if entry}
+    return b"".join(found.get(path, _NO_MARK) for path in source.entries.paths)
+
+
 def inspect(
     source: Source,
     report: Progress,
     marks: bytes = b"",
     doubted: Collection[int] = (),
-    repaired: Container[bytes] = (),
     hashed_as: Stamps | None = None,
 ) -> Findings:
     """Compare `source`, made by `Source.known`, with its manifest.
 
     Only the segments that the hash cache does not know are read, and the `doubted` ones. `marks` are those
-    of the last findings, and the `repaired` files have been fetched since. `hashed_as` has the stamps of a
-    scan that has just found the share whole.
+    of the last findings. `hashed_as` has the stamps of a scan that has just found the share whole.
     """
     manifest, findings, hasher = source.manifest, Findings(), blake3()
     found: dict[bytes, bytes] = {}
@@ -70,7 +75,7 @@ def inspect(
         if entry is None:
             findings.strays.append(path)
             continue
-        found[path] = bytes(_MARK.size) if isinstance(seen, OSError) or not entry.size else _mark(seen)
+        found[path] = _mark(entry, seen)
         if cause := _difference(source, entry, seen):
             findings.changed[path] = cause
         # A file that has grown may still begin with the share's bytes.
@@ -89,10 +94,11 @@ def inspect(
         findings.damaged = [index for index, (_, wanted) in pairs if hashes[index] != wanted]
     in_doubt = PathSet(path for index in findings.damaged for path in source.paths_in(index))
     before, paths = {}, manifest.entries.paths
-    for number, path in enumerate(paths) if in_doubt and len(marks) == len(paths) * _MARK.size else ():
-        if path in in_doubt and path not in repaired:
-            before[path] = marks[number * _MARK.size : (number + 1) * _MARK.size]
-    findings.marks = b"".join(before.get(path) or found.get(path, bytes(_MARK.size)) for path in paths)
+    is_known = len(marks) == len(paths) * _MARK.size
+    for number, path in enumerate(paths) if in_doubt else ():
+        if path in in_doubt and path in found:
+            before[path] = marks[number * _MARK.size : (number + 1) * _MARK.size] if is_known else _NO_MARK
+    findings.marks = b"".join(before.get(path) or found.get(path, _NO_MARK) for path in paths)
     _name_edited_files(source, findings, before, found)
     return findings
 
@@ -167,7 +173,9 @@ def _is_below_any(path: bytes, folders: Collection[bytes]) -> bool:
     return False
 
 
-def _mark(status: os.stat_result) -> bytes:
+def _mark(entry: Entry, status: _Seen) -> bytes:
+    if isinstance(status, OSError) or not entry.size:
+        return _NO_MARK
     written, changed = b"%d %d" % (status.st_size, status.st_mtime_ns), b"%d" % status.st_ctime_ns
     return _MARK.pack(zlib.crc32(written), zlib.crc32(changed))
 
@@ -180,9 +188,10 @@ def _name_edited_files(
         paths = source.paths_in(index)
         if any(path not in source.stamps or path in findings.changed for path in paths):
             continue
-        touched = [path for path in paths if before.get(path, now[path]) != now[path]]
+        new = [path for path in paths if before.get(path) == _NO_MARK]  # never yet known to be right
+        touched = [path for path in paths if before.get(path, _NO_MARK) not in (_NO_MARK, now[path])]
         written = [path for path in touched if _MARK.unpack(before[path])[0] != _MARK.unpack(now[path])[0]]
-        first, *others = written or touched or paths
+        first, *others = written or touched or new or paths
         if len(others) > _MOST_SUSPECTS:
             findings.changed[first] = f"or one of {len(others):,} files after it has changed"
         else:

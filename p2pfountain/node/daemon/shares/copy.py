@@ -1,13 +1,13 @@
 """A share's files at one path, and what the node knows of them. Its methods block, so run them in threads."""
 
 import os
-from collections.abc import Callable, Collection, Container, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 
 from p2pfountain.errors import FountainError, StorageError
 from p2pfountain.files.mounts import Disk, Mounts
 from p2pfountain.files.source.hash_cache import HashCache
-from p2pfountain.files.source.inspection import Findings, inspect, outline
+from p2pfountain.files.source.inspection import Findings, inspect, marks_of, outline
 from p2pfountain.files.source.listing import Progress, SourceOptions
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.source.stamps import Stamps
@@ -40,7 +40,6 @@ class Copy:
         self.findings: Findings | None = None  # of the last inspection
         self.is_ours = False  # the path is known to have held this share
         self.warnings: list[str] = []  # of the last listing
-        self.repaired: Container[bytes] = ()  # the files that have been fetched since the last inspection
         self._contents: Contents | None = None
         self._hashed_as: Stamps | None = None  # the files' stamps at a scan that no inspection has followed
 
@@ -98,8 +97,7 @@ class Copy:
             None,
         )
         source = self._source_of(self.source.manifest)
-        self.findings = inspect(source, report, marks, doubted, self.repaired, hashed_as)
-        self.repaired = ()
+        self.findings = inspect(source, report, marks, doubted, hashed_as)
         self.source = source
         return self.findings
 
@@ -128,6 +126,14 @@ class Copy:
             contents = contents._replace(marks=self.findings.marks, disks=disks)
         self.is_ours = bool(self.source)
         self._save(contents)
+
+    def keep_fetched(self, manifest: Manifest, report: Progress) -> None:
+        """Record that the share has just been put at the path, whole."""
+        self.learn(manifest)
+        assert self.source
+        self.findings = Findings(marks=marks_of(self.source, report))
+        self.keep()
+        self.findings = None
 
     def claim(self) -> None:
         """Record the disks that the path is on now as the share's own."""

@@ -118,7 +118,9 @@ class Entry:
             self._pause.cancel()
 
     def on_outline(self, outline: bytes) -> None:
-        if self.copy.findings and outline != self.copy.findings.outline:
+        """Look at the files again if they have changed, unless that is the work of a repair."""
+        is_writing = (share := self.share) and share.fetch and share.fetch.busy
+        if self.copy.findings and outline != self.copy.findings.outline and not is_writing:
             self._pause.cancel()
 
     async def stop(self) -> None:

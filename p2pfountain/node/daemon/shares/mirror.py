@@ -101,9 +101,9 @@ class Mirror:
         copy = self._copy
         await self._download(await trio.to_thread.run_sync(prepare), _PATIENCE, on_progress)
         assert self.share and self.share.inventory.manifest
-        await trio.to_thread.run_sync(copy.learn, self.share.inventory.manifest)
-        copy.findings = None
-        await trio.to_thread.run_sync(copy.keep)
+        await trio.to_thread.run_sync(
+            copy.keep_fetched, self.share.inventory.manifest, lambda done, total: None
+        )
 
     async def prepare_repair(self) -> Target:
         """Return the target that would repair the copy, or raise why none may."""
@@ -116,11 +116,7 @@ class Mirror:
 
     async def repair(self, target: Target) -> None:
         """Wait for a source as long as it takes. Meanwhile the fetch serves what is intact."""
-        copy = self._copy
-        assert copy.findings
-        missing = copy.findings.missing
         await self._download(target, math.inf, lambda progress: None, is_known=True)
-        copy.repaired = missing
 
     async def _download(
         self,
