@@ -39,6 +39,10 @@ _Word = TypeVar("_Word", bound=str)
 
 def read_text(path: Path, most: int = _MOST_BYTES) -> str:
     """The text of a file of at most `most` bytes."""
+    return decode_text(read_bytes(path, most), str(path))
+
+
+def read_bytes(path: Path, most: int) -> bytes:
     name = printable(str(path))
     try:
         with path.open("rb") as file:
@@ -48,7 +52,7 @@ def read_text(path: Path, most: int = _MOST_BYTES) -> str:
         raise kind(f"cannot read {name}: {cause_of(error)}. Check the path.") from None
     if len(data) > most:
         raise InputError(f"cannot read {name}: it is larger than {format_size(most)}. Check the path.")
-    return decode_text(data, str(path))
+    return data
 
 
 def load_settings(path: Path) -> "Table":

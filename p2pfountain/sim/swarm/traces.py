@@ -6,9 +6,11 @@ import re
 from pathlib import Path
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.settings import LONGEST, TIME_UNITS, amount, read_text, suggestion
-from p2pfountain.formats.text import printable, quoted
+from p2pfountain.formats.settings import LONGEST, TIME_UNITS, amount, read_bytes, suggestion
+from p2pfountain.formats.text import decode_text, printable, quoted
+from p2pfountain.sim.swarm import code_pages
 from p2pfountain.sim.swarm.scenario import Trace
+from p2pfountain.sim.swarm.trace_numbers import PLAIN_CHARACTERS, is_number, plain_numbers
 
 _MOST_BYTES = 16 << 20
 _UNIT_WORDS = {"seconds": "s", "milliseconds": "ms", "minutes": "min", "hours": "h", "days": "d"}
@@ -16,15 +18,50 @@ _UNIT_WORDS |= {"sec": "s", "secs": "s", "mins": "min", "hrs": "h", "ms": "ms", 
 _LENGTH_WORDS = {"length", "duration", "lifetime", "downtime", "seconds", "minutes", "hours"}
 _VALUE = re.compile(r"[-+.,]?\d|(nan|inf|infinity)$", re.IGNORECASE)
 _SUMMARY = re.compile(r"((grand |sub)?total|sum|average|mean|median):?", re.IGNORECASE)
-_THOUSANDS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
+_SPACED = re.compile(r"\d[^\d.,]\d{3},")  # thousands that are set off by a space or apostrophe, then a comma
+_INNER_H = re.compile(rf"(?<=[^\W\0-\x7f{code_pages.WIDE}])h")  # as in "früh", where it is no unit
 
 _Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
 def load_trace(path: Path, column: str | int | None = None) -> Trace:
     """`column` is a heading, or a number from 1. Lengths are seconds unless the heading names a unit."""
-    name = printable(str(path))
-    delimiter, rows = _rows(name, read_text(path, _MOST_BYTES))
+    name, data = printable(str(path)), read_bytes(path, _MOST_BYTES)
+    if code_pages.is_legacy(data):
+        return _parse_legacy(name, data, column)
+    return _parse(name, decode_text(data, str(path)), column)
+
+
+def _parse_legacy(name: str, data: bytes, column: str | int | None) -> Trace:
+    """Read `data` in every code page. None is guessed: all that make it a trace must give the same one."""
+    traces: dict[Trace, str] = {}
+    errors: list[tuple[bool, str]] = []
+    tried = set()
+    for code_page, text in code_pages.decodings(data, name):
+        has_heading = isinstance(column, str) and column.lower() in text.lower()
+        # Most code pages differ only in their letters, and a large trace takes seconds to parse.
+        if (key := (has_heading, hash(code_pages.outline(text.translate(PLAIN_CHARACTERS))))) in tried:
+            continue
+        tried.add(key)
+        try:
+            traces.setdefault(_parse(name, text, column), code_page)
+        except InputError as error:
+            doubt = f" It was read as {code_page}; if its letters look wrong, save it as UTF-8."
+            errors.append((has_heading, f"{error}{'' if str(error).removeprefix(name).isascii() else doubt}"))
+    if not traces:
+        raise InputError(max(errors, key=lambda error: error[0])[1])
+    if len(traces) > 1:
+        line = next(number for number, line in enumerate(data.splitlines(), 1) if not line.isascii())
+        one, other, *_ = traces.values()
+        raise InputError(
+            f"{name}: line {line} is not UTF-8 text, and the lengths depend on whether the file is in {one} "
+            f"or {other}. Save it as UTF-8."
+        )
+    return next(iter(traces))
+
+
+def _parse(name: str, text: str, column: str | int | None) -> Trace:
+    delimiter, rows = _rows(name, text, column)
     header = _take_header(rows)
     while rows and _SUMMARY.fullmatch(rows[-1][1][0]):
         rows.pop()
@@ -35,26 +72,25 @@ def load_trace(path: Path, column: str | int | None = None) -> Trace:
     unit = next((_UNIT_WORDS[word] for word in reversed(words) if word in _UNIT_WORDS), "s")
     units = {"": TIME_UNITS[unit], **TIME_UNITS}
     cells = [(line, row[index] if index < len(row) else "") for line, row in rows]
-    _check_marks(name, delimiter, cells)
     lengths = []
-    for line, cell in cells:
-        if not 0 <= (length := amount(cell.replace(",", "."), units)) <= LONGEST:
+    for (line, cell), number in zip(cells, plain_numbers(name, delimiter, cells), strict=True):
+        if not 0 <= (length := amount(number, units)) <= LONGEST:
             raise InputError(
                 f"{name}: line {line}: {quoted(cell)} is not a length. "
-                f"Write a time from 0 to {LONGEST:,.0f} s, such as 12.5, with no thousands separator."
+                f"Write a time from 0 to {LONGEST:,.0f} s, such as 12.5."
             )
         lengths.append(length)
     return Trace(tuple(lengths))
 
 
-def _rows(name: str, text: str) -> tuple[str, list[_Row]]:
+def _rows(name: str, text: str, column: str | int | None) -> tuple[str, list[_Row]]:
     """The delimiter, and the rows that hold something, without their trailing empty cells."""
     # Skipped lines stay as empty ones, so that the numbers in messages are those of an editor.
     lines = ["" if re.match(r"\s*#(\s|$)", line) else line.strip(" ") for line in text.split("\n")]
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = declared[1], ""
     else:
-        delimiter = _guess_delimiter([re.sub(r'"[^"]*"', "", line) for line in lines if line])
+        delimiter = _guess_delimiter([re.sub(r'"[^"]*"', "", line) for line in lines if line], column)
     rows, line = [], 1
     try:
         reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True)
@@ -70,26 +106,50 @@ def _rows(name: str, text: str) -> tuple[str, list[_Row]]:
     return delimiter, rows
 
 
-def _guess_delimiter(lines: list[str]) -> str:
+def _guess_delimiter(lines: list[str], column: str | int | None) -> str:
     for delimiter in ";\t|":
         if 2 * sum(delimiter in line for line in lines) > len(lines):
             return delimiter
-    # A sheet of one column has no delimiter, and so leaves its decimal commas unquoted.
-    if any("," not in line for line in lines) and all(re.fullmatch(r"\d+(,\d+)?", x) for x in lines[1:]):
-        return "\t"
-    return ","
+    return "\t" if _is_one_column(lines, column) else ","
+
+
+def _is_one_column(lines: list[str], column: str | int | None) -> bool:
+    """Whether the commas are inside numbers. A sheet of one column has no delimiter, so it quotes none."""
+    some_lack_commas = any("," not in line for line in lines)
+    if some_lack_commas and all(re.fullmatch(r"\d+(,\d+)?", line) for line in lines[1:]):
+        return True
+    start = next((index for index, line in enumerate(lines) if _VALUE.match(line)), len(lines))
+    headings, numbers = lines[:start], lines[start:]
+    if not any("," in line for line in numbers) or not all(map(is_number, numbers)):
+        return False
+    if column in (None, 1) and any(map(_SPACED.search, numbers)):
+        # Such numbers have decimal commas. Their heading may have a comma too, as in "time, s".
+        after = ",".join(line.partition(",")[2] for line in headings if "," in line)
+        return not re.match(r"\S", after) and not _LENGTH_WORDS.intersection(_words(after))
+    if any(headings):
+        return not any("," in line for line in headings)
+    return some_lack_commas and column is None  # otherwise 1,500.25 may as well be two cells
 
 
 def _take_header(rows: list[_Row]) -> list[str]:
-    """Remove and return the headings, if there are any. A title above them is narrower than they are."""
+    """Remove and return the headings, if there are any.
+
+    A title above them is narrower than they are, or names no length while they do.
+    """
     header: list[str] = []
-    while rows and len(rows[0][1]) > len(header) and not any(map(_VALUE.match, rows[0][1])):
+    while rows and not any(map(_VALUE.match, cells := rows[0][1])):
+        if len(cells) <= len(header) and (_names_length(header) or not _names_length(cells)):
+            break
         header = rows.pop(0)[1]
     return header
 
 
+def _names_length(headings: list[str]) -> bool:
+    return any(word in _LENGTH_WORDS or word in _UNIT_WORDS for word in _words(" ".join(headings)))
+
+
 def _words(heading: str) -> list[str]:
-    return re.findall("[a-z]+", heading.lower())
+    return re.findall("[a-z]+", _INNER_H.sub("x", heading.lower()))
 
 
 def _column(name: str, header: list[str], rows: list[_Row], wanted: str | int | None) -> int:
@@ -116,20 +176,4 @@ def _column(name: str, header: list[str], rows: list[_Row], wanted: str | int | 
     raise InputError(
         f"{name}: line {line} has {len(widest)} cells, and any could be the length. Set column to {allowed}; "
         "if the commas are decimal commas, make the first line 'seconds'."
-    )
-
-
-def _check_marks(name: str, delimiter: str, cells: list[tuple[int, str]]) -> None:
-    """Refuse a number like 1,500 unless the file shows whether that is 1.5 or 1500."""
-    commas, points = ([(line, cell) for line, cell in cells if mark in cell] for mark in ",.")
-    if commas and points:
-        line, cell = min(commas, points, key=len)[0]
-        problem = "is in a column that has both commas and points"
-    elif (odd := points if delimiter == ";" else commas) and all(_THOUSANDS.fullmatch(c) for _, c in odd):
-        line, cell = odd[0]
-        problem = "could have decimals or thousands"
-    else:
-        return
-    raise InputError(
-        f"{name}: line {line}: {quoted(cell)} {problem}. Write numbers like 1500 and 1.5, all in one way."
     )
