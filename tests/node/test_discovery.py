@@ -1,6 +1,7 @@
 """mDNS and the DHT, between two network namespaces from which no packet leaves."""
 
 import importlib.util
+import os
 import random
 import signal
 import subprocess
@@ -27,7 +28,11 @@ for node in nodes:
 print(flush=True)
 sys.stdin.read()
 """
-needs_libtorrent = pytest.mark.skipif(not importlib.util.find_spec("libtorrent"), reason="needs libtorrent")
+needs_libtorrent = pytest.mark.skipif(
+    not importlib.util.find_spec("libtorrent")
+    and not (os.environ.get("P2PFOUNTAIN_CI") and sys.version_info < (3, 14)),
+    reason="needs libtorrent, which the extra `test` installs up to Python 3.13",
+)
 
 
 @pytest.fixture
