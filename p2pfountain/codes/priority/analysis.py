@@ -12,6 +12,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from p2pfountain.codes.priority.arithmetic import Sum
 from p2pfountain.codes.priority.levels import (
     MAX_RECEIVED,
     Kind,
@@ -85,7 +86,13 @@ def _progressive(blocks: Sequence[int], fractions: Chances, most: int) -> Iterat
         yield np.convolve(enough, too_few)
 
 
-def at_least(blocks: Sequence[int], fractions: Sequence[float], counts: Sequence[int], kind: Kind) -> Chances:
+def at_least(
+    blocks: Sequence[int],
+    fractions: Sequence[float],
+    counts: Sequence[int],
+    kind: Kind,
+    total: Sum = math.fsum,
+) -> Chances:
     """In row i and column k, the chance that `counts[i]` blocks decode more than k levels."""
     if kind == "rlc":
         return np.array([[count >= sum(blocks)] * len(blocks) for count in counts], float).reshape(
@@ -95,7 +102,7 @@ def at_least(blocks: Sequence[int], fractions: Sequence[float], counts: Sequence
     for group in _groups(counts):
         most, table = group[0], np.zeros((len(group), len(blocks)))
         rule = _stacked if kind == "slc" else _progressive
-        for level, joint in enumerate(rule(blocks, np.array(fractions) / sum(fractions), most)):
+        for level, joint in enumerate(rule(blocks, np.array(fractions) / total(fractions), most)):
             table[:, level] = [joint[count] if count < len(joint) else 0 for count in group]
         table /= _poisson(most, most)[group][:, None]
         if kind == "plc":

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from p2pfountain.codes.priority.analysis import MOST_SECONDS, at_least, cost, log_factorials
+from p2pfountain.codes.priority.arithmetic import PORTABLE, Arithmetic, Sum
 from p2pfountain.codes.priority.levels import (
     MAX_RECEIVED,
     Kind,
@@ -48,10 +49,13 @@ def design(
     kind: Kind = "plc",
     stored: int | None = None,
     distribution: Sequence[float] | None = None,
+    *,
+    arithmetic: Arithmetic = PORTABLE,
 ) -> Design:
     """A code for levels of `blocks` blocks, where for each wish (M, k), M blocks decode k levels on average.
 
     `stored` coded blocks are kept. A `distribution` that is given is evaluated, and none is searched for.
+    Another `arithmetic` serves only to find what an earlier version designed.
     """
     blocks, kind = checked_blocks(blocks), checked_kind(kind)
     wishes = tuple(_checked_wish(wish, len(blocks)) for wish in listed("the wishes", wishes))
@@ -68,11 +72,11 @@ def design(
         _check_size(blocks, wishes, seconds * 20 * (groups[-1] + 2))
         for wish in wishes:
             _check_possible(blocks, wish, kind)
-        fractions = _search(blocks, wishes, kind, deadlines, groups, seconds)
+        fractions = _search(blocks, wishes, kind, deadlines, groups, seconds, arithmetic)
     else:
         fractions = checked_distribution(distribution, len(blocks), kind)
         _check_size(blocks, wishes, seconds * 4)
-    expected, complete, shortfalls = _evaluate(blocks, wishes, kind, fractions)
+    expected, complete, shortfalls = _evaluate(blocks, wishes, kind, fractions, arithmetic.sum)
     met = max(shortfalls) <= SLACK
     if not met and distribution is None:
         means = (f"{count}:{mean:.3f}" for count, mean in zip(counts, expected, strict=False))
@@ -83,9 +87,8 @@ def design(
             f"no distribution was found that meets every wish. The closest decodes "
             f"{' and '.join([*means, ending])}. {_advice(kind, bool(wishes))}"
         )
-    return Design(
-        fractions, _densities(blocks, fractions, kind, deadlines, stored), wishes, expected, complete, met
-    )
+    densities = _densities(blocks, fractions, kind, deadlines, stored, arithmetic.sum)
+    return Design(fractions, densities, wishes, expected, complete, met)
 
 
 def _advice(kind: Kind, wished: bool = True) -> str:
@@ -114,9 +117,9 @@ def _check_size(blocks: Sequence[int], wishes: Wishes, seconds: float) -> None:
 
 
 def _evaluate(
-    blocks: Sequence[int], wishes: Wishes, kind: Kind, fractions: Sequence[float]
+    blocks: Sequence[int], wishes: Wishes, kind: Kind, fractions: Sequence[float], total: Sum
 ) -> tuple[tuple[float, ...], float, list[float]]:
-    table = at_least(blocks, fractions, [*(count for count, _ in wishes), 2 * sum(blocks)], kind)
+    table = at_least(blocks, fractions, [*(count for count, _ in wishes), 2 * sum(blocks)], kind, total)
     expected, complete = tuple(float(row.sum()) for row in table[:-1]), float(table[-1, -1])
     shortfalls = [levels - mean for (_, levels), mean in zip(wishes, expected, strict=True)]
     return expected, complete, [*shortfalls, 1 - complete]
@@ -146,7 +149,7 @@ def _check_possible(blocks: Sequence[int], wish: tuple[int, int], kind: Kind) ->
             )
         chances.append(0.0 if kind == "rlc" else _tail(count, 1 - low, needed))
     chances.append(float(count >= total))
-    bound = sum(min(1.0, chance) for chance in accumulate(reversed(chances)))
+    bound = math.fsum(min(1.0, chance) for chance in accumulate(reversed(chances)))
     if bound < levels - SLACK:
         raise InputError(
             f"no distribution exists for the wish {count}:{levels}. If {2 * total:,} blocks are to decode "
@@ -161,7 +164,13 @@ def _search_groups(levels: int, wishes: Wishes) -> list[int]:
 
 
 def _search(
-    blocks: Sequence[int], wishes: Wishes, kind: Kind, deadlines: list[int], groups: list[int], seconds: float
+    blocks: Sequence[int],
+    wishes: Wishes,
+    kind: Kind,
+    deadlines: list[int],
+    groups: list[int],
+    seconds: float,
+    arithmetic: Arithmetic,
 ) -> tuple[float, ...]:
     """The distribution whose worst shortfall is least, as far as a local search can tell."""
     sizes = np.array(blocks, float)
@@ -181,7 +190,8 @@ def _search(
         return tuple((np.diff(units.cumsum().round(), prepend=0) / 10_000).tolist())
 
     def shortfall(point: Point) -> float:
-        return max(_evaluate(blocks, wishes, kind, shares_at(point))[2])
+        worst = max(_evaluate(blocks, wishes, kind, shares_at(point), arithmetic.sum)[2])
+        return worst if arithmetic.places is None else round(worst, arithmetic.places)
 
     start = np.zeros(groups[-1] + 1)
     calls = min(200 * len(start), int(MOST_SECONDS / seconds))
@@ -192,14 +202,18 @@ def _search(
 
 
 def _densities(
-    blocks: Sequence[int], fractions: Sequence[float], kind: Kind, deadlines: list[int], stored: int
+    blocks: Sequence[int],
+    fractions: Sequence[float],
+    kind: Kind,
+    deadlines: list[int],
+    stored: int,
+    total: Sum,
 ) -> tuple[float, ...]:
     """Return each level's density in the sparse form, by the paper's equations 12 and 13."""
     densities = []
     for level, (size, deadline) in enumerate(zip(blocks, deadlines, strict=True)):
         per_block = 1 - (1 - (1 - SLACK) ** (1 / size)) ** (1 / deadline)
-        eligible = {"rlc": sum(fractions), "slc": fractions[level], "plc": sum(fractions[level:])}[
-            kind
-        ] / sum(fractions)
+        holders = {"rlc": fractions, "slc": fractions[level : level + 1], "plc": fractions[level:]}[kind]
+        eligible = total(holders) / total(fractions)
         densities.append(min(1.0, per_block * stored / (deadline * eligible)))
     return tuple(densities)

@@ -1,5 +1,6 @@
 """Checks of a priority code's parameters, used by the code, the analysis and the designer."""
 
+import math
 import numbers
 import operator
 from collections.abc import Iterable
@@ -57,8 +58,9 @@ def _fractions(name: str, values: Iterable[float], levels: int) -> tuple[float, 
 def checked_distribution(values: Iterable[float], levels: int, kind: Kind) -> tuple[float, ...]:
     """Each level's fraction of the coded blocks."""
     fractions = _fractions("distribution", values, levels)
-    if abs(sum(fractions) - 1) > 0.011:  # room for fractions that were rounded, such as three of 0.33
-        raise InputError(f"the distribution adds up to {sum(fractions):.4g}: make it add up to 1")
+    total = math.fsum(fractions)
+    if round(abs(total - 1), 9) > 0.011:  # room for fractions that were rounded, such as three of 0.33
+        raise InputError(f"the distribution adds up to {total:.4g}: make it add up to 1")
     for level, fraction in enumerate(fractions, 1):
         if fraction < 2**-31 and (kind == "slc" or (kind == "plc" and level == levels)):
             raise InputError(f"no block would hold level {level} of {levels}: give it a fraction above 0")

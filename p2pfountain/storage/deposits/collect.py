@@ -59,7 +59,7 @@ class Collect:
                 "some node gave false blocks, so the slot is solved again without one node after another"
             )
             await self._tasks.work(corrupt.retry, long=True)
-        return await self._tasks.work(lambda: self._conclude(slot, solution, answered, blocks))
+        return await self._tasks.work(lambda: self._conclude(slot, solution, answered, blocks), long=True)
 
     async def _newest(self) -> int:
         async def ask(node: int) -> list[int] | None:
@@ -121,17 +121,7 @@ class Collect:
     def _conclude(self, slot: int, solution: Solutions, answered: set[int], blocks: int) -> Collected:
         found, seen = solution.recovered, solution.seen
         absent = [producer for producer in self._wanted if producer.name not in found]
-        layout = SlotLayout(self._plan, slot) if absent else None
-
-        def is_silent(producer: Producer) -> bool:
-            """Whether the producer is unknown to a node that it would have sent to."""
-            return (
-                producer.name not in seen
-                and layout is not None
-                and bool(layout.nodes_of(producer) & answered)
-            )
-
-        silent = list(filter(is_silent, absent))
+        silent = self._silent([producer for producer in absent if producer.name not in seen], slot, answered)
         missing = [producer for producer in absent if producer not in silent]
         return Collected(
             slot,
@@ -142,3 +132,18 @@ class Collect:
             len(answered),
             blocks,
         )
+
+    def _silent(self, unseen: list[Producer], slot: int, answered: set[int]) -> list[Producer]:
+        """Those of `unseen` that would have sent to a node that answered, whichever version they ran."""
+        if not unseen:
+            return []
+        layout = SlotLayout(self._plan, slot)
+        nodes = {producer: layout.nodes_of(producer) for producer in unseen}
+        silent = [producer for producer in unseen if nodes[producer] & answered]
+        # Designing takes time. Any design sends a deposit to about as many nodes, so a few cannot hide one.
+        unanswered = len(self._plan.nodes) - len(answered)
+        if any(len(nodes[producer]) <= 2 * unanswered for producer in silent):
+            for plan in self._plan.legacy_designs():
+                layout = SlotLayout(plan, slot)
+                silent = [producer for producer in silent if layout.nodes_of(producer) & answered]
+        return silent

@@ -1,19 +1,23 @@
 """A plan: who produces how much at which level, and so which shards each source block goes to.
 
-Every producer works this out alone, and comes to the same shards.
+Every producer works this out alone, and comes to the same shards on any Python. Version 0.1.0 could come
+to others, which `Plan.legacy_designs` finds again.
 """
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
 from random import Random
-from typing import NamedTuple
+from typing import NamedTuple, Self, cast
 
 from blake3 import blake3
 
+from p2pfountain.codes.priority import Kind, design
+from p2pfountain.codes.priority.arithmetic import LEGACY, PORTABLE, Arithmetic
+from p2pfountain.errors import InputError
 from p2pfountain.storage.ring import Placement, Ring, assign
 from p2pfountain.storage.server.folding import Deposit, Fold
 from p2pfountain.storage.server.slots import PLAN_ID_SIZE
@@ -38,6 +42,37 @@ class Plan:
     densities: tuple[float, ...]
     slot_seconds: float = 3600.0
     cluster_key: Path | None = None
+    wishes: tuple[tuple[int, int], ...] = ()  # what the distribution and densities are designed for
+    sparse: bool = True
+    arithmetic: Arithmetic = PORTABLE  # that they were designed with
+
+    def designed(self) -> Self:
+        """The plan with the distribution and densities that its wishes call for.
+
+        Raises `InputError` if there are none. A plan that version 0.1.0 accepted on any Python is accepted.
+        """
+        try:
+            return self._designed_with(PORTABLE)
+        except InputError:
+            for plan in self.legacy_designs():
+                return plan
+            raise
+
+    def legacy_designs(self) -> Iterator[Self]:
+        """The plan as version 0.1.0 designed it on Python 3.11 and on later ones, where it found a design."""
+        for arithmetic in LEGACY:
+            try:
+                yield self._designed_with(arithmetic)
+            except InputError:
+                continue
+
+    def _designed_with(self, arithmetic: Arithmetic) -> Self:
+        blocks = [0] * (self.producers[-1].level + 1)
+        for producer in self.producers:
+            blocks[producer.level] += self.blocks(producer)
+        found = design(blocks, self.wishes, cast(Kind, self.code), self.shards, arithmetic=arithmetic)
+        densities = found.densities if self.sparse else (1.0,) * len(blocks)
+        return replace(self, distribution=found.distribution, densities=densities, arithmetic=arithmetic)
 
     @cached_property
     def id(self) -> bytes:
@@ -50,10 +85,8 @@ class Plan:
     @cached_property
     def groups(self) -> list[range]:
         """Each level's shards."""
-        ends = [
-            round(self.shards * end / sum(self.distribution))
-            for end in accumulate(self.distribution, initial=0.0)
-        ]
+        total = self.arithmetic.sum(self.distribution)
+        ends = [round(self.shards * end / total) for end in accumulate(self.distribution, initial=0.0)]
         return list(map(range, ends, ends[1:]))
 
     def eligible(self, level: int) -> range:

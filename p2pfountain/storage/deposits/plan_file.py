@@ -3,9 +3,7 @@
 import math
 import re
 from pathlib import Path
-from typing import cast
 
-from p2pfountain.codes.priority import Kind, design
 from p2pfountain.codes.priority.levels import MAX_RECEIVED
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import join_address, split_address
@@ -49,35 +47,33 @@ def read_plan(path: Path) -> Plan:
     )
     if not block_size:
         raise table.mistake("block_size", 'cannot be 0. Write a size, such as "1K", or leave it out.')
-    blocks = [0] * (producers[-1].level + 1)
-    for producer in producers:
-        blocks[producer.level] += -(-producer.size // block_size)
-    if sum(blocks) > MAX_BLOCKS:
+    blocks, levels = sum(-(-producer.size // block_size) for producer in producers), producers[-1].level + 1
+    if blocks > MAX_BLOCKS:
         raise table.mistake(
             "block_size",
-            f"of {block_size:,} makes {sum(blocks):,} blocks, and the limit is {MAX_BLOCKS:,}. Raise it.",
+            f"of {block_size:,} makes {blocks:,} blocks, and the limit is {MAX_BLOCKS:,}. Raise it.",
         )
-    shards = round(sum(blocks) * (table.number("redundancy", 2, 16) or 2))
-    if (-(-shards // len(nodes)) + len(blocks)) * block_size > MAX_SLOT_SIZE:
+    shards = round(blocks * (table.number("redundancy", 2, 16) or 2))
+    if (-(-shards // len(nodes)) + levels) * block_size > MAX_SLOT_SIZE:
         raise table.mistake(
             "nodes",
             f"would each keep over {format_size(MAX_SLOT_SIZE)} of a slot. Add nodes, or lower the sizes.",
         )
     code = table.choice("code", ("plc", "slc", "rlc")) or "plc"
-    wishes = [_wish(wish, shards, len(nodes), len(blocks)) for wish in table.tables("wish")]
+    wishes = tuple(_wish(wish, shards, len(nodes), levels) for wish in table.tables("wish"))
+    plan = Plan(
+        name, nodes, producers, block_size, shards, code, distribution=(), densities=(),
+        slot_seconds=table.seconds("slot", 1) or Plan.slot_seconds, cluster_key=table.path("cluster_key"),
+        wishes=wishes, sparse=table.flag("sparse") is not False,
+    )  # fmt: skip
     try:
-        designed = design(blocks, wishes, cast(Kind, code), shards)
+        return plan.designed()
     except InputError as error:
         raise InputError(
             f"{printable(str(path))}: "
             f"{'the wishes cannot be met with' if wishes else 'no code suits'} "
-            f"{sum(blocks):,} blocks in {shards:,} shards: {error}."
+            f"{blocks:,} blocks in {shards:,} shards: {error}."
         ) from None
-    densities = (1.0,) * len(blocks) if table.flag("sparse") is False else designed.densities
-    return Plan(
-        name, nodes, producers, block_size, shards, code, designed.distribution, densities,
-        table.seconds("slot", 1) or Plan.slot_seconds, table.path("cluster_key"),
-    )  # fmt: skip
 
 
 def _name(table: Table, example: str) -> str:

@@ -105,7 +105,7 @@ def _protect(blocks: Sequence[int], redundancy: float) -> list[int]:
         count * min(_MOST_WEIGHT, total / end) for count, end in zip(blocks, accumulate(blocks), strict=True)
     ]
     spare = math.floor(total * (redundancy - 1) + 1e-9) - len(blocks)
-    ends = [round(spare * end / sum(weights)) for end in accumulate(weights, initial=0.0)]
+    ends = [round(spare * end / math.fsum(weights)) for end in accumulate(weights, initial=0.0)]
     return [count + 1 + end - start for count, start, end in zip(blocks, ends, ends[1:], strict=False)]
 
 
