@@ -5,6 +5,7 @@
 """
 
 import re
+from typing import NamedTuple
 
 from p2pfountain.errors import InputError
 
@@ -16,6 +17,23 @@ _QUANTITY = re.compile(
 )
 _SIZE_FORMS = "write a number of bytes, such as 4096, 64M, 64MiB or 1.5GB"
 _RATE_FORMS = "write bytes a second, such as 10M, or bits a second, such as 100Mbit"
+
+
+class RateUnit(NamedTuple):
+    """A unit in which someone wrote a rate, so that other rates can be shown in it."""
+
+    name: str
+    bytes_a_second: float
+
+    def format(self, rate: float, digits: int = 3) -> str:
+        """`rate` bytes a second, to so many digits, or else to the whole unit."""
+        number = rate / self.bytes_a_second
+        decimals = max(0, digits - len(str(int(number))))  # a leading zero counts
+        text = f"{number:,.{decimals}f}"
+        return f"{text.rstrip('0').rstrip('.') if decimals else text} {self.name}"
+
+
+MEGABITS = RateUnit("Mbit/s", 125_000)
 
 
 def parse_size(text: str) -> int:
@@ -41,16 +59,33 @@ def parse_rate(text: str) -> int:
     return rate
 
 
+def parse_rate_unit(text: str) -> RateUnit:
+    """The unit of the rate in `text`: Mbit/s for `100Mbit`, MB/s for `10MB`, and MiB/s for `10M`."""
+    parse_rate(text)
+    match = _QUANTITY.fullmatch(text.strip())
+    assert match
+    scale, prefix = _scale(match), (match["prefix"] or "").upper()
+    if prefix and scale & (scale - 1) == 0:
+        prefix += "i"
+    elif prefix == "K":
+        prefix = "k"
+    return RateUnit(f"{prefix}bit/s", scale / 8) if _says_bits(match) else RateUnit(f"{prefix}B/s", scale)
+
+
 def _says_bits(match: re.Match[str]) -> bool:
     unit = match["unit"] or ""
     return unit.lower().startswith("bit") or (unit == "b" and match["per_second"] == "ps")
 
 
-def _scaled(match: re.Match[str]) -> int:
+def _scale(match: re.Match[str]) -> int:
     base = 1000 if match["unit"] and not match["binary"] else 1024
     power = "kmgt".index(match["prefix"].lower()) + 1 if match["prefix"] else 0
+    return int(base**power)
+
+
+def _scaled(match: re.Match[str]) -> int:
     decimals = match["decimals"] or ""
-    return int(int(match["whole"] + decimals) * base**power // 10 ** len(decimals))
+    return int(int(match["whole"] + decimals) * _scale(match) // 10 ** len(decimals))
 
 
 def format_size(size: float) -> str:

@@ -10,7 +10,7 @@ from typing import TypeVar
 import click
 
 from p2pfountain.errors import InputError
-from p2pfountain.units import parse_rate, parse_size
+from p2pfountain.units import parse_rate, parse_rate_unit, parse_size
 
 _Command = TypeVar("_Command", bound=Callable[..., object])
 
@@ -90,6 +90,7 @@ class _Path(click.Path):
 
 SIZE = _checked(parse_size)
 RATE = _checked(parse_rate)
+RATE_AND_UNIT = _checked(lambda text: (parse_rate(text), parse_rate_unit(text)))
 SECONDS = _checked(_parse_seconds)
 FRACTION = _checked(_parse_fraction)
 PATH = _Path()

@@ -24,8 +24,11 @@ _RATE_WINDOW_SECONDS = 3.0
 class Meter:
     """Shows how far one job is, on standard error. The bar is wiped when the `with` block ends."""
 
-    def __init__(self, verb: str, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(
+        self, verb: str, clock: Callable[[], float] = time.monotonic, *, show_rate: bool = True
+    ) -> None:
         self._verb = verb
+        self._show_rate = show_rate
         self._clock = clock
         self._terminal = on_terminal()
         self._began = clock()
@@ -66,7 +69,8 @@ class Meter:
         parts = [f"{100 * done // total}% of {format_size(total)}"]
         if now > start:
             rate = max(done - before, 0) / (now - start)
-            parts.append(format_rate(rate))
+            if self._show_rate:
+                parts.append(format_rate(rate))
             if rate and done < total:
                 parts.append(f"{format_duration((total - done) / rate)} left")
         if sources is not None:

@@ -1,5 +1,6 @@
 """The keys that a swarm's scenario file and a storage one have in common."""
 
+import math
 import os
 import stat
 import unicodedata
@@ -12,6 +13,7 @@ from p2pfountain.files.tree import Tree
 from p2pfountain.formats.settings import Table
 from p2pfountain.formats.text import cause_of, printable, quoted
 from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.units import RateUnit, parse_rate_unit
 
 _LONGEST_NAME = 80
 _LONGEST_DELAY = 10.0
@@ -63,6 +65,8 @@ def read_link(table: Table, base: LinkShape) -> LinkShape:
     changes = given(
         up=table.rate("up") or rate,
         down=table.rate("down") or rate,
+        written_up=_rate_unit(table, "up") or _rate_unit(table, "rate"),
+        written_down=_rate_unit(table, "down") or _rate_unit(table, "rate"),
         policed=table.flag("policed"),
         burst=table.number("burst", 1, 10_000),
         mtu=table.whole("mtu", 68, 65_535),  # the range of IPv4
@@ -70,6 +74,12 @@ def read_link(table: Table, base: LinkShape) -> LinkShape:
         **{key: table.fraction(key) for key in ("loss", "reorder", "duplicate")},
     )
     return replace(base, **changes)
+
+
+def _rate_unit(table: Table, key: str) -> RateUnit | None:
+    if (rate := table.rate(key)) is None or rate == math.inf:
+        return None
+    return parse_rate_unit(str(table.text(key) if table.is_text(key) else rate))
 
 
 def size_of(path: Path) -> int:

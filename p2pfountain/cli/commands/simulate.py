@@ -42,7 +42,8 @@ def simulate(**arguments: Any) -> None:
         request.conclude(simulate(scenario))
         return
     note(f"Simulating {scenario_run.describe(scenario)}.")
-    with Meter("simulating") as meter:
+    # Bytes for each second of the wall clock would pass for a rate of the swarm.
+    with Meter("simulating", show_rate=False) as meter:
 
         def watch(now: float, outcome: "Outcome") -> None:
             fetchers = outcome.fetchers

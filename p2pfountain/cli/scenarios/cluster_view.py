@@ -11,9 +11,11 @@ from rich.text import Text
 
 from p2pfountain.cli.output import note, on_terminal
 from p2pfountain.formats.text import printable
+from p2pfountain.sim.network.pipe import LinkShape
+from p2pfountain.sim.report.wording import duration
 from p2pfountain.sim.swarm.outcome import Outcome, Record, Verdict
 from p2pfountain.sim.swarm.scenario import Role
-from p2pfountain.units import format_duration, format_rate
+from p2pfountain.units import format_duration
 
 if TYPE_CHECKING:
     from rich.console import JustifyMethod
@@ -23,7 +25,8 @@ _REDRAW = 0.19  # drawing competes with the peers for the processor
 _LONGEST_LINE_GAP = 30.0
 _MAX_PEERS_WITH_EVENTS = 12  # in a larger swarm, joins and departures would hide everything else
 _SPARE_LINES = 4  # the heading, the line for hidden peers, the summary and the cursor
-_TEXT_COLUMNS = 48  # all but the name and the bar
+_TEXT_COLUMNS = 37  # all but the name, the bar and the rate
+_FASTEST = 1e9  # bytes a second; no peer on one machine fetches faster
 _NARROW, _LAST_TWO_COLUMNS = 72, 19  # a narrow window does without those two
 
 
@@ -84,7 +87,7 @@ class ClusterView:
                 events.append((done, f"{name} finished"))
             self._printed[peer] = (max(1, len(peer.joins)), len(peer.departures), done is not None)
         for at, text in sorted(events):
-            note(f"{format_duration(at)}: {text}")
+            note(f"{duration(at)}: {text}")
 
     def _draw(self, now: float, outcome: Outcome, last: bool) -> Table:
         peers, history = outcome.peers, self._history
@@ -98,13 +101,14 @@ class ClusterView:
         shown = [peer for peer in peers if peer in chosen]
         names = [Text(printable(peer.member.name)) for peer in shown]
         name_width = min(max(4, *(name.cell_len for name in names)), max(4, width // 4))
-        text_width = _TEXT_COLUMNS - (_LAST_TWO_COLUMNS if width < _NARROW else 0)
+        rate_width = max(_rate_width(group.link) for group in outcome.scenario.groups)
+        text_width = _TEXT_COLUMNS + rate_width - (_LAST_TWO_COLUMNS if width < _NARROW else 0)
         bar_width = min(max(width - name_width - text_width, 0), 40)
         columns: list[tuple[str, int, JustifyMethod]] = [
             ("peer", name_width, "left"),
             ("state", 9, "left"),
             ("progress", bar_width + 5, "left"),
-            ("rate", 11, "right"),
+            ("rate", rate_width, "right"),
             ("sources", 7, "right"),
             ("departures", 10, "right"),
         ]
@@ -118,7 +122,7 @@ class ClusterView:
             cells += map(Text, ("", "") if last else self._rate_and_sources(now, peer))
             table.add_row(*[*cells, Text(str(len(peer.departures) or ""))][: len(columns)])
         hidden = f"and {len(peers) - len(shown)} more\n" if len(shown) < len(peers) else ""
-        table.caption = Text(hidden + _summary(now, outcome), no_wrap=True)
+        table.caption = Text(hidden + _summary(now, outcome, last), no_wrap=True)
         return table
 
     def _rate_and_sources(self, now: float, peer: Record) -> tuple[str, str]:
@@ -127,7 +131,13 @@ class ClusterView:
         if now <= then or _state(peer)[0] != "fetching":
             return "", ""
         rate = max(0, peer.useful_bytes - useful[peer]) / (now - then)
-        return format_rate(rate), str(len(peer.sources - sources[peer]))
+        return peer.member.group.link.down_unit.format(rate), str(len(peer.sources - sources[peer]))
+
+
+def _rate_width(link: LinkShape) -> int:
+    """Room for any rate at which a peer can fetch over `link`, with some to spare for a burst."""
+    unit = link.down_unit
+    return max(len(unit.format(min(2 * link.down, _FASTEST))), len(f"0.01 {unit.name}"))
 
 
 def _fraction_fetched(peer: Record, size: int) -> float:
@@ -144,10 +154,11 @@ def _bar(peer: Record, size: int, width: int) -> Text:
     )
 
 
-def _summary(now: float, outcome: Outcome) -> str:
+def _summary(now: float, outcome: Outcome, last: bool = False) -> str:
     fetchers = outcome.fetchers
     fraction = sum(_fraction_fetched(fetcher, outcome.scenario.size) for fetcher in fetchers) / max(
         len(fetchers), 1
     )
     done = sum(fetcher.finished_at is not None for fetcher in fetchers)
-    return f"{format_duration(now)}: {int(fraction * 100)}% fetched, {done} of {len(fetchers)} done"
+    time = duration(now) if last else format_duration(now)
+    return f"{time}: {int(fraction * 100)}% fetched, {done} of {len(fetchers)} done"

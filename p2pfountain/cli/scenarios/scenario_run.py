@@ -12,7 +12,7 @@ from p2pfountain.cli import options
 from p2pfountain.cli.output import emit, json_option, say
 from p2pfountain.cli.scenarios.report_file import check_writable, write_report
 from p2pfountain.errors import FountainError, NoProgressError
-from p2pfountain.units import format_count, format_duration, format_size
+from p2pfountain.units import RateUnit, format_count, format_size
 
 if TYPE_CHECKING:
     from p2pfountain.sim.network.pipe import LinkShape
@@ -43,7 +43,9 @@ def flags(command: _Command) -> _Command:
             option("--fetchers", type=_PEERS, metavar="N", help="Fetchers.  [default: 4]"),
             option("--size", type=options.SIZE, metavar="SIZE", help="Send random bytes.  [default: 16M]"),
             option("--file", type=options.PATH, metavar="PATH", help="Send this; it is only read."),
-            option("--rate", type=options.RATE, metavar="RATE", help="Each link.  [default: 100Mbit]"),
+            option(
+                "--rate", type=options.RATE_AND_UNIT, metavar="RATE", help="Each link.  [default: 100Mbit]"
+            ),
             option("--rtt", type=options.between(0, 10_000), metavar="MS", help="Round trip.  [default: 40]"),
             option("--loss", type=options.FRACTION, metavar="FRACTION", help="Lost each way: 0.05 or 5%."),
             option("--lifetime", type=options.SECONDS, metavar="SECONDS", help="A fetcher's mean session."),
@@ -78,7 +80,7 @@ class Request:
     fetchers: int | None
     size: int | None
     file: Path | None
-    rate: int | None
+    rate: tuple[int, RateUnit] | None
     rtt: float | None
     loss: float | None
     lifetime: float | None
@@ -132,7 +134,8 @@ class Request:
 
     def _apply_to_link(self, link: "LinkShape") -> "LinkShape":
         rtt = None if self.rtt is None else self.rtt / 1000
-        return _with(link, up=self.rate, down=self.rate, rtt=rtt, loss=self.loss)
+        rate, unit = self.rate or (None, None)
+        return _with(link, up=rate, down=rate, written_up=unit, written_down=unit, rtt=rtt, loss=self.loss)
 
     def _apply_to_storage(self, base: "StorageScenario") -> "StorageScenario":
         for name in _FOR_SWARMS:
@@ -189,12 +192,15 @@ def _with(frozen: _Frozen, **changes: object) -> _Frozen:
 
 
 def describe(scenario: "Scenario") -> str:
-    """Summarize a scenario, as in "16.0 MiB from 1 seeder to 4 fetchers"."""
+    """Summarize a scenario, as in "16.0 MiB from 1 seeder to 4 fetchers over links of 100 Mbit/s"."""
+    from p2pfountain.sim.report.wording import link_rates
+
     seeders, fetchers = (
         format_count(sum(group.count for group in scenario.groups if group.role == role), role)
         for role in ("seeder", "fetcher")
     )
-    return f"{format_size(scenario.size)} from {seeders} to {fetchers}"
+    rates = link_rates(group.link for group in scenario.groups)
+    return f"{format_size(scenario.size)} from {seeders} to {fetchers} over links of {rates}"
 
 
 def _emit_outcome(outcome: "Outcome") -> None:
@@ -216,20 +222,21 @@ def _emit_outcome(outcome: "Outcome") -> None:
 
 
 def _say_outcome(outcome: "Outcome") -> None:
+    """Print the figures of the report, in its words, so that the two agree to the last digit."""
+    from p2pfountain.sim.report.wording import copies, duration, percent
     from p2pfountain.sim.swarm.outcome import Verdict
 
-    fetchers = outcome.fetchers
-    times = sorted(fetcher.finished_at for fetcher in fetchers if fetcher.finished_at is not None)
+    fetchers, times = outcome.fetchers, outcome.finish_times
     if outcome.payloads:
         say(f"Verified byte for byte: {outcome.count(Verdict.VERIFIED):,} of {len(fetchers):,} copies.")
     else:
         say(f"Decoded: {outcome.count(Verdict.DECODED):,} of {len(fetchers):,} copies.")
         say("Payloads were skipped to save memory, so none is verified.")
     if times:
-        first, median, last = (format_duration(times[i]) for i in (0, len(times) // 2, -1))
+        first, median, last = map(duration, (times[0], outcome.median_finish, times[-1]))
         say(f"  finished       first {first}, median {median}, last {last}")
     if 0 < outcome.bound < math.inf:
-        say(f"  links allow    {format_duration(outcome.bound)} at best")
-    say(f"  seeders sent   {outcome.seeder_upload_ratio:.2f} copies")
-    say(f"  wasted blocks  {outcome.wasted_share:.1%}")
+        say(f"  links allow    {duration(outcome.bound)} at best")
+    say(f"  seeders sent   {copies(outcome.seeder_upload_ratio)} copies")
+    say(f"  wasted blocks  {percent(outcome.wasted_share)}")
     say(f"  departures     {outcome.departures:,}")

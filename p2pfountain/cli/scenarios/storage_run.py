@@ -10,7 +10,7 @@ from p2pfountain.cli.scenarios.scenario_run import Request
 from p2pfountain.errors import FountainError, NoProgressError
 from p2pfountain.formats.text import printable
 from p2pfountain.sim.processes import storage_cluster
-from p2pfountain.sim.report import render_storage
+from p2pfountain.sim.report import render_storage, wording
 from p2pfountain.sim.storage import simulate
 from p2pfountain.sim.storage.outcome import Point, StorageOutcome, Trial, always_survived
 from p2pfountain.sim.storage.scenario import StorageScenario
@@ -23,7 +23,8 @@ _MOST_ROWS = 20
 def _describe(scenario: StorageScenario) -> str:
     return (
         f"{format_size(scenario.size)} on {scenario.nodes} nodes, with the {scenario.code} code "
-        f"at redundancy {scenario.redundancy:g}, in {format_count(scenario.trials, 'trial')}"
+        f"at redundancy {scenario.redundancy:g}, over links of {wording.link_rates([scenario.link])}, "
+        f"in {format_count(scenario.trials, 'trial')}"
     )
 
 
@@ -84,8 +85,8 @@ def _curve(key: str, points: Sequence[Point]) -> list[dict[str, object]]:
     return [
         {
             key: number,
-            "coded": round(sum(point.coded), 4),
-            "replicated": round(sum(point.replicated), 4),
+            "coded": round(point.coded_levels, 4),
+            "replicated": round(point.replicated_levels, 4),
             "coded_by_level": [round(fraction, 4) for fraction in point.coded],
             "replicated_by_level": [round(fraction, 4) for fraction in point.replicated],
         }
@@ -122,7 +123,7 @@ def _say_table(heading: str, code: str, points: Sequence[Point]) -> None:
     stride = -(-len(points) // _MOST_ROWS)
     for number, point in enumerate(points):
         if number % stride == 0 or number == len(points) - 1:
-            say(f"  {number:>10}  {sum(point.coded):>6.2f}  {sum(point.replicated):>11.2f}")
+            say(f"  {number:>10}  {point.coded_levels:>6.2f}  {point.replicated_levels:>11.2f}")
 
 
 def _say_outcome(outcome: StorageOutcome) -> None:

@@ -1,10 +1,11 @@
 """One direction of an imperfect link. The simulator and the local cluster share this model."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from random import Random
 
 from p2pfountain.kernels.packets import blocks_within, first_size
+from p2pfountain.units import MEGABITS, RateUnit
 
 IP_OVERHEAD = 28  # IPv4 and UDP headers, which count against a link's rate
 _LUMP = 0.001  # packets that leave within this time of each other travel on together
@@ -29,6 +30,18 @@ class LinkShape:
     reorder: float = 0.0  # the share of packets that later ones overtake
     duplicate: float = 0.0
     mtu: int = 1500  # larger packets vanish
+    # The units in which `up` and `down` were written, if they were.
+    written_up: RateUnit | None = field(default=None, compare=False)
+    written_down: RateUnit | None = field(default=None, compare=False)
+
+    @property
+    def up_unit(self) -> RateUnit:
+        """The unit in which to show `up`."""
+        return self.written_up or self.written_down or MEGABITS
+
+    @property
+    def down_unit(self) -> RateUnit:
+        return self.written_down or self.written_up or MEGABITS
 
     @property
     def most_blocks(self) -> int:

@@ -1,5 +1,6 @@
 """The report of a storage run."""
 
+import math
 from collections.abc import Sequence
 
 from p2pfountain.sim.report import chart, page, wording
@@ -70,8 +71,10 @@ def _figures(outcome: StorageOutcome) -> str:
 def _plot(outcome: StorageOutcome, label: str, points: Sequence[Point]) -> str:
     scenario, last = outcome.scenario, len(points) - 1
     marks = [
-        Line(f"{scenario.code} code", list(enumerate(sum(point.coded) for point in points))),
-        Line(_REPLICATION, list(enumerate(sum(point.replicated) for point in points)), "amber", dashed=True),
+        Line(f"{scenario.code} code", list(enumerate(point.coded_levels for point in points))),
+        Line(
+            _REPLICATION, list(enumerate(point.replicated_levels for point in points)), "amber", dashed=True
+        ),
     ]
     x = Axis.covering(label, [last], whole=True).until(last)
     y = Axis.covering("levels recovered", [len(scenario.levels)], whole=len(scenario.levels) > 1)
@@ -101,7 +104,7 @@ def _losses(outcome: StorageOutcome) -> str:
 def _levels(outcome: StorageOutcome) -> str:
     def lasted(fractions: list[float]) -> str:
         worst = always_survived(fractions)
-        return f"{sum(fractions[1:]):.1f} ({'lost before' if worst is None else f'at least {worst}'})"
+        return f"{math.fsum(fractions[1:]):.1f} ({'lost before' if worst is None else f'at least {worst}'})"
 
     points = outcome.by_loss
     rows = (

@@ -1,7 +1,6 @@
 """The report of a swarm's run."""
 
 import math
-import statistics
 from collections import Counter, defaultdict
 
 from p2pfountain.sim.report import chart, lanes, page, wording
@@ -29,12 +28,8 @@ def render(outcome: Outcome) -> str:
     )
 
 
-def _finish_times(outcome: Outcome) -> list[float]:
-    return sorted(peer.finished_at for peer in outcome.fetchers if peer.finished_at is not None)
-
-
 def _headline(outcome: Outcome) -> str:
-    total, finished = len(outcome.fetchers), len(_finish_times(outcome))
+    total, finished = len(outcome.fetchers), len(outcome.finish_times)
     different, took = outcome.count(Verdict.DIFFERENT), duration(outcome.seconds)
     colour, notes = "green", []
     if outcome.failure:
@@ -62,7 +57,7 @@ def _headline(outcome: Outcome) -> str:
 
 def _figures(outcome: Outcome) -> str:
     verdict = Verdict.VERIFIED if outcome.payloads else Verdict.DECODED
-    times, bound = _finish_times(outcome), outcome.bound
+    times, bound = outcome.finish_times, outcome.bound
     if bound == math.inf:
         against = "no honest seeder" if outcome.fetchers else "no honest fetcher"
     elif not bound:
@@ -80,19 +75,19 @@ def _figures(outcome: Outcome) -> str:
             ),
             (
                 "Median finish",
-                duration(statistics.median(times)) if times else "none",
+                duration(outcome.median_finish) if times else "none",
                 f"{duration(times[0])} to {duration(times[-1])}" if times else "nobody finished",
             ),
             ("Bandwidth bound", duration(bound) if bound < math.inf else "none", against),
             ("Departures", f"{outcome.departures:,}", f"among {format_count(len(outcome.peers), 'peer')}"),
-            ("Seeder upload", f"{outcome.seeder_upload_ratio:,.2f}", "copies of the data"),
+            ("Seeder upload", wording.copies(outcome.seeder_upload_ratio), "copies of the data"),
             ("Wasted blocks", percent(outcome.wasted_share), "of those received"),
         ]
     )
 
 
 def _finishes(outcome: Outcome) -> str:
-    times, bound = _finish_times(outcome), outcome.bound
+    times, bound = outcome.finish_times, outcome.bound
     steps: list[Point] = [(0, 0)]
     for before, time in enumerate(times):
         steps += [(time, before), (time, before + 1)]

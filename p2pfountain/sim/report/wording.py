@@ -1,10 +1,11 @@
 """A scenario's numbers and groups in words."""
 
 import math
+from collections.abc import Iterable
 
 from p2pfountain.sim.network.pipe import LinkShape
 from p2pfountain.sim.swarm.scenario import Group, Lengths, Lie, Rejoin, Role, Weibull
-from p2pfountain.units import format_duration, format_rate
+from p2pfountain.units import RateUnit, format_duration
 
 _LIES = {
     Lie.ALWAYS: "every block is false",
@@ -24,12 +25,27 @@ def percent(fraction: float) -> str:
     return f"{fraction:.1%}"
 
 
+def copies(ratio: float) -> str:
+    return f"{ratio:,.2f}"
+
+
+def link_rate(rate: float, unit: RateUnit) -> str:
+    return unit.format(rate, 5) if rate < math.inf else "unlimited"
+
+
+def link_rates(shapes: Iterable[LinkShape]) -> str:
+    """The rate of some links, or the range of their rates."""
+    rates = [pair for shape in shapes for pair in ((shape.up, shape.up_unit), (shape.down, shape.down_unit))]
+    slowest, fastest = min(rates), max(rates)
+    return link_rate(*slowest) + ("" if slowest[0] == fastest[0] else f" to {link_rate(*fastest)}")
+
+
 def role(group: Group) -> str:
     return f"lying {group.role}: {_LIES[group.lie]}" if group.lie else group.role
 
 
 def link(shape: LinkShape) -> str:
-    up, down = (format_rate(rate) if rate < math.inf else "unlimited" for rate in (shape.up, shape.down))
+    up, down = link_rate(shape.up, shape.up_unit), link_rate(shape.down, shape.down_unit)
     words = [f"{up} each way" if up == down else f"{up} up, {down} down", f"{duration(shape.rtt)} round trip"]
     if shape.jitter:
         words.append(f"{duration(shape.jitter)} jitter")

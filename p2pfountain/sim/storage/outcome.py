@@ -1,5 +1,6 @@
 """What happened in a storage run, from either runner. Levels count from 0."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -49,6 +50,15 @@ class Point(NamedTuple):
 
     coded: list[float]
     replicated: list[float]
+
+    @property
+    def coded_levels(self) -> float:
+        """The mean number of whole levels."""
+        return math.fsum(self.coded)
+
+    @property
+    def replicated_levels(self) -> float:
+        return math.fsum(self.replicated)
 
 
 @dataclass

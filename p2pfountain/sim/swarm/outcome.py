@@ -2,6 +2,7 @@
 
 import enum
 import math
+import statistics
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -63,6 +64,16 @@ class Outcome:
     def fetchers(self) -> list[Record]:
         """The honest ones. Nobody waits for a liar."""
         return [p for p in self.peers if p.member.group.role is Role.FETCHER and not p.member.group.lie]
+
+    @property
+    def finish_times(self) -> list[float]:
+        """Of the fetchers that finished, in order."""
+        return sorted(fetcher.finished_at for fetcher in self.fetchers if fetcher.finished_at is not None)
+
+    @property
+    def median_finish(self) -> float:
+        """Of an even number, the mean of the middle two. Some fetcher must have finished."""
+        return statistics.median(self.finish_times)
 
     def count(self, verdict: Verdict) -> int:
         return sum(fetcher.verdict is verdict for fetcher in self.fetchers)
