@@ -25,6 +25,7 @@ def test_hb_is_measured_and_drawn(command, tmp_path):
         (["--epsilon", "1/8"], "--code hb"),
         (["--plot", "curves.png"], ".svg"),
         (["--plot", "absent/curves.svg"], "folder"),
+        (["--plot", "x" * 300 + ".svg"], "too long"),
     ],
 )
 def test_an_impossible_request_gets_one_message(command, words, named):

@@ -4,10 +4,11 @@ import random
 
 import pytest
 
-# trio comes first, since on Linux it must have Linux's calls.
+# trio comes first, since on Linux it must have Linux's calls. So must shutil, which picks its own.
 HIDE = """
-import mmap, os, signal, socket, sys, trio
+import mmap, os, shutil, signal, socket, sys, trio, types
 
+shutil.os = types.SimpleNamespace(**vars(os))
 for module, names in (
     (os, "O_NOFOLLOW O_NONBLOCK O_DIRECTORY O_CLOEXEC O_PATH O_TMPFILE SEEK_DATA SEEK_HOLE"),
     (os, "pread preadv pwrite pwritev writev posix_fadvise posix_fallocate copy_file_range sendfile"),

@@ -1,6 +1,7 @@
 """`--plot`: curves as one SVG file that loads nothing."""
 
 import math
+import stat
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypeVar
@@ -25,7 +26,9 @@ def _checked(_context: click.Context, _option: click.Parameter, given: str | Non
     if path.suffix.lower() != ".svg":
         raise InputError(f"cannot plot to {given!r}: plots are SVG. Give --plot a name that ends in .svg")
     try:
-        usable = path.parent.is_dir() and not path.is_dir()
+        usable = not stat.S_ISDIR(path.stat().st_mode)  # `is_dir` hides errors since Python 3.14
+    except (FileNotFoundError, NotADirectoryError):
+        usable = path.parent.is_dir()
     except OSError as error:
         raise InputError(f"cannot plot to {given}: {cause_of(error)}. Give --plot another name.") from None
     if not usable:

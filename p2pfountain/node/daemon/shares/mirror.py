@@ -44,7 +44,8 @@ class Mirror:
         """For `add`: refuse a path that the mirror cannot have, and make the folder for one that it can."""
         copy, where = self._copy, printable(str(self._wish.path))
         try:
-            await trio.Path(self._wish.path).exists()
+            with suppress(FileNotFoundError, NotADirectoryError):
+                await trio.Path(self._wish.path).stat()  # `exists` hides errors since Python 3.14
         except OSError as error:
             raise StorageError(
                 f"cannot mirror to {where}: {cause_of(error)}. Choose a path that the node may use with -o."
