@@ -23,8 +23,9 @@ def runtime(sanitizer="address"):
 
 
 def copy(folder):
+    """Bytecode is copied too, since compiling it under a sanitizer takes seconds."""
     for name in ("p2pfountain", "tests"):
-        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("*.so"))
 
 
 def build(folder, sanitizer="address"):
