@@ -44,11 +44,15 @@ class Mount(NamedTuple):
         """Whether the modes of its files may come from the mount's options."""
         return bool(_MODES_OF_THE_MOUNT.fullmatch(self.type))
 
+    @property
+    def has_lasting_id(self) -> bool:
+        return self.type in _LASTING_IDS
+
     def disk(self) -> Disk:
         with suppress(OSError):
-            if sys.platform != "win32" and (self.type in _LASTING_IDS or self.type in _FIXED_SIZES):
+            if sys.platform != "win32" and (self.has_lasting_id or self.type in _FIXED_SIZES):
                 status = os.statvfs(self.point)
-                return Disk(*self, status.f_fsid if self.type in _LASTING_IDS else status.f_blocks)
+                return Disk(*self, status.f_fsid if self.has_lasting_id else status.f_blocks)
         return Disk(*self, 0)
 
 
@@ -76,14 +80,6 @@ class Mounts:
         return sorted(
             point[len(prefix) :] for point in self._types if point.startswith(prefix) and point != prefix
         )
-
-    def disks_of(self, root: bytes) -> tuple[Disk, ...]:
-        """Return the disk that holds `root`, and those that are mounted inside it."""
-        paths = [root, *(root + b"/" + path for path in self.listed_below(root))]
-        return tuple(self.of(path).disk() for path in paths)
-
-    def has(self, disk: Disk) -> bool:
-        return self.of(disk.point).disk() == disk
 
     def is_boundary(self, path: bytes) -> bool:
         """Whether nothing can be renamed between `path` and its parent, as also for a Btrfs subvolume."""

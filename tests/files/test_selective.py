@@ -68,6 +68,17 @@ def test_delete_leaves_a_mount_that_the_share_does_not_name(share, out, disks, t
     assert files_in(out) == FILES | {"gone/disk/keep": b"!", "bound/keep": b"!"}
 
 
+def test_delete_leaves_a_folder_that_stands_in_for_a_skipped_symlink(share, tmp_path):
+    (share / "link").symlink_to("docs")
+    out = make(tmp_path / "out", {"link/mine": b"!"})
+    transfer(share, out, overwrite=True, delete=True, skip_symlinks=True)
+    assert files_in(out) == FILES | {"link/mine": b"!"}
+
+
+def test_the_advice_for_an_extra_file_names_delete(share, out):
+    assert "pass --overwrite, with --delete if" in refusal(share, out)
+
+
 def test_delete_needs_overwrite(share, out):
     with pytest.raises(InputError, match="Add --overwrite"):
         transfer(share, out, delete=True)

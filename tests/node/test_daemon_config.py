@@ -33,7 +33,7 @@ def test_the_file_reads_the_same_however_it_is_saved(tmp_path, encoding, newline
         mirrors,
         "127.0.0.1:1",
         10 << 20,
-        shares=(Wish(tmp_path / "café"), Wish(mirrors / "photos", link)),
+        shares=(Wish(tmp_path / "café"), Wish(mirrors / "photos", link, named=False)),
     )
 
 

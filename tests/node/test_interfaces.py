@@ -28,6 +28,7 @@ def hints(monkeypatch):
         states = {name: SimpleNamespace(isup=name not in down) for name in machine}
         monkeypatch.setattr(ifaddr, "get_adapters", lambda: adapters)
         monkeypatch.setattr(psutil, "net_if_stats", lambda: states)
+        monkeypatch.setattr(interfaces, "_has_carrier", lambda name: False)
         monkeypatch.setattr(interfaces, "default_sources", lambda: set(default))
         return [hint.removesuffix(":7") for hint in own_addresses(WILDCARD)]
 

@@ -1,21 +1,23 @@
 """A daemon serves what is right of a damaged share, and a mirror gets back what it has lost."""
 
 import contextlib
+import errno
 import os
 import shutil
+import time
 from functools import partial
 
 import pytest
 import trio
 from disks import files_in, make, mode_of
 
-from p2pfountain import InputError, Node
+from p2pfountain import InputError, Node, StorageError
 from p2pfountain.formats.link import Link
 from p2pfountain.formats.manifest import LARGE_FILE_SIZE
 from p2pfountain.node.daemon import control
 from p2pfountain.node.daemon.config import Config, Wish
 from p2pfountain.node.daemon.daemon import Daemon
-from p2pfountain.node.daemon.shares import entry, share_list
+from p2pfountain.node.daemon.shares import entry, repairer, share_list
 
 HERE = "127.0.0.1:0"
 FILES = {"a": b"a", "b": b"b", "large": b"l" * LARGE_FILE_SIZE, "sub/c": b"c", "sub/empty": b""}
@@ -49,6 +51,8 @@ def daemon(tmp_path, monkeypatch):
     monkeypatch.setattr(share_list, "_CHECKING_FRACTION", 1)
     for name in "_FIRST_RETRY", "_LAST_RETRY", "_SETTLING", "_LONGEST_REST":
         monkeypatch.setattr(entry, name, 0.02)
+    for name in "_FIRST_RETRY", "_LAST_RETRY":
+        monkeypatch.setattr(repairer, name, 0.02)
 
     @contextlib.asynccontextmanager
     async def run(*shares):
@@ -99,7 +103,9 @@ async def test_a_stray_and_an_edited_file_are_named_and_the_rest_is_served(daemo
         os.utime(share / "b", (1, 1))
         if restart:
             node = await running.enter_async_context(daemon())
-        status = await node.until("damaged", "b has changed. Restore", lambda status: status["strays"])
+        status = await node.until(
+            "damaged", "b has changed, so 1 other file cannot be served", lambda status: status["strays"]
+        )
         assert status["error"].startswith("b has") and status["strays"] == ["sub/.DS_Store"]
         assert set(await served(status, tmp_path, ["large", "c"])) == {"large", "sub/c"}
         make(share, {"b": b"b"})
@@ -130,7 +136,7 @@ async def test_a_mirror_gets_missing_files_back_and_the_rest_as_it_was_told(daem
     shutil.rmtree(out / "sub")
     expected = FILES | ({} if flags else {"a": b"A"}) | ({} if "delete" in flags else {"mine": b"!"})
     async with daemon() as node:
-        state, mention = ("seeding", "") if flags else ("damaged", "a has changed. Remove")
+        state, mention = ("seeding", "") if flags else ("damaged", "a has changed, so")
         await node.until(state, mention, lambda status: files_in(out) == expected)
         assert mode_of(out / "a") == 0o600
         (out / "a").unlink()
@@ -180,11 +186,13 @@ async def test_a_mirror_is_fetched_again_only_if_its_folder_is_there(daemon, lin
         await node.until("seeding", when=lambda status: files_in(out) == FILES)
 
 
-async def test_a_configured_path_keeps_its_link_when_its_disk_goes(daemon, share, tmp_path, disks):
+@pytest.mark.parametrize("left", [{}, {"NOT_MOUNTED": b""}])
+async def test_a_configured_path_keeps_its_link_when_its_disk_goes(daemon, share, tmp_path, disks, left):
     point = disks.bind(share, tmp_path / "disk")
     async with daemon(Wish(point)) as node:
         before = await node.until("seeding")
     disks.unmount(point)
+    make(point, left)
     async with daemon(Wish(point)) as node:
         await node.until("missing", "not mounted")
         disks.bind(share, point)
@@ -263,3 +271,108 @@ async def test_an_intact_twin_stands_in_for_one_that_is_damaged_or_removed(daemo
         for path in twins:
             assert len((await node.ask("remove", path=str(path)))["shares"]) == 1
         assert await served(status, tmp_path, []) == FILES
+
+
+async def test_a_mirror_is_repaired_from_a_twin_with_no_peer(daemon, share, tmp_path):
+    async with daemon() as node:
+        async with Node(HERE) as seeder:
+            await node.mirror((await seeder.seed(share)).link, out := tmp_path / "out")
+            await node.until("seeding")
+        (out / "a").unlink()
+        await node.until("damaged")
+        await node.ask("add", path=str(share))
+        await node.until("seeding", when=lambda status: files_in(out) == FILES)
+
+
+@pytest.mark.parametrize("how", ["mounted", "moved"])
+async def test_a_mirror_deletes_nothing_from_what_takes_its_place(daemon, link, tmp_path, disks, how):
+    other = make(tmp_path / "other", {"thesis": b"!"})
+    async with daemon() as node:
+        await node.mirror(link, out := tmp_path / "out", overwrite=True, delete=True)
+        await node.until("seeding")
+    if how == "mounted":
+        disks.bind(make(other, {"a": b"a"}), out)
+    else:
+        shutil.rmtree(out)
+        other.rename(out)
+    before = files_in(out)
+    async with daemon() as node:
+        await node.until("damaged" if how == "mounted" else "missing", "another disk")
+    assert files_in(out) == before
+
+
+async def test_a_mirror_deletes_no_other_share_and_stops_trying(daemon, link, tmp_path, disks, caplog):
+    caplog.set_level("INFO")
+    async with daemon() as node:
+        await node.mirror(link, out := tmp_path / "out", overwrite=True, delete=True)
+        await node.until("seeding")
+    inner = make(out / "inner", {"mine": b"!"})
+    make(disks.tmpfs(out / "stick"), {"mine": b"!"})
+    make(out, {"stray": b""})
+    async with daemon(Wish(inner)) as node:
+        await node.until("seeding", when=lambda status: status["strays"] == ["inner", "stick"])
+        assert files_in(out) == FILES | {"inner/mine": b"!", "stick/mine": b"!"}
+        disks.unmount(out / "stick")
+        (out / "a").unlink()
+        await node.until("seeding", when=lambda status: (out / "a").exists())
+    assert caplog.text.count("repaired") <= 3
+
+
+async def test_a_stray_that_cannot_be_removed_is_reported_and_keeps_no_file_away(
+    daemon, link, tmp_path, monkeypatch
+):
+    def remove(tree, path, is_folder):
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
+
+    monkeypatch.setattr("p2pfountain.files.tree.Tree.remove", remove)
+    async with daemon() as node:
+        await node.mirror(link, out := tmp_path / "out", overwrite=True, delete=True)
+        await node.until("seeding")
+        make(out, {"stray": b""})
+        (out / "a").unlink()
+        status = await node.until("seeding", "stray: permission denied", lambda status: (out / "a").exists())
+    assert "same command" not in status["error"]
+
+
+async def test_an_update_follows_no_symlink_of_the_links_own_name(daemon, link, tmp_path):
+    (tmp_path / "share").rename(tmp_path / "kept")
+    (tmp_path / "share").symlink_to(make(tmp_path / "victim", {"mine": b"!"}))
+    async with daemon() as node:
+        with pytest.raises(StorageError, match="it is a symlink"):
+            await node.ask("mirror", link=link, output=None, peers=[], overwrite=True, delete=True)
+
+
+async def test_a_new_link_for_a_path_waits_for_its_disk_too(daemon, seeder, link, share, tmp_path, disks):
+    point = disks.tmpfs(tmp_path / "disk")
+    async with daemon(wish := Wish(point / "deep/out", Link.parse(link), overwrite=True)) as node:
+        await node.until("seeding")
+    disks.unmount(point)
+    async with daemon(wish._replace(link=Link.parse((await seeder.seed(share / "sub")).link))) as node:
+        await node.until("missing", "not mounted")
+    assert os.listdir(point) == []
+
+
+async def test_a_mirror_of_the_release_is_not_fetched_onto_a_bare_mount_point(daemon, link, tmp_path):
+    async with daemon() as node:
+        await node.mirror(link, out := tmp_path / "disk/out")
+        await node.until("seeding")
+    await trio.to_thread.run_sync(time.sleep, 0.06)  # until the hash cache trusts the files
+    async with daemon() as node:
+        await node.until("seeding")
+    for folder in tmp_path / "state/contents", out:
+        shutil.rmtree(folder)
+    async with daemon() as node:
+        await node.until("missing", "Mount its disk")
+        await node.mirror(link, out)
+        await node.until("seeding")
+
+
+async def test_a_repair_leaves_a_folder_as_closed_as_the_user_made_it(daemon, seeder, share, tmp_path):
+    async with daemon() as node:
+        await node.mirror((await seeder.seed(share, preserve=True)).link, out := tmp_path / "out")
+        await node.until("seeding")
+        for folder in out, out / "sub":
+            folder.chmod(0o700)
+        (out / "sub/c").unlink()
+        await node.until("seeding", when=lambda status: (out / "sub/c").exists())
+    assert (mode_of(out), mode_of(out / "sub")) == (0o700, 0o700)

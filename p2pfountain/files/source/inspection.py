@@ -33,6 +33,7 @@ class Findings:
     changed: dict[bytes, str] = field(default_factory=dict)  # what is there but wrong, and how
     strays: list[bytes] = field(default_factory=list)  # what the share does not name
     damaged: list[int] = field(default_factory=list)  # the segments that cannot be served
+    affected: int = 0  # the files that nothing is wrong with, but that are in such a segment
     outline: bytes = b""  # as `outline` would have returned it
     # Of each file when it was last known to be right: they tell which of a segment's files has been edited.
     marks: bytes = b""
@@ -40,6 +41,9 @@ class Findings:
     @property
     def is_whole(self) -> bool:
         return not (self.missing or self.changed or self.damaged)
+
+    def differs_as(self, other: "Findings") -> bool:
+        return (self.changed, self.strays, self.damaged) == (other.changed, other.strays, other.damaged)
 
 
 def outline(source: Source, report: Progress) -> bytes:
@@ -100,6 +104,7 @@ def inspect(
             before[path] = marks[number * _MARK.size : (number + 1) * _MARK.size] if is_known else _NO_MARK
     findings.marks = b"".join(before.get(path) or found.get(path, _NO_MARK) for path in paths)
     _name_edited_files(source, findings, before, found)
+    findings.affected = sum(path in found and path not in findings.changed for path in in_doubt)
     return findings
 
 

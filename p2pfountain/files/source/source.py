@@ -255,7 +255,8 @@ class Source:
         self._hash_missing(hashes, lengths, report, on_unreadable)
         if not on_unreadable:
             self.check_settled(SEGMENT_SIZE, map(Segment, lengths, hashes))
-        if self._cache and not up_to_date:
+        # With no file there, its disk may only be away.
+        if self._cache and not up_to_date and any(hashes):
             pairs = zip(fingerprints, hashes, strict=True)
             self._cache.save(self.root, ((key, hashed) for key, hashed in pairs if key and hashed))
         return hashes

@@ -224,16 +224,23 @@ class Target:
 
     def _differs(self, path: bytes, *, is_certain: bool = True) -> StorageError:
         """The error for a taken target, whose advice depends on whether an update could succeed."""
-        advice = ""
-        with suppress(StorageError, OSError):
-            self._place.check_writable()
-            for delete in False, True:
-                options = self._options._replace(delete=delete)
-                if Update(self._manifest, self._entries, self._old, options, self._check_aborted).can_replace(
-                    path
-                ):
-                    advice = f"pass --overwrite{' --delete' if delete else ''}"
-                    break
+
+        def could_update(delete: bool) -> bool:
+            options = self._options._replace(delete=delete)
+            with suppress(StorageError, OSError):
+                self._place.check_writable()
+                return Update(
+                    self._manifest, self._entries, self._old, options, self._check_aborted
+                ).can_replace(path)
+            return False
+
+        if could_update(delete=False):
+            is_extra = path and path not in self._manifest.entries.paths and could_update(delete=True)
+            advice = "pass --overwrite" + (
+                ", with --delete if what the share lacks is to go" if is_extra else ""
+            )
+        else:
+            advice = "pass --overwrite --delete" if could_update(delete=True) else ""
         return errors.differs(self._root, path if is_certain else b"", advice)
 
     def _stage(self) -> set[int]:

@@ -47,6 +47,7 @@ class Wish(NamedTuple):
     overwrite: bool = False
     delete: bool = False
     space_check: bool = True
+    named: bool = True  # the user chose the last part of the path, and not the link
 
     @property
     def source_options(self) -> SourceOptions:
@@ -104,7 +105,9 @@ def mirror(link: Link, output: Path | None, peers: Iterable[str], directory: Pat
     if link.scattered:
         raise InputError("cannot mirror a scattered link: its nodes serve it. Fetch it, and add the result.")
     link = replace(link, peers=tuple(dict.fromkeys(map(_peer, [*link.peers, *peers]))))
-    return Wish(absolute(output or directory / local(link.name or format_id(link.id))), link)
+    return Wish(
+        absolute(output or directory / local(link.name or format_id(link.id))), link, named=bool(output)
+    )
 
 
 def _peer(text: str) -> str:

@@ -2,7 +2,8 @@
 
 import contextlib
 import gc
-from collections.abc import AsyncIterator, Callable
+import os
+from collections.abc import AsyncIterator, Callable, Collection
 from pathlib import Path
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ from p2pfountain.errors import InputError
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.listing import Progress
 from p2pfountain.files.source.source import Source
-from p2pfountain.files.target.repair import ManifestOnly
+from p2pfountain.files.target.repair import ManifestOnly, Repair
 from p2pfountain.files.target.target import Target
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link
@@ -64,6 +65,7 @@ class DaemonNode(Node):
         self._secret, self.hash_cache = secret, HashCache(config.state)
         self._scans = trio.CapacityLimiter(_SCANS_AT_ONCE)
         self.state = config.state
+        self.paths: Collection[Path] = ()  # of all its shares
         self._sent_by_dropped, self._has_garbage = 0, False
         self.blocks_mirrored = self.bytes_hashed = 0
         self.storage: StorageServer | None = None
@@ -139,8 +141,12 @@ class DaemonNode(Node):
     def has_sources(self, link: Link) -> bool:
         return bool(link.peers or self._methods)
 
-    def protected(self, deleting: bool) -> list[bytes]:
-        return self._protected(deleting)
+    def is_repairing(self, share: Share) -> bool:
+        return bool(share.fetch) and isinstance(self._stores.get(share), Repair)
+
+    def protected(self) -> list[bytes]:
+        """What a mirror must not delete: the state folders, and other shares."""
+        return [*self._protected(deleting=True), *map(os.fsencode, list(self.paths))]
 
     async def download(
         self,

@@ -23,7 +23,7 @@ from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.logs import log
 
 RECORD_VERSION = 1
-_FLAGS = ("exclude", "preserve", "overwrite", "delete", "space_check")
+_FLAGS = ("exclude", "preserve", "overwrite", "delete", "space_check", "named")
 _STEM = re.compile("[0-9a-f]{32}")
 
 
@@ -79,12 +79,12 @@ class Records:
         self._shares.save(_stem(wish.path) + ".share", RECORD_VERSION, json.dumps(record | flags).encode())
 
     def contents(self, wish: Wish) -> Contents:
-        """What was last known of a path. A damaged record, or one made with other flags, is ignored."""
+        """What was last known of a path. Other flags leave only its disks, and a damaged record nothing."""
         with contextlib.suppress(StorageError):
             if data := self._contents.load(_stem(wish.path), RECORD_VERSION):
                 flags, share_id, manifest, marks, disks = msgpack.unpackb(data, max_bin_len=len(data))
-                if flags == _source_flags(wish):
-                    return Contents(share_id, manifest, marks, tuple(Disk(*disk) for disk in disks))
+                known = Contents(share_id, manifest, marks) if flags == _source_flags(wish) else Contents(b"")
+                return known._replace(disks=tuple(Disk(*disk) for disk in disks))
         return Contents(b"")
 
     def keep_contents(self, wish: Wish, contents: Contents) -> None:

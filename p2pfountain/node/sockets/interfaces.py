@@ -1,8 +1,11 @@
 """This machine's network interfaces, and which of their addresses others are likeliest to reach."""
 
 import contextlib
+import os
 import socket
+import struct
 import sys
+from array import array
 from collections.abc import Iterable
 from ipaddress import IPv4Interface, IPv6Interface, ip_interface
 from typing import NamedTuple
@@ -12,6 +15,7 @@ Ip = IPv4Interface | IPv6Interface  # an address with its subnet
 # Reserved for documentation (RFC 5737 and 3849), so only a default route leads there.
 _FAR_AWAY = {socket.AF_INET: "203.0.113.1", socket.AF_INET6: "2001:db8:ffff:ffff::1"}
 _IPV6_ADDR_PREFERENCES, _IPV6_PREFER_SRC_PUBLIC = 72, 2  # Linux's numbers for RFC 5014
+_SIOCETHTOOL, _ETHTOOL_GLINK = 0x8946, 0xA
 # How the names of bridges begin. Most lead only to containers and virtual machines on this host.
 _BRIDGES = ("br", "cni", "docker", "lxcbr", "lxdbr", "podman", "vboxnet", "vEthernet", "virbr", "vmnet")
 
@@ -46,9 +50,22 @@ def _down() -> set[str]:
     import psutil
 
     try:
-        return {name for name, state in psutil.net_if_stats().items() if not state.isup}
+        idle = [name for name, state in psutil.net_if_stats().items() if not state.isup]
     except OSError:  # A sandbox may hide /proc/net, or refuse the calls.
         return set()
+    return {name for name in idle if not _has_carrier(name)}
+
+
+def _has_carrier(name: str) -> bool:
+    """Ask the driver. Linux marks an interface as running up to a second after its carrier has come."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    value = array("I", [_ETHTOOL_GLINK, 0])
+    with contextlib.suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as asker:
+        fcntl.ioctl(asker, _SIOCETHTOOL, struct.pack("16sP24x", os.fsencode(name), value.buffer_info()[0]))
+    return bool(value[1])
 
 
 def default_sources() -> set[str]:

@@ -16,18 +16,21 @@ from p2pfountain.formats.selection import Selection
 class Extras:
     """The extra entries below `root` at the time of its making. No symlink is followed.
 
-    A mount point that the share does not name is left with all that it holds, as are the `protected` paths.
+    A mount point that the share does not name is left with all that it holds, as are the `protected` paths,
+    and whatever is where the share has a file or symlink that is `passed_over`.
     """
 
     def __init__(
         self,
         root: bytes,
         named: Container[bytes],
+        passed_over: Container[bytes],
         selection: Selection,
         protected: Iterable[bytes],
         check_aborted: Callable[[], None],
     ) -> None:
         self._root, self._named, self._check_aborted = root, named, check_aborted
+        self._passed_over = passed_over
         self._mounts, prefix = Mounts(), real(root) + b"/"
         self._left = PathSet(self._mounts.listed_below(root))
         self._left |= PathSet(
@@ -44,7 +47,7 @@ class Extras:
     def _is_spared(self, path: bytes) -> bool:
         folder, _, name = path.rpartition(b"/")
         is_ours = name == STAGING_NAME or (name in NOT_CONTENT and (not folder or folder in self._left))
-        spared = path not in self._named and (is_ours or path in self._left)
+        spared = path in self._passed_over or (path not in self._named and (is_ours or path in self._left))
         if spared:
             self._retain(path)
         return spared

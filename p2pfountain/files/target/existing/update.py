@@ -39,8 +39,12 @@ class Update:
         opened = PathSet([b"", *self._entries.paths] if self._manifest.top else ())
         if options.delete and old.is_folder(b""):
             named = PathSet(self._manifest.entries.paths)
+            wanted = PathSet(self._entries.paths)
+            passed_over = PathSet(
+                e.path for e in self._manifest.entries if e.kind is not Kind.FOLDER and e.path not in wanted
+            )
             self._extras = Extras(
-                old.root, named, options.selection(), options.protected, self._check_aborted
+                old.root, named, passed_over, options.selection(), options.protected, self._check_aborted
             )
         extra_paths = self._extras.paths() if self._extras else []
         opened |= PathSet(extra_paths if opened else ())

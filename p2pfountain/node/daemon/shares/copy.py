@@ -5,12 +5,13 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 
 from p2pfountain.errors import FountainError, StorageError
-from p2pfountain.files.mounts import Disk, Mounts
+from p2pfountain.files.mounts import Disk, Mounts, real
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.inspection import Findings, inspect, marks_of, outline
 from p2pfountain.files.source.listing import Progress, SourceOptions
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.source.stamps import Stamps
+from p2pfountain.files.system import below
 from p2pfountain.files.tree import is_vacant
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.head import Head
@@ -49,7 +50,7 @@ class Copy:
             return
         kept = self._contents = self._records.contents(self.wish)
         if self.id and kept.id != self.id:
-            self._contents = Contents(self.id)
+            self._contents = Contents(self.id, disks=kept.disks)
         elif self.id and kept.manifest:
             self._learn_kept()
 
@@ -76,6 +77,12 @@ class Copy:
                 raise
             log.warning("%s Until then it keeps its old link.", error)
             self._learn_kept()
+        # What has been left at a bare mount point is no new version of the share.
+        if self.id != self._contents.id and any(
+            Mounts().of(disk.point).point != disk.point for disk in self.disks
+        ):
+            self.id = self.head = self.source = None
+            self.check_disks()
 
     def recognize(self, report: Progress) -> None:
         """Learn the manifest from the files, if they are the share and nothing else."""
@@ -115,6 +122,16 @@ class Copy:
             or (is_most_there and not findings.changed)
         )
 
+    def holds_only_strays(self) -> bool:
+        """Whether the last inspection found other files, and of the share's at most some folders."""
+        assert self.source and self.findings
+        files = [
+            entry.path in self.findings.missing
+            for entry in self.source.entries
+            if entry.kind is not Kind.FOLDER
+        ]
+        return bool(self.findings.strays and files) and all(files)
+
     def keep(self) -> None:
         """Record that the path is this share's. The disks that it is on count only if it is whole."""
         assert self.id and self._contents is not None
@@ -122,7 +139,7 @@ class Copy:
             id=self.id, manifest=self.source.manifest.encode() if self.source else b""
         )
         if self.findings:
-            disks = Mounts().disks_of(self._root) if self.findings.is_whole else contents.disks
+            disks = self._disks_now() if self.findings.is_whole else contents.disks
             contents = contents._replace(marks=self.findings.marks, disks=disks)
         self.is_ours = bool(self.source)
         self._save(contents)
@@ -138,22 +155,43 @@ class Copy:
     def claim(self) -> None:
         """Record the disks that the path is on now as the share's own."""
         assert self.id and self._contents is not None
-        self._save(self._contents._replace(id=self.id, disks=Mounts().disks_of(self._root)))
+        self._save(self._contents._replace(id=self.id, disks=self._disks_now()))
 
     @property
     def disks(self) -> tuple[Disk, ...]:
         return self._contents.disks if self._contents else ()
 
     def check_disks(self) -> None:
-        """Raise `DiskGoneError` unless every disk of the share is mounted. The state folder's surely is."""
-        mounts = Mounts()
-        own = mounts.of(os.fsencode(self._hashes.state.path)).point
-        for disk in self.disks:
-            if disk.point not in (b"/", own) and not mounts.has(disk):
-                raise DiskGoneError(
-                    f"the disk that it was on is not mounted at {printable(disk.point)}. Mount it, or if it "
-                    "is gone for good, remove the share and add it again."
-                )
+        """Raise `DiskGoneError` unless the share's path is on the disks that it was on, and on no others."""
+        now = self._disks_now() if self.disks else ()
+        fixed = self._fixed_points()
+        before, after = (
+            {disk.point if disk.point in fixed else disk for disk in disks} for disks in (self.disks, now)
+        )
+        if before != after:
+            gone = [disk for disk in self.disks if disk not in now and disk.point not in fixed]
+            point = printable(
+                (gone or [disk for disk in now if disk not in self.disks] or self.disks)[0].point
+            )
+            cause = (
+                f"the disk that it was on is not mounted at {point}"
+                if gone
+                else f"another disk is at {point}"
+            )
+            raise DiskGoneError(
+                f"{cause}. Mount the disks as they were, or remove the share and add it again."
+            )
+
+    def is_on_known_disk(self) -> bool:
+        """Whether no other disk could pass for the one that holds the path."""
+        mount = Mounts().of(self._root)
+        return mount.has_lasting_id or mount.point in self._fixed_points()
+
+    def may_have_lost_its_disk(self) -> bool:
+        """For a mirror of version 0.1.0, which recorded no disks: whether a bare mount point is left."""
+        if self.disks or not self._hashes.load(real(self._root)):
+            return False
+        return os.path.isdir(self._root) or not os.listdir(os.path.dirname(self._root))
 
     def is_vacant(self) -> bool:
         """Whether nothing is at the path, or an empty folder."""
@@ -161,6 +199,23 @@ class Copy:
             return is_vacant(self._root)
         except OSError as error:
             return isinstance(error, FileNotFoundError)
+
+    def _disks_now(self) -> tuple[Disk, ...]:
+        """Return the disk that holds the path, and those mounted at entries of the share."""
+        mounts = Mounts()
+        inner = set(mounts.listed_below(self._root))
+        named = [path for path in self.source.entries.paths if path in inner] if self.source and inner else []
+        # Before the manifest is known, those that were recorded stand in for its entries.
+        points = (
+            [below(self._root, path) for path in named]
+            if self.source
+            else [disk.point for disk in self.disks[1:]]
+        )
+        return tuple(mounts.of(path).disk() for path in [self._root, *points])
+
+    def _fixed_points(self) -> tuple[bytes, ...]:
+        """The mounts that cannot have gone away, whatever has become of their ids."""
+        return b"/", Mounts().of(os.fsencode(self._hashes.state.path)).point
 
     def _source_of(self, manifest: Manifest) -> Source:
         return Source.known(self.wish.path, manifest, self._hashes, self.wish.source_options)

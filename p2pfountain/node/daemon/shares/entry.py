@@ -1,7 +1,6 @@
 """One share of a daemon, and the task that keeps it served whatever happens to its files or sources."""
 
 import enum
-import math
 import os
 import time
 from collections.abc import Callable
@@ -19,7 +18,8 @@ from p2pfountain.node.daemon.logs import SHORT_ID, log
 from p2pfountain.node.daemon.node import DaemonNode
 from p2pfountain.node.daemon.shares.copy import Copy, DiskGoneError
 from p2pfountain.node.daemon.shares.mirror import Mirror
-from p2pfountain.node.daemon.shares.wording import complaint
+from p2pfountain.node.daemon.shares.repairer import Repairer
+from p2pfountain.node.daemon.shares.wording import complaint, for_daemon
 from p2pfountain.node.results import Progress
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.faults import Part
@@ -55,6 +55,7 @@ class Entry:
     def __init__(self, node: DaemonNode, copy: Copy) -> None:
         self._node, self.copy, self.wish = node, copy, copy.wish
         self._mirror = Mirror(node, copy, self.wish.link) if self.wish.link else None
+        self._repairer = Repairer(node, copy, self._mirror) if self._mirror else None
         self.configured = False
         self.error: FountainError | None = None
         self.state = State.HASHING
@@ -63,7 +64,7 @@ class Entry:
         self._done = self._total = 0
         self._own: Share | None = None
         self._unreadable = 0  # the set of segments that the last inspection found damaged
-        self._obstacle = ""  # to the last repair
+        self._logged = ""  # the last error
         self._life, self._pause, self._ended = trio.CancelScope(), trio.CancelScope(), trio.Event()
 
     def __str__(self) -> str:
@@ -108,12 +109,14 @@ class Entry:
         share = self.share
         if self.state is State.MISSING:
             is_due = present
-        elif not self.is_served or (share and share.fetch):
-            is_due = self.is_served and not present
-        elif share is not self._own:  # that of another path with the same content, which this may outlast
-            is_due = not (present and share) or bool(share and share.damage.segments and not self._unreadable)
+        elif not self.is_served or not present:
+            is_due = self.is_served
+        elif self._repairer and self._repairer.is_fetching:
+            is_due = bool(share and self._node.source_root(share))  # Another path serves it now.
+        elif share and share is not self._own:  # That of another path, which may be worse off than this.
+            is_due = not self._unreadable and bool(share.damage.segments or self._node.is_repairing(share))
         else:
-            is_due = not (present and share) or bool(share and share.damage.segments != self._unreadable)
+            is_due = not share or share.damage.segments != self._unreadable
         if is_due:
             self._pause.cancel()
 
@@ -122,6 +125,8 @@ class Entry:
         is_writing = (share := self.share) and share.fetch and share.fetch.busy
         if self.copy.findings and outline != self.copy.findings.outline and not is_writing:
             self._pause.cancel()
+            if self._repairer:
+                self._repairer.on_change()
 
     async def stop(self) -> None:
         self._life.cancel()
@@ -138,7 +143,7 @@ class Entry:
             self._ended.set()
 
     async def _keep(self, announce: Callable[..., None]) -> None:
-        retry, repair_at = _FIRST_RETRY, -math.inf
+        retry = _FIRST_RETRY
         while True:
             try:
                 findings = await self._serve(await self._examine(announce), announce)
@@ -150,27 +155,34 @@ class Entry:
                 # A fetch that got nowhere may have waited long already, and its source may be back any time.
                 retry = retry if self.state is State.FETCHING else min(2 * retry, _LAST_RETRY)
                 continue
+            retry = _FIRST_RETRY
             with trio.CancelScope() as self._pause:
-                if not (self._mirror and self._mirror.can_repair(findings)):
-                    retry, repair_at, self._obstacle = _FIRST_RETRY, -math.inf, ""
+                if self._mirror and self._repairer and self._repairer.is_needed(findings):
+                    await trio.sleep_until(self._repairer.due_at)
+                    try:
+                        await self._repairer.run(self._withdraw)
+                    finally:
+                        self._own = self._own or self._mirror.take_share()
+                else:
                     await trio.sleep_forever()
-                assert self._mirror
-                await trio.sleep_until(repair_at)
-                await self._repair(self._mirror)
-                repair_at, retry = trio.current_time() + retry, min(2 * retry, _LAST_RETRY)
 
     async def _examine(self, announce: Callable[..., None]) -> Findings:
         """Find out what is at the path. A mirror that has nothing there is fetched first."""
         copy, mirror = self.copy, self._mirror
         await trio.to_thread.run_sync(copy.load)
         if mirror:
-            if not (is_vacant := await trio.to_thread.run_sync(copy.is_vacant)) and self.wish.overwrite:
+            if not (is_vacant := await trio.to_thread.run_sync(copy.is_vacant)):
                 await self._recognize()
             # An empty folder is the whole of a share that has no entries.
-            is_new = not copy.is_ours and (is_vacant or (self.wish.overwrite and not copy.source))
+            is_new = not copy.is_ours and (
+                is_vacant or (self.wish.overwrite and (copy.findings or not copy.source))
+            )
             if is_new or (is_vacant and not await self._is_whole()):
                 await self._fetch(mirror, announce)
-            await mirror.learn_manifest()
+            if not copy.source:
+                self.state = State.FETCHING
+                self.tried.set()
+                await mirror.learn_manifest()
         elif not copy.id:
             await self._in_thread(copy.scan_configured)
             for warning in copy.warnings:
@@ -212,50 +224,56 @@ class Entry:
         copy, node = self.copy, self._node
         assert copy.source and copy.head
         manifest = copy.source.manifest
-        if self._mirror and not (copy.is_ours or self.wish.overwrite or copy.looks_ours()):
-            raise StorageError("something else is at that path. Move it away, or choose another output.")
+        if self._mirror:
+            await trio.to_thread.run_sync(self._mirror.check_is_ours)
         await trio.to_thread.run_sync(copy.keep)
         if not self._mirror and (
             b"" in findings.missing or 0 < len(manifest.entries) == len(findings.missing)
         ):
             await trio.to_thread.run_sync(copy.check_disks)
             raise _GoneError
-        error = (
-            None
-            if findings.is_whole
-            else StorageError(complaint(findings, self.wish, self.configured, self._obstacle))
-        )
+        if self._repairer and self._repairer.on_findings(findings):
+            log.info("repaired %s", self)
+        obstacle, error = self._repairer.obstacle if self._repairer else "", None
+        if obstacle or not findings.is_whole:
+            error = StorageError(complaint(findings, self.wish, self.configured, obstacle))
         is_all_wrong = len(findings.damaged) == len(manifest.segments) and b"" in findings.changed
         if error and is_all_wrong and not self.wish.overwrite:
             raise error
         self._unreadable = bits.of(findings.damaged) << len(copy.head.segments)
         other = node.host.shares.get(copy.head.id)
-        if not other or other is self._own or not (self._unreadable or other.fetch):
+        # Of several paths with this content, one that is whole serves it.
+        gives_way = other and not self._unreadable and (not other.fetch or node.is_repairing(other))
+        if not other or other is self._own or gives_way:
+            if other and other.fetch:
+                await node.withdraw(other)
             if not other or node.source_root(other) != copy.source.root:
                 other = await node.serve_source(copy.source, copy.head)
             self._own = other
             node.set_unreadable(other, self._unreadable)
-        self._report(State.DAMAGED if error else State.SEEDING, error, announce)
+        self._report(State.SEEDING if findings.is_whole else State.DAMAGED, error, announce)
         self._done = self._total = manifest.size
         return findings
 
     def _report(
         self, state: State, error: FountainError | None, announce: Callable[..., None] = log.info
     ) -> None:
-        if error and str(error) != str(self.error):
+        if error and str(error) != self._logged:
             log.warning("share %s: %s", self, error)
         elif state is State.SEEDING is not self.state:
             (log.info if self.tried.is_set() else announce)("seeding %s", self)
-        self.state, self.error = state, error
+        self.state, self.error, self._logged = state, error, str(error or "")
         self.tried.set()
 
     async def _on_failure(self, error: FountainError) -> None:
         state = State.FAILED
         if isinstance(error, NoProgressError):
-            state, error = State.FETCHING, NoProgressError(str(error).partition(" The work so far")[0])
+            state, error = State.FETCHING, NoProgressError(for_daemon(str(error)))
         elif isinstance(error, DiskGoneError | _GoneError):
             state = State.MISSING
-        elif not self._mirror and not await self._is_present():
+        elif self._mirror:
+            error = FountainError(for_daemon(str(error)))
+        elif not await self._is_present():
             state, error = State.MISSING, _GoneError()
         self._report(state, error)
 
@@ -280,22 +298,8 @@ class Entry:
         try:
             await mirror.fetch(self.configured, on_progress)
         finally:
-            self._own, self._unreadable = mirror.share, 0
+            self._own, self._unreadable = mirror.take_share(), 0
         assert self.copy.source
         self._done = self._total = self.copy.source.manifest.size
         self._report(State.SEEDING, None, announce)
         await trio.sleep(_SETTLING)
-
-    async def _repair(self, mirror: Mirror) -> None:
-        try:
-            target = await mirror.prepare_repair()
-            await self._withdraw()
-            try:
-                await mirror.repair(target)
-            finally:
-                self._own = mirror.share
-        except Exception as error:
-            self._obstacle = str(self._node.faults.contain(Part.SHARE, error))
-        else:
-            self._obstacle = ""
-            log.info("repaired %s", self)

@@ -1,6 +1,5 @@
 """Fetching a mirror, and getting back what it has lost."""
 
-import math
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,10 +7,9 @@ from contextlib import suppress
 import trio
 
 from p2pfountain.errors import InputError, NoProgressError, StorageError
-from p2pfountain.files.source.inspection import Findings
 from p2pfountain.files.target.options import TargetOptions
-from p2pfountain.files.target.repair import Repair
 from p2pfountain.files.target.target import Target
+from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link
 from p2pfountain.formats.names import local
 from p2pfountain.formats.text import cause_of, printable
@@ -27,18 +25,25 @@ _PATIENCE_OF_ADD = 3.0
 
 
 class Mirror:
-    """The fetches of one mirror. `share` is that of the last one, if it was completed and is being served."""
+    """The fetches of one mirror."""
 
     def __init__(self, node: DaemonNode, copy: Copy, link: Link) -> None:
         self._node, self._copy, self._link, self._wish = node, copy, link, copy.wish
-        wish = copy.wish
-        self._options = TargetOptions(
-            wish.overwrite,
-            delete=wish.delete,
-            space_check=wish.space_check,
-            protected=node.protected(wish.delete),
+        # A symlink that has the name which the sender chose must not lead an update elsewhere.
+        self.follows_symlink = self._wish.named or not self._wish.overwrite
+        self._share: Share | None = None
+
+    def options(self) -> TargetOptions:
+        wish = self._wish
+        protected = self._node.protected() if wish.delete else []
+        return TargetOptions(
+            wish.overwrite, delete=wish.delete, space_check=wish.space_check, protected=protected
         )
-        self.share: Share | None = None
+
+    def take_share(self) -> Share | None:
+        """Return, once, the share that the last fetch has completed and left being served."""
+        share, self._share = self._share, None
+        return share
 
     async def admit(self) -> None:
         """For `add`: refuse a path that the mirror cannot have, and make the folder for one that it can."""
@@ -52,37 +57,39 @@ class Mirror:
             ) from None
         await trio.to_thread.run_sync(copy.load)
         if self._wish.overwrite or await trio.to_thread.run_sync(copy.is_vacant):
-            await trio.to_thread.run_sync(self._make_parent)
-            await trio.to_thread.run_sync(self._target)
+            for step in copy.check_disks, self._make_parent, self._target:
+                await trio.to_thread.run_sync(step)
             return
-        step = "Choose a path with -o, or pass --overwrite to update it."
+        advice = "Choose a path with -o, or pass --overwrite to update it."
         try:
-            await self.learn_manifest(_PATIENCE_OF_ADD)
+            await self._node.in_thread(copy.recognize)
+            if not copy.source:
+                await self.learn_manifest(_PATIENCE_OF_ADD)
         except NoProgressError:
-            raise InputError(f"cannot mirror to {where}: something else is there. {step}") from None
+            raise InputError(f"cannot mirror to {where}: something else is there. {advice}") from None
         assert copy.source
         if copy.source.is_folder != await trio.Path(self._wish.path).is_dir():
-            step = "Choose a path with -o."
+            advice = "Choose a path with -o."
         findings = await self._node.in_thread(copy.inspect)
         if findings.changed or not copy.looks_ours():
-            raise InputError(f"cannot mirror to {where}: something else is there. {step}")
+            raise InputError(f"cannot mirror to {where}: something else is there. {advice}")
 
     async def learn_manifest(self, patience: float = _PATIENCE) -> None:
-        """Learn it from the files at the path if they are the share, and otherwise from its peers."""
-        copy = self._copy
-        if not copy.source:
-            await self._node.in_thread(copy.recognize)
-        if not copy.source:
-            manifest = await self._node.manifest_of(self._link, self._wish.path, patience)
-            await trio.to_thread.run_sync(copy.learn, manifest)
+        """Ask its peers what the share holds."""
+        manifest = await self._node.manifest_of(self._link, self._wish.path, patience)
+        await trio.to_thread.run_sync(self._copy.learn, manifest)
 
-    def can_repair(self, findings: Findings) -> bool:
-        wish = self._wish
-        return bool(
-            findings.missing
-            or (wish.overwrite and not findings.is_whole)
-            or (wish.delete and findings.strays)
-        )
+    def check_is_ours(self) -> None:
+        """For a thread, after an inspection: refuse a folder that only has the mirror's path."""
+        copy = self._copy
+        if not (copy.is_ours or copy.looks_ours()):
+            raise StorageError("something else is at that path. Move it away, or choose another output.")
+        # Not every disk can be told from another, and nothing tells a folder from another.
+        if copy.holds_only_strays() and (self._wish.delete or not copy.is_on_known_disk()):
+            raise DiskGoneError(
+                "its folder holds other files and none of its own, so it may be another disk's. Bring the "
+                "right one back, or remove the share and add it again."
+            )
 
     async def fetch(self, configured: bool, on_progress: Callable[[Progress], None]) -> None:
         """Fetch all of the share, and leave it being served."""
@@ -95,39 +102,30 @@ class Mirror:
                 raise DiskGoneError(
                     f"the folder {printable(str(parent))} is gone. Bring its disk back, or make the folder."
                 )
+            elif not configured and copy.may_have_lost_its_disk():
+                raise DiskGoneError(
+                    "it was whole once, and the folder that held it is empty now. Mount its disk, or add the "
+                    "mirror again to fetch it anew."
+                )
             if not copy.disks:
                 copy.claim()
             return self._target()
 
         copy = self._copy
-        await self._download(await trio.to_thread.run_sync(prepare), _PATIENCE, on_progress)
-        assert self.share and self.share.inventory.manifest
-        await trio.to_thread.run_sync(
-            copy.keep_fetched, self.share.inventory.manifest, lambda done, total: None
-        )
+        await self.download(await trio.to_thread.run_sync(prepare), _PATIENCE, None, on_progress)
+        manifest = self._share.inventory.manifest if self._share else None
+        assert manifest
+        await trio.to_thread.run_sync(copy.keep_fetched, manifest, lambda done, total: None)
 
-    async def prepare_repair(self) -> Target:
-        """Return the target that would repair the copy, or raise why none may."""
-        copy = self._copy
-        assert copy.source and copy.findings
-        await trio.to_thread.run_sync(copy.check_disks)
-        if not self._node.has_sources(self._link):
-            raise NoProgressError("its link names no address. Add the mirror again with --peer.")
-        return await trio.to_thread.run_sync(Repair, copy.source, copy.findings, self._link.id, self._options)
-
-    async def repair(self, target: Target) -> None:
-        """Wait for a source as long as it takes. Meanwhile the fetch serves what is intact."""
-        await self._download(target, math.inf, lambda progress: None, is_known=True)
-
-    async def _download(
+    async def download(
         self,
         target: Target,
         timeout: float,
-        on_progress: Callable[[Progress], None],
-        *,
-        is_known: bool = False,
+        known: tuple[Head, bytes] | None,
+        on_progress: Callable[[Progress], None] = lambda progress: None,
     ) -> None:
-        node, copy, shares = self._node, self._copy, self._node.host.shares
+        """Fetch into `target`. `known` has the head and the encoded manifest, if they need no fetching."""
+        node, shares = self._node, self._node.host.shares
         fetch: Fetch | None = None
         counted = 0
 
@@ -144,19 +142,17 @@ class Mirror:
             count()
             on_progress(progress)
 
-        known = (copy.head, copy.source.manifest.encode()) if is_known and copy.head and copy.source else None
-        self.share = None
         try:
             await node.download(self._link, target, timeout, report, known)
-            self.share = shares.get(self._link.id)
+            self._share = shares.get(self._link.id)
         finally:
             count()
             # Also when cancelled just as the fetch completes, which leaves the share served.
             if fetch and fetch.complete:
-                self.share = shares.get(self._link.id)
+                self._share = shares.get(self._link.id)
 
     def _target(self) -> Target:
-        return Target(self._wish.path, self._link.id, self._options)
+        return Target(self._wish.path, self._link.id, self.options(), named=self.follows_symlink)
 
     def _make_parent(self) -> None:
         parent = self._wish.path.parent
@@ -183,4 +179,4 @@ async def into_folder(node: DaemonNode, wish: Wish) -> Wish:
         with suppress(OSError):
             await trio.Path(wish.path).mkdir(parents=True, exist_ok=True)
         return wish
-    return wish if is_folder else wish._replace(path=wish.path / local(link.name or link.bare))
+    return wish if is_folder else wish._replace(path=wish.path / local(link.name or link.bare), named=False)

@@ -38,6 +38,7 @@ class ShareList:
     def __init__(self, node: DaemonNode, records: Records, nursery: trio.Nursery) -> None:
         self._node, self._records, self._nursery = node, records, nursery
         self.entries: dict[Path, Entry] = {}
+        node.paths = self.entries
         self._changing = trio.Lock()  # never held while hashing
 
     def start(self, configured: Iterable[Wish]) -> None:

@@ -1,5 +1,6 @@
 """What `status` and the log say of a share whose files are not as they were."""
 
+import re
 from itertools import chain, islice
 
 from p2pfountain.files.source.inspection import Findings
@@ -9,6 +10,16 @@ from p2pfountain.node.daemon.config import Wish
 from p2pfountain.units import format_count
 
 _MOST_NAMED = 3
+# What a fetch advises that is of no use to a mirror, which is the whole share and resumes by itself.
+_OF_FETCH_ALONE = re.compile(
+    r", or (?:fetch with --skip-symlinks|put the file in that folder with -d"
+    r"|leave it out with --exclude.*)(?=\.$)"
+    r"|,? and run the same command(?: to resume)?| The work so far is kept.*"
+)
+
+
+def for_daemon(message: str) -> str:
+    return _OF_FETCH_ALONE.sub("", message)
 
 
 def complaint(findings: Findings, wish: Wish, configured: bool, obstacle: str = "") -> str:
@@ -21,7 +32,10 @@ def complaint(findings: Findings, wish: Wish, configured: bool, obstacle: str = 
     ]
     if (more := len(findings.changed) + len(gone) - len(named)) > 0:
         named.append(f"and the same for {format_count(more, 'more path')}")
-    return f"{', '.join(named) or 'it has stray files'}. {_next_step(findings, wish, configured, obstacle)}"
+    also = (
+        f", so {format_count(findings.affected, 'other file')} cannot be served" if findings.affected else ""
+    )
+    return f"{', '.join(named) or 'it has strays'}{also}. {_next_step(findings, wish, configured, obstacle)}"
 
 
 def _next_step(findings: Findings, wish: Wish, configured: bool, obstacle: str) -> str:
