@@ -222,6 +222,16 @@ async def test_a_mirror_of_the_release_has_no_kept_manifest_and_asks_its_peers(d
         await node.until("seeding", when=lambda status: status["strays"] == ["mine"])
 
 
+async def test_a_share_of_the_release_is_recognized_among_new_strays(daemon, share):
+    async with daemon() as node:
+        await node.ask("add", path=str(share))
+    shutil.rmtree(share.parent / "state/contents")
+    await trio.to_thread.run_sync(time.sleep, 0.02)  # longer than a tick of the clock that stamps files
+    make(share, {".DS_Store": b"!", "sub/Thumbs.db": b"!"})
+    async with daemon() as node:
+        assert (await node.until("seeding"))["strays"] == [".DS_Store", "sub/Thumbs.db"]
+
+
 async def test_a_mirror_never_fills_a_folder_that_is_something_else(daemon, link, tmp_path):
     out = make(tmp_path / "out", {"mine": b"!"})
     async with daemon() as node:

@@ -1,5 +1,6 @@
 """Each file's size, times and inode when it was listed, to tell later whether it has changed."""
 
+import heapq
 import os
 import time
 from collections.abc import Iterable
@@ -39,6 +40,10 @@ class Stamps:
 
     def __contains__(self, path: bytes) -> bool:
         return path in self._stamps
+
+    def newest(self, count: int) -> list[bytes]:
+        """Return the files with the latest change times, the latest first."""
+        return heapq.nlargest(count, self._stamps, key=lambda path: int(self._stamps[path].split()[2], 16))
 
     def compare(self, path: bytes, status: os.stat_result) -> Change:
         """The inode number is ignored: FUSE and SMB may give a file a new one at any time."""

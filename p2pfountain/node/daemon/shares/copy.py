@@ -1,7 +1,7 @@
 """A share's files at one path, and what the node knows of them. Its methods block, so run them in threads."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 
 from p2pfountain.errors import FountainError, StorageError
@@ -16,10 +16,13 @@ from p2pfountain.files.tree import is_vacant
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.names import portable
 from p2pfountain.formats.text import printable
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.logs import log
 from p2pfountain.node.daemon.records import Contents, Records
+
+_MOST_GUESSED_STRAYS = 4  # each costs a listing
 
 
 class DiskGoneError(StorageError):
@@ -41,6 +44,7 @@ class Copy:
         self.findings: Findings | None = None  # of the last inspection
         self.is_ours = False  # the path is known to have held this share
         self.warnings: list[str] = []  # of the last listing
+        self._guesses = _MOST_GUESSED_STRAYS  # spent on the first try
         self._contents: Contents | None = None
         self._hashed_as: Stamps | None = None  # the files' stamps at a scan that no inspection has followed
 
@@ -85,15 +89,23 @@ class Copy:
             self.check_disks()
 
     def recognize(self, report: Progress) -> None:
-        """Learn the manifest from the files, if they are the share and nothing else."""
-        options = SourceOptions(self.wish.exclude, preserve=True)
+        """Learn the manifest from the files, if they are the share and at most a few newer strays."""
         with suppress(FountainError):
-            source = Source.scan(self.wish.path, report, lambda warning: None, self._hashes, options)
-            for manifest in _readings(source.manifest):
-                if Head.of(manifest.encode()).id == self.id:
-                    self.learn(manifest)
-                    self._hashed_as = source.stamps
-                    return
+            source = self._scan_for_id(report, ())
+            guesses, self._guesses = source.stamps.newest(self._guesses), 0
+            for count in range(len(guesses)):
+                if not self.source and source.is_folder:
+                    self._scan_for_id(report, [f"/{portable(path)}" for path in guesses[: count + 1]])
+
+    def _scan_for_id(self, report: Progress, left_out: Sequence[str]) -> Source:
+        options = SourceOptions([*self.wish.exclude, *left_out], preserve=True)
+        source = Source.scan(self.wish.path, report, lambda warning: None, self._hashes, options)
+        for manifest in _readings(source.manifest):
+            if Head.of(manifest.encode()).id == self.id:
+                self.learn(manifest)
+                self._hashed_as = source.stamps
+                break
+        return source
 
     def inspect(self, report: Progress, doubted: Collection[int] = ()) -> Findings:
         """Compare the files with the manifest. `source` then reads them from where the path leads now."""

@@ -180,7 +180,7 @@ class Entry:
             if is_new or (is_vacant and not await self._is_whole()):
                 await self._fetch(mirror, announce)
             if not copy.source:
-                self.state = State.FETCHING
+                self.state, self._done, self._total = State.FETCHING, 0, 0
                 self.tried.set()
                 await mirror.learn_manifest()
         elif not copy.id:
@@ -287,14 +287,14 @@ class Entry:
 
     async def _fetch(self, mirror: Mirror, announce: Callable[..., None]) -> None:
         def on_progress(progress: Progress) -> None:
+            if self.state is not State.FETCHING and not self.error:
+                log.info("fetching %s", self)
             self.state, self._done, self._total = State.FETCHING, progress.bytes, progress.total
             if progress.sources or not isinstance(self.error, NoProgressError):
                 self.error = None
             self.tried.set()
 
         await self._withdraw()
-        if not self.error:
-            log.info("fetching %s", self)
         try:
             await mirror.fetch(self.configured, on_progress)
         finally:
