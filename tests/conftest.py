@@ -1,6 +1,7 @@
 """Runs the real command in a subprocess, for any test that asks for the `command` fixture."""
 
 import contextlib
+import gc
 import json
 import os
 import queue
@@ -146,3 +147,14 @@ def command(tmp_path, tmp_path_factory):
 def disks():
     with Disks() as disks:
         yield disks
+
+
+def pytest_collection_finish():
+    """The collector would otherwise go over every test and module again and again, in each simulation."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+def pytest_xdist_auto_num_workers(config):
+    """One more than the processors, since many tests wait on processes."""
+    return (os.cpu_count() or 1) + 1

@@ -6,7 +6,9 @@ Only Linux lists its mounts. Elsewhere a mount point is known by its device numb
 import os
 import re
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 # FUSE passes `syncfs` on only to virtiofs, and most network file systems ignore it too.
@@ -60,10 +62,10 @@ class Mounts:
     """The mounts at the time of its making. No method fails."""
 
     def __init__(self) -> None:
-        self._types: dict[bytes, str] = {}
+        self._types: Mapping[bytes, str] = {}
         if sys.platform == "linux" and not os.environ.get("P2PFOUNTAIN_PORTABLE"):
             with suppress(OSError), open("/proc/self/mountinfo", "rb") as table:
-                self._types = dict(map(_parse, table))
+                self._types = _parse_table(table.read())
 
     def of(self, path: bytes) -> Mount:
         """Return the mount that holds `path`, or that would if it existed."""
@@ -92,6 +94,12 @@ def real(path: bytes) -> bytes:
         return os.path.realpath(path)
     except OSError:
         return path
+
+
+@lru_cache(maxsize=1)
+def _parse_table(table: bytes) -> Mapping[bytes, str]:
+    """Of mounts at one point, the last hides the others. A host of containers has thousands of lines."""
+    return dict(map(_parse, filter(None, table.split(b"\n"))))
 
 
 def _parse(line: bytes) -> tuple[bytes, str]:

@@ -6,7 +6,9 @@ import itertools
 import os
 import re
 import shutil
+import tempfile
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -135,13 +137,22 @@ def keeping_state(folder):
     return work
 
 
+@pytest.fixture
+def in_memory(tmp_path):
+    """A folder in which thousands of files come and go quickly."""
+    with tempfile.TemporaryDirectory(
+        dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else tmp_path
+    ) as folder:
+        yield Path(folder)
+
+
 @pytest.mark.parametrize("number", [errno.EACCES, errno.ENOENT, errno.ENOSPC, errno.ELOOP])
 @pytest.mark.parametrize("set_up", [seeding, fetching, resuming, comparing, updating, keeping_state])
-def test_any_one_call_may_fail(tmp_path, monkeypatch, set_up, number):
+def test_any_one_call_may_fail(in_memory, monkeypatch, set_up, number):
     for name in ("fsync", "fdatasync"):
         monkeypatch.setattr(os, name, lambda descriptor: None, raising=False)
     for nth in itertools.count():
-        (folder := tmp_path / "work").mkdir()
+        (folder := in_memory / "work").mkdir()
         work = set_up(folder)
         with monkeypatch.context() as patch:
             fault = Fault(patch, nth, number)
@@ -149,7 +160,7 @@ def test_any_one_call_may_fail(tmp_path, monkeypatch, set_up, number):
                 work()
             except FountainError as error:
                 assert re.fullmatch(
-                    rf"cannot [a-z ]+ {re.escape(str(tmp_path))}.*: .+\. [A-Z].+\.", str(error)
+                    rf"cannot [a-z ]+ {re.escape(str(in_memory))}.*: .+\. [A-Z].+\.", str(error)
                 )
         shutil.rmtree(folder)
         if fault.left >= 0:

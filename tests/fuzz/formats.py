@@ -12,7 +12,7 @@ from p2pfountain.errors import InputError, StorageError
 from p2pfountain.files import state as state_format
 from p2pfountain.files.records import LOG_OVERHEAD
 from p2pfountain.files.source.hash_cache import HashCache
-from p2pfountain.files.target import journal as journal_format
+from p2pfountain.files.target.staging import journal as journal_format
 from p2pfountain.files.target.staging.journal import FileJournal, Saved
 from p2pfountain.formats.head import Head, id_of
 from p2pfountain.formats.layout import Layout

@@ -40,14 +40,14 @@ class Running:
                 share = (await self.ask("status"))["shares"][0]
                 if share["state"] == state and mention in (share["error"] or "") and when(share):
                     return share
-                await trio.sleep(0.01)
+                await trio.sleep(0.03)
         pytest.fail(str(share))
 
 
 @pytest.fixture
 def daemon(tmp_path, monkeypatch):
     """Runs the node for one `async with` block. Each has the state folder of the last."""
-    monkeypatch.setattr(share_list, "_CHECK_INTERVAL", 0.02)
+    monkeypatch.setattr(share_list, "_CHECK_INTERVAL", 0.05)
     monkeypatch.setattr(share_list, "_CHECKING_FRACTION", 1)
     for name in "_FIRST_RETRY", "_LAST_RETRY", "_SETTLING", "_LONGEST_REST":
         monkeypatch.setattr(entry, name, 0.02)
