@@ -30,6 +30,8 @@ from p2pfountain.formats.text import cause_of, printable
 # Listing a large tree takes a while, and the caller can only abort it from `progress`.
 ENTRIES_PER_REPORT = 4096
 
+_PUBLIC_FILE, _PUBLIC_FILE_MASK = stat.S_IFREG | stat.S_IROTH, 0o170000 | stat.S_IROTH
+
 Progress = Callable[[int, int], None]
 
 
@@ -52,6 +54,7 @@ class Listing:
     ) -> None:
         self._root, self._shown, self._verb, self._state = root, shown, verb, state
         self._excluded, self._preserve = Patterns(options.exclude), options.preserve
+        self._excludes = bool(options.exclude)
         self.entries, self.stamps = Entries(), Stamps()
         self.top: Attributes | None = None
         # The first entry that others may not read here, and could in a copy.
@@ -61,7 +64,8 @@ class Listing:
         return printable(below(self._shown, path))
 
     def is_left_out(self, path: bytes, *, is_folder: bool = False) -> bool:
-        return path.rpartition(b"/")[2] == STAGING_NAME or bool(self._excluded.matching(path, is_folder))
+        is_staging = path.endswith(STAGING_NAME) and path.rpartition(b"/")[2] == STAGING_NAME
+        return is_staging or (self._excludes and bool(self._excluded.matching(path, is_folder)))
 
     def is_state(self, path: bytes) -> bool:
         return path == self._state
@@ -73,7 +77,8 @@ class Listing:
 
     def list_folder(self, status: os.stat_result, report: Progress, warn: Callable[[str], None]) -> None:
         self.top = self._attributes(b"", Kind.FOLDER, status)
-        entries = self.entries
+        entries, is_plain = self.entries, not self._preserve
+        file, executable = Kind.FILE, Kind.EXECUTABLE
         total = path_bytes = 0
         with Tree(self._root) as tree:
             items = tree.walk(lambda folder: bool(entries) and entries.paths[-1] == folder, self.is_left_out)
@@ -82,17 +87,24 @@ class Listing:
                 try:
                     if (found := next(items, None)) is None:
                         return
-                    entry = self._entry_of(tree, *found)
+                    path, status = found
+                    # Most entries are files that need nothing more, and a large tree has millions.
+                    if is_plain and status.st_mode & _PUBLIC_FILE_MASK == _PUBLIC_FILE:
+                        self.stamps.add(path, status)
+                        kind = executable if status.st_mode & stat.S_IXUSR else file
+                        entry: tuple[bytes, Kind, int] | Entry | str = path, kind, status.st_size
+                    else:
+                        entry = self._entry_of(tree, path, status)
                 except OSError as error:
                     raise cannot_list(self._verb, self._shown, error, tree.latest) from None
-                if not isinstance(entry, Entry):
+                if isinstance(entry, str):
                     if entry:
-                        warn(f"skipped {self.shown(found[0])}: {entry}")
+                        warn(f"skipped {self.shown(path)}: {entry}")
                     continue
                 entries.append(*entry)
-                total += entry.size
-                path_bytes += len(entry.path)
-                self._check_limits(entry.path, path_bytes)
+                total += entry[2]
+                path_bytes += len(path)
+                self._check_limits(path, path_bytes)
                 if len(entries) % ENTRIES_PER_REPORT == 0:
                     report(0, total)
 

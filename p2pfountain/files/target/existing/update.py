@@ -7,7 +7,7 @@ from p2pfountain.files.target.existing.extras import Extras
 from p2pfountain.files.target.existing.obstacles import Obstacles
 from p2pfountain.files.target.existing.old_copy import OldCopy
 from p2pfountain.files.target.options import TargetOptions
-from p2pfountain.formats.entries import Entries, Kind
+from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.manifest import Manifest
 from p2pfountain.formats.path_set import PathSet
@@ -19,6 +19,9 @@ class Update:
     An entry that cannot be replaced is no obstacle unless it differs. For a small file of the right size,
     only its fetched segment may show that.
     """
+
+    _obstacles: Obstacles
+    _doubtful: Entries  # the files that may differ, but not in kind or size
 
     def __init__(
         self,
@@ -48,25 +51,37 @@ class Update:
             )
         extra_paths = self._extras.paths() if self._extras else []
         opened |= PathSet(extra_paths if opened else ())
-        obstacles = Obstacles(old.root, opened, self._extras.retained if self._extras else None)
+        self._obstacles = obstacles = Obstacles(
+            old.root, opened, self._extras.retained if self._extras else None
+        )
         for path in extra_paths:
             if error := obstacles.to_removing(path):
                 raise error
-        self._blocked = {}
+        self._doubtful = Entries()
         for entry in self._entries:
             self._check_aborted()
-            stays = old.is_folder(entry.path) if entry.kind is Kind.FOLDER else entry.path in old.kept
-            if not stays and old.has_folder_for(entry.path) and (error := obstacles.to_writing(entry)):
-                if not old.matches_metadata(entry):
+            if entry.path in old.kept or not old.has_folder_for(entry.path):
+                continue
+            if not old.matches_metadata(entry):
+                if error := obstacles.to_writing(entry):
                     raise error
-                self._blocked[entry.path] = error
+            elif entry.kind is not Kind.FOLDER:
+                self._doubtful.append(*entry)
 
     def check_segments(self, layout: Layout, missing: Iterable[int]) -> None:
-        """Check the segments that are to be fetched: in each, some file differs."""
+        """Once the right files are kept, check the segments that are to be fetched: in each, one differs."""
+        self._find_blocked(entry for entry in self._doubtful if entry.path not in self._old.kept)
         for index in missing if self._blocked else ():
             paths = [entry.path for entry, _, _ in layout.extents(index)]
             if all(path in self._blocked for path in paths):
                 raise self._blocked[paths[0]]
+
+    def _find_blocked(self, entries: Iterable[Entry]) -> None:
+        self._blocked = {}
+        for entry in entries:
+            self._check_aborted()
+            if error := self._obstacles.to_writing(entry):
+                self._blocked[entry.path] = error
 
     def check_entry(self, path: bytes) -> None:
         """Check a file that has turned out to differ."""
@@ -76,6 +91,7 @@ class Update:
     def check_again(self) -> Extras | None:
         """Check everything that is about to be moved or removed, and return the latter."""
         self.check()
+        self._find_blocked(self._doubtful)
         for error in self._blocked.values():
             raise error
         return self._extras
@@ -86,4 +102,5 @@ class Update:
             self.check()
         except StorageError:
             return False
+        self._find_blocked(entry for entry in self._doubtful if entry.path == path)
         return path not in self._blocked

@@ -165,9 +165,11 @@ class Copy:
         self.findings = None
 
     def claim(self) -> None:
-        """Record the disks that the path is on now as the share's own."""
+        """Record the disks that the path is on now as the share's own, unless it has some already."""
+        self.load()
         assert self.id and self._contents is not None
-        self._save(self._contents._replace(id=self.id, disks=self._disks_now()))
+        if not self.disks:
+            self._save(self._contents._replace(id=self.id, disks=self._disks_now()))
 
     @property
     def disks(self) -> tuple[Disk, ...]:

@@ -107,8 +107,7 @@ class Mirror:
                     "it was whole once, and the folder that held it is empty now. Mount its disk, or add the "
                     "mirror again to fetch it anew."
                 )
-            if not copy.disks:
-                copy.claim()
+            copy.claim()
             return self._target()
 
         copy = self._copy

@@ -157,8 +157,7 @@ class ShareList:
                     warnings.append(
                         f"{quoted(dropped[0])} was left out of this path before, and no longer is."
                     )
-            await trio.to_thread.run_sync(copy.load)
-            if not copy.disks:
+            if wish.link:
                 await trio.to_thread.run_sync(copy.claim)
             entry = self._start(copy)
             is_retired = old and all(other.id != old.id for other in self.entries.values())
