@@ -151,7 +151,6 @@ def disks():
 
 def pytest_collection_finish():
     """The collector would otherwise go over every test and module again and again, in each simulation."""
-    gc.freeze()
     gc.set_threshold(50_000)
 
 

@@ -3,6 +3,7 @@
 Each line on standard input is answered with the bytes that each has. The end of that input ends them."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -32,5 +33,6 @@ async def main(link, folder, count):
 
 
 if __name__ == "__main__":
+    os.nice(15)  # Their hundreds of threads would otherwise keep the seeder from the processors.
     Neighbours.learn = lambda *_: None
     trio.run(main, *sys.argv[1:])

@@ -17,7 +17,7 @@ from p2pfountain.formats.manifest import LARGE_FILE_SIZE
 from p2pfountain.node.daemon import control
 from p2pfountain.node.daemon.config import Config, Wish
 from p2pfountain.node.daemon.daemon import Daemon
-from p2pfountain.node.daemon.shares import entry, repairer, share_list
+from p2pfountain.node.daemon.shares import copy, entry, repairer, share_list
 
 HERE = "127.0.0.1:0"
 FILES = {"a": b"a", "b": b"b", "large": b"l" * LARGE_FILE_SIZE, "sub/c": b"c", "sub/empty": b""}
@@ -173,6 +173,23 @@ async def test_a_mirror_waits_for_a_disk_that_has_gone(daemon, link, tmp_path, d
         assert os.listdir(point) == []
         disks.bind(drive, point)
         await node.until("seeding")
+
+
+async def test_a_disk_that_goes_during_an_inspection_stays_the_mirrors_own(
+    daemon, link, tmp_path, disks, monkeypatch
+):
+    def inspect(*arguments, real=copy.inspect):
+        findings = real(*arguments)
+        if findings.is_whole:
+            disks.unmount(point)
+        return findings
+
+    point = disks.tmpfs(tmp_path / "disk")
+    monkeypatch.setattr(copy, "inspect", inspect)
+    async with daemon() as node:
+        await node.mirror(link, point / "out")
+        await node.until("missing", "not mounted")
+    assert os.listdir(point) == []
 
 
 async def test_a_mirror_is_fetched_again_only_if_its_folder_is_there(daemon, link, tmp_path):

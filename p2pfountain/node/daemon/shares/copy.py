@@ -45,6 +45,7 @@ class Copy:
         self.is_ours = False  # the path is known to have held this share
         self.warnings: list[str] = []  # of the last listing
         self._guesses = _MOST_GUESSED_STRAYS  # spent on the first try
+        self._whole_on: tuple[Disk, ...] = ()  # the disks on which the last inspection found it whole
         self._contents: Contents | None = None
         self._hashed_as: Stamps | None = None  # the files' stamps at a scan that no inspection has followed
 
@@ -116,7 +117,10 @@ class Copy:
             None,
         )
         source = self._source_of(self.source.manifest)
+        disks = self._disks_now()
         self.findings = inspect(source, report, marks, doubted, hashed_as)
+        # Were a disk to go just now, the one beneath it must not be taken for the share's.
+        self._whole_on = disks if self.findings.is_whole and disks == self._disks_now() else ()
         self.source = source
         return self.findings
 
@@ -151,8 +155,7 @@ class Copy:
             id=self.id, manifest=self.source.manifest.encode() if self.source else b""
         )
         if self.findings:
-            disks = self._disks_now() if self.findings.is_whole else contents.disks
-            contents = contents._replace(marks=self.findings.marks, disks=disks)
+            contents = contents._replace(marks=self.findings.marks, disks=self._whole_on or contents.disks)
         self.is_ours = bool(self.source)
         self._save(contents)
 
@@ -160,7 +163,8 @@ class Copy:
         """Record that the share has just been put at the path, whole."""
         self.learn(manifest)
         assert self.source
-        self.findings = Findings(marks=marks_of(self.source, report))
+        self.findings, disks = Findings(marks=marks_of(self.source, report)), self._disks_now()
+        self._whole_on = disks if set(self.disks) <= set(disks) else ()  # It may add mounts inside the share.
         self.keep()
         self.findings = None
 
