@@ -51,7 +51,11 @@ def test_the_top_level_survives_nine_of_twelve_and_damage(command, cluster, tmp_
     (site / "deep/bulk").write_bytes(noise(1_799_000))
     (site / "a.txt").write_bytes(noise(1_000))
     (site / "link").symlink_to("a.txt")
-    link = cluster.event("scatter", site, "--priority", "*.db", nodes=nodes)["link"]
+    (site / "deep/index.db").chmod(0o600)
+    (site / "notes.tmp").touch()
+    flags = "--priority", "*.db", "--preserve", "--exclude", "*.tmp"
+    link = cluster.event("scatter", site, *flags, nodes=nodes)["link"]
+    (site / "notes.tmp").unlink()
     assert command.run("fetch", link, "-o", "part", "--only", "a.txt").code == 0
     assert files_of(tmp_path / "part") == {"a.txt": noise(1_000)}
 
@@ -66,6 +70,7 @@ def test_the_top_level_survives_nine_of_twelve_and_damage(command, cluster, tmp_
     assert (fetch.code, error["recovered"], error["lost"]) == (5, [1], [2])
     assert "cannot decode level 2 (the rest)" in error["message"]
     assert files_of(tmp_path / "copy") == {"deep": False, "deep/index.db": noise(200_000)}
+    assert (tmp_path / "copy/deep/index.db").stat().st_mode & 0o777 == 0o600
     found = health.events[0]
     assert (health.code, found["damaged_blocks"], len(found["silent"])) == (5, 2, 9)
     assert [level["can_lose"] for level in found["levels"]] == [0, None]

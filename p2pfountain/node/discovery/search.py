@@ -1,5 +1,6 @@
 """Which discovery methods a node has, and how often a fetch uses them."""
 
+import sys
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from ipaddress import ip_address
@@ -35,9 +36,10 @@ def make_methods(driver: Driver, lan: bool, dht: bool, bootstrap: Sequence[str])
         try:
             from p2pfountain.node.discovery.dht import Dht
         except ImportError as error:
+            where = ", under Python 3.13 or older" if sys.version_info >= (3, 14) else ""  # It has no wheel.
             raise InputError(
                 f"cannot use --dht: libtorrent does not load ({error}). "
-                "Install p2pfountain with its extra `dht`, or run `pip install libtorrent`."
+                f"Install p2pfountain with its extra `dht`, or run `pip install libtorrent`{where}."
             ) from None
         methods.append(Dht(driver.udp, driver.host.shares, bootstrap))
     return methods

@@ -37,6 +37,8 @@ class Volume:
     @cached_property
     def keeps_modes(self) -> bool:
         """False where the modes come from the mount, as on exFAT and SMB."""
+        if system.IS_WINDOWS:
+            return False
         if self.is_open:
             return probe.keeps_modes(self.staging.trials())
         # Only a comparison gets here, which should write nothing if the type can tell.
