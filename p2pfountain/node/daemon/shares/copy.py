@@ -11,22 +11,17 @@ from p2pfountain.files.source.inspection import Findings, inspect, marks_of, out
 from p2pfountain.files.source.listing import Progress, SourceOptions
 from p2pfountain.files.source.source import Source
 from p2pfountain.files.source.stamps import Stamps
-from p2pfountain.files.system import below
 from p2pfountain.files.tree import is_vacant
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import Manifest
 from p2pfountain.formats.names import portable
-from p2pfountain.formats.text import printable
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.logs import log
 from p2pfountain.node.daemon.records import Contents, Records
+from p2pfountain.node.daemon.shares.disks import Disks
 
 _MOST_GUESSED_STRAYS = 4  # each costs a listing
-
-
-class DiskGoneError(StorageError):
-    """The place of a share only looks like its own: the disk that held it is not there."""
 
 
 class Copy:
@@ -39,6 +34,7 @@ class Copy:
         self.wish, self._records, self._hashes = wish, records, hashes
         self.id = wish.link.id if wish.link else share_id
         self._root = os.fsencode(wish.path)
+        self.mounted = Disks(self._root, os.fsencode(hashes.state.path))
         self.head: Head | None = None
         self.source: Source | None = None  # once the manifest is known
         self.findings: Findings | None = None  # of the last inspection
@@ -111,11 +107,8 @@ class Copy:
     def inspect(self, report: Progress, doubted: Collection[int] = ()) -> Findings:
         """Compare the files with the manifest. `source` then reads them from where the path leads now."""
         assert self.source
-        marks, hashed_as, self._hashed_as = (
-            self._contents.marks if self._contents else b"",
-            self._hashed_as,
-            None,
-        )
+        marks = self._contents.marks if self._contents else b""
+        hashed_as, self._hashed_as = self._hashed_as, None
         source = self._source_of(self.source.manifest)
         disks = self._disks_now()
         self.findings = inspect(source, report, marks, doubted, hashed_as)
@@ -181,29 +174,8 @@ class Copy:
 
     def check_disks(self) -> None:
         """Raise `DiskGoneError` unless the share's path is on the disks that it was on, and on no others."""
-        now = self._disks_now() if self.disks else ()
-        fixed = self._fixed_points()
-        before, after = (
-            {disk.point if disk.point in fixed else disk for disk in disks} for disks in (self.disks, now)
-        )
-        if before != after:
-            gone = [disk for disk in self.disks if disk not in now and disk.point not in fixed]
-            point = printable(
-                (gone or [disk for disk in now if disk not in self.disks] or self.disks)[0].point
-            )
-            cause = (
-                f"the disk that it was on is not mounted at {point}"
-                if gone
-                else f"another disk is at {point}"
-            )
-            raise DiskGoneError(
-                f"{cause}. Mount the disks as they were, or remove the share and add it again."
-            )
-
-    def is_on_known_disk(self) -> bool:
-        """Whether no other disk could pass for the one that holds the path."""
-        mount = Mounts().of(self._root)
-        return mount.has_lasting_id or mount.point in self._fixed_points()
+        if self.disks:
+            self.mounted.check(self.disks, self._disks_now())
 
     def may_have_lost_its_disk(self) -> bool:
         """For a mirror of version 0.1.0, which recorded no disks: whether a bare mount point is left."""
@@ -219,21 +191,9 @@ class Copy:
             return isinstance(error, FileNotFoundError)
 
     def _disks_now(self) -> tuple[Disk, ...]:
-        """Return the disk that holds the path, and those mounted at entries of the share."""
-        mounts = Mounts()
-        inner = set(mounts.listed_below(self._root))
-        named = [path for path in self.source.entries.paths if path in inner] if self.source and inner else []
-        # Before the manifest is known, those that were recorded stand in for its entries.
-        points = (
-            [below(self._root, path) for path in named]
-            if self.source
-            else [disk.point for disk in self.disks[1:]]
-        )
-        return tuple(mounts.of(path).disk() for path in [self._root, *points])
-
-    def _fixed_points(self) -> tuple[bytes, ...]:
-        """The mounts that cannot have gone away, whatever has become of their ids."""
-        return b"/", Mounts().of(os.fsencode(self._hashes.state.path)).point
+        if self.source:
+            return self.mounted.holding(self.source.entries.paths)
+        return self.mounted.in_place_of(self.disks)
 
     def _source_of(self, manifest: Manifest) -> Source:
         return Source.known(self.wish.path, manifest, self._hashes, self.wish.source_options)

@@ -16,7 +16,8 @@ from p2pfountain.formats.names import portable
 from p2pfountain.formats.text import printable
 from p2pfountain.node.daemon.logs import SHORT_ID, log
 from p2pfountain.node.daemon.node import DaemonNode
-from p2pfountain.node.daemon.shares.copy import Copy, DiskGoneError
+from p2pfountain.node.daemon.shares.copy import Copy
+from p2pfountain.node.daemon.shares.disks import DiskGoneError
 from p2pfountain.node.daemon.shares.mirror import Mirror
 from p2pfountain.node.daemon.shares.repairer import Repairer
 from p2pfountain.node.daemon.shares.wording import complaint, for_daemon

@@ -15,7 +15,8 @@ from p2pfountain.formats.names import local
 from p2pfountain.formats.text import cause_of, printable
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.node import DaemonNode
-from p2pfountain.node.daemon.shares.copy import Copy, DiskGoneError
+from p2pfountain.node.daemon.shares.copy import Copy
+from p2pfountain.node.daemon.shares.disks import DiskGoneError
 from p2pfountain.node.results import Progress
 from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.share import Share
@@ -85,7 +86,7 @@ class Mirror:
         if not (copy.is_ours or copy.looks_ours()):
             raise StorageError("something else is at that path. Move it away, or choose another output.")
         # Not every disk can be told from another, and nothing tells a folder from another.
-        if copy.holds_only_strays() and (self._wish.delete or not copy.is_on_known_disk()):
+        if copy.holds_only_strays() and (self._wish.delete or not copy.mounted.is_unmistakable()):
             raise DiskGoneError(
                 "its folder holds other files and none of its own, so it may be another disk's. Bring the "
                 "right one back, or remove the share and add it again."
