@@ -40,12 +40,17 @@ def machine(monkeypatch, autojump_clock):
 async def test_a_pause_does_not_count_towards_the_timeout(
     machine, autojump_clock, tmp_path, scattered, how, seconds, left
 ):
+    def on_progress(_):
+        # The clock jumps on while the fetch's end waits for a thread, so its last look is what counts.
+        looked_at.append(trio.current_time())
+        started.set()
+
     async def fetch(link):
         with pytest.raises(NoProgressError):
-            await node.fetch(link, tmp_path / "copy", timeout=2, progress=lambda _: started.set())
+            await node.fetch(link, tmp_path / "copy", timeout=2, progress=on_progress)
 
     with bind("127.0.0.1", 0) as silent:
-        started = trio.Event()
+        started, looked_at = trio.Event(), []
         async with Node(HERE) as node:
             async with trio.open_nursery() as nursery:
                 peers = (f"127.0.0.1:{silent.getsockname()[1]}",)
@@ -54,7 +59,7 @@ async def test_a_pause_does_not_count_towards_the_timeout(
                 await trio.sleep(1)
                 getattr(machine, how)(seconds)
                 woke_at = trio.current_time()
-            assert trio.current_time() - woke_at == pytest.approx(left, abs=0.35)
+            assert looked_at[-1] - woke_at == pytest.approx(left, abs=0.35)
 
 
 async def test_the_time_of_day_is_right_after_sleep(machine, autojump_clock):
