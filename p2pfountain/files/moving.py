@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from p2pfountain.files import system
 from p2pfountain.files.system import below, kind_at
-from p2pfountain.formats.entries import Kind
+from p2pfountain.formats.entries import FILE_KINDS, Kind
 
 _DRAFT = b".p2pfountain-draft"
 
@@ -43,7 +43,7 @@ def move_over(new: bytes, old: bytes, *, replace: bool = True) -> None:
             finally:
                 remove(draft)
             os.unlink(new)
-        elif error.errno == errno.EBUSY and replace and kind in (Kind.FILE, Kind.EXECUTABLE):
+        elif error.errno == errno.EBUSY and replace and kind in FILE_KINDS:
             # A file that is itself a mount point, as containers have, can only be written in place.
             shutil.copyfile(new, old)
             system.sync([old])

@@ -31,6 +31,14 @@ class Kind(IntEnum):
     SYMLINK = 3
 
 
+FILE_KINDS = (Kind.FILE, Kind.EXECUTABLE)
+
+
+def mode_bits(kind: Kind) -> int:
+    """Return the bits that the mode of such an entry may have."""
+    return FOLDER_MODE_BITS if kind is Kind.FOLDER else 0 if kind is Kind.SYMLINK else FILE_MODE_BITS
+
+
 class Attributes(NamedTuple):
     """What a share that was made with `--preserve` also says of each entry, and of its top."""
 
@@ -169,7 +177,7 @@ def parse_entries(rows: Iterable[tuple[Any, ...]]) -> Entries:
 def parse_attributes(entry: Entry, mode: object, modified: object) -> Attributes:
     """Check the untrusted attributes of an entry, or of the top, whose path is empty."""
     path, kind = entry.path, entry.kind
-    allowed = {Kind.FOLDER: FOLDER_MODE_BITS, Kind.SYMLINK: 0}.get(kind, FILE_MODE_BITS)
+    allowed = mode_bits(kind)
     if type(mode) is not int or type(modified) is not int or mode & ~allowed or modified not in TIMES:
         raise bad_manifest(f"the mode or time of {quoted(path) if path else 'its top'} is malformed")
     if path and kind is not Kind.FOLDER and bool(mode & 0o100) != (kind is Kind.EXECUTABLE):

@@ -24,5 +24,11 @@ class PathSet(MutableSet[bytes]):
     def add(self, path: bytes) -> None:
         self._paths[path] = None
 
+    def add_with_folders(self, path: bytes) -> None:
+        """Add `path` and the folders above it. It stops at one that is there, so add no other way."""
+        self.add(path)
+        while (path := path.rpartition(b"/")[0]) and path not in self:
+            self.add(path)
+
     def discard(self, path: bytes) -> None:
         self._paths.pop(path, None)

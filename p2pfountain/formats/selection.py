@@ -40,9 +40,7 @@ class Selection:
                 left_out.add(entry.path)
             elif matched or parent in taken:
                 taken.add(entry.path)
-                while parent not in above:
-                    above.add(parent)
-                    parent = parent.rpartition(b"/")[0]
+                above.add_with_folders(parent)
         if unused:
             raise InputError(f"nothing in the share matches {quoted(next(iter(unused)))}. {_hint(manifest)}")
         return Entries(entry for entry in manifest.entries if entry.path in taken or entry.path in above)

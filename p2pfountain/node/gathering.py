@@ -17,10 +17,9 @@ from p2pfountain.node.driver import Driver
 from p2pfountain.node.operation import despite_pauses, open_operation
 from p2pfountain.node.results import Contribution, Fetched, Progress
 from p2pfountain.node.silence import SilenceNotice
-from p2pfountain.storage.rpc.pool import some_of
 from p2pfountain.storage.scatter.gather import Gather
 from p2pfountain.storage.scatter.holders import Holders
-from p2pfountain.units import format_count
+from p2pfountain.units import format_count, some_of
 
 log = logging.getLogger("p2pfountain")
 

@@ -16,8 +16,8 @@ from p2pfountain.node.sockets.addresses import resolve_source, split_peer
 from p2pfountain.node.sockets.refusals import describe, postscript
 from p2pfountain.runtime.tasks import TaskRunner
 from p2pfountain.runtime.watchdog import Watchdog
-from p2pfountain.storage.rpc.pool import ConnectionPool, some_of
-from p2pfountain.units import format_duration
+from p2pfountain.storage.rpc.pool import ConnectionPool
+from p2pfountain.units import format_duration, some_of
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.session import Session
 

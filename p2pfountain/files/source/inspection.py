@@ -14,7 +14,7 @@ from p2pfountain.files.source.source import Source
 from p2pfountain.files.source.stamps import Change, Stamps
 from p2pfountain.files.system import below, kind_of
 from p2pfountain.files.tree import NOT_CONTENT, Tree
-from p2pfountain.formats.entries import Entry, Kind
+from p2pfountain.formats.entries import FILE_KINDS, Entry, Kind
 from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import cause_of, printable
 
@@ -111,14 +111,15 @@ def inspect(
 def _survey(source: Source, report: Progress) -> Iterator[tuple[bytes, Entry | None, _Seen]]:
     """Yield what is on disk, with the entry of that path if there is one. No stray folder is entered."""
     entries, listing = source.manifest.entries, source.listing
+    top_entry = Entry(b"", Kind.FOLDER) if source.is_folder else entries[0]
     try:
         top = os.stat(source.root)
     except (FileNotFoundError, NotADirectoryError):
         return
     except OSError as error:
-        yield b"", Entry(b"", Kind.FOLDER) if source.is_folder else entries[0], error
+        yield b"", top_entry, error
         return
-    yield b"", Entry(b"", Kind.FOLDER) if source.is_folder else entries[0], top
+    yield b"", top_entry, top
     if not source.is_folder or kind_of(top) is not Kind.FOLDER:
         return
     numbers = {path: number for number, path in enumerate(entries.paths)}
@@ -143,7 +144,7 @@ def _survey(source: Source, report: Progress) -> Iterator[tuple[bytes, Entry | N
                     report(0, source.manifest.size)
                 yield path, entry_at(path), status
         except OSError as error:
-            yield b"", Entry(b"", Kind.FOLDER), error
+            yield b"", top_entry, error
     for path, failure in failures:
         if not isinstance(failure, FileNotFoundError):
             yield path, entry_at(path), failure
@@ -160,8 +161,8 @@ def _outline_of(path: bytes, entry: Entry | None, seen: _Seen) -> bytes:
 def _difference(source: Source, entry: Entry, seen: _Seen) -> str:
     if isinstance(seen, OSError):
         return f"cannot be read ({cause_of(seen)})"
-    kind, files = kind_of(seen), (Kind.FILE, Kind.EXECUTABLE)
-    if kind is not entry.kind and not (kind in files and entry.kind in files):
+    kind = kind_of(seen)
+    if kind is not entry.kind and not (kind in FILE_KINDS and entry.kind in FILE_KINDS):
         return "has changed its kind"
     if kind is Kind.SYMLINK:
         try:

@@ -12,8 +12,6 @@ from p2pfountain.files.source.stamps import Stamps
 from p2pfountain.files.system import IS_WINDOWS, below, kind_of
 from p2pfountain.files.tree import STAGING_NAME, Tree
 from p2pfountain.formats.entries import (
-    FILE_MODE_BITS,
-    FOLDER_MODE_BITS,
     MAX_DEPTH,
     MAX_ENTRIES,
     MAX_PATH_SIZE,
@@ -23,6 +21,7 @@ from p2pfountain.formats.entries import (
     Entries,
     Entry,
     Kind,
+    mode_bits,
 )
 from p2pfountain.formats.patterns import Patterns, pattern_for
 from p2pfountain.formats.text import cause_of, printable
@@ -135,7 +134,7 @@ class Listing:
             if self.private is None and kind is not Kind.SYMLINK and not status.st_mode & stat.S_IROTH:
                 self.private = path
             return None
-        bits = {Kind.FOLDER: FOLDER_MODE_BITS, Kind.SYMLINK: 0}.get(kind, FILE_MODE_BITS)
+        bits = mode_bits(kind)
         if IS_WINDOWS:
             bits &= ~0o022  # It makes up modes that let everyone write.
         return Attributes(status.st_mode & bits, min(max(status.st_mtime_ns, TIMES[0]), TIMES[-1]))

@@ -3,7 +3,6 @@
 import logging
 import os
 from collections.abc import Callable
-from contextlib import suppress
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
@@ -26,11 +25,13 @@ class Placement:
     """
 
     def __init__(self, manifest: Manifest, entries: Entries, area: StagingArea, old: OldCopy) -> None:
-        self._manifest, self._area, self._old, self._root = manifest, area, old, old.root
+        self._manifest, self._old, self._root = manifest, old, old.root
         self._entries = entries
         self._top = Entry(b"", Kind.FOLDER, attributes=manifest.top) if manifest.is_folder else None
         self._moving = {
-            volume: Entries(e for e in volume.entries if e.path not in old.kept) for volume in area
+            volume: Entries(e for e in volume.entries if e.path not in old.kept)
+            for volume in area
+            if b"" not in old.kept
         }
         self._late_modes: dict[bytes, int] = {}
 
@@ -39,7 +40,7 @@ class Placement:
 
     def complete(self, staged: StagedCopy, check_aborted: Callable[[], None]) -> None:
         """Make the staged copy all that it is to be, and durable. The target is not touched."""
-        for volume, entries in self._moving.items() if b"" not in self._old.kept else ():
+        for volume, entries in self._moving.items():
             data = volume.staging.data
             staged.make_empty_files_and_symlinks(entries, check_aborted)
             if (folder := staged.incomplete_folder(data, entries)) is not None:
@@ -71,7 +72,7 @@ class Placement:
         if extras:
             # First, since a file system that ignores case may take a new name for an extra one.
             extras.remove(attributes.open_up if preserves else lambda folder: None)
-        for volume, entries in self._moving.items() if b"" not in self._old.kept else ():
+        for volume, entries in self._moving.items():
             staged, place = below(volume.staging.data, volume.prefix), below(root, volume.prefix)
             if self._old or replace:
                 move_over(staged, place, replace=replace)
@@ -79,9 +80,6 @@ class Placement:
                 system.rename_new(staged, place)
             if os.path.lexists(staged):
                 volume.sync(root, (entry for entry in entries if entry.kind is Kind.FOLDER))
-        # Also after a run that was killed just before this. A write-only folder cannot be opened.
-        with suppress(PermissionError):
-            system.sync([os.path.dirname(root)])
 
     def settle(self) -> None:
         """Set what moving would have changed or been hindered by, and the attributes of what was kept."""

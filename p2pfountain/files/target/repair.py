@@ -64,10 +64,10 @@ class Repair(Target):
             paths |= changed
             for index in self._findings.damaged:
                 paths |= PathSet(self._source.paths_in(index))
-        for path in list(paths):
-            while (path := path.rpartition(b"/")[0]) and path not in paths:
-                paths.add(path)
-        return paths
+        wanted = PathSet()
+        for path in paths:
+            wanted.add_with_folders(path)
+        return wanted
 
 
 class ManifestOnly(Target):

@@ -160,9 +160,7 @@ class Target:
         with self._reporting():
             if self.is_taken:
                 self._old.check_kept()
-                # After a run that was killed just before this. A write-only folder cannot be opened.
-                with suppress(PermissionError):
-                    system.sync([self._place.parent])
+                self._sync_parent()
                 self._end(keep=self._picked is not None)
                 return
             placement = Placement(self._manifest, self._entries, self._area, self._old)
@@ -174,6 +172,7 @@ class Target:
                 placement.move(extras, replace=self._options.overwrite)
             except FileExistsError:
                 raise errors.already_exists(self._root, "", "pass --overwrite") from None
+            self._sync_parent()
             self._end(keep=self._picked is not None and bool(self.journal.segments()))
             placement.settle()
 
@@ -192,6 +191,11 @@ class Target:
         """Return the error for a target that exists, when no source has said what the share holds."""
         detail = ", and no source has answered to compare it with"
         return errors.already_exists(self._root, detail, "once one does, pass --overwrite to update it")
+
+    def _sync_parent(self) -> None:
+        """Also of use after a run that was killed just before this. A write-only folder cannot be opened."""
+        with suppress(PermissionError):
+            system.sync([self._place.parent])
 
     def _end(self, *, keep: bool) -> None:
         self._is_open = False
@@ -261,7 +265,7 @@ class Target:
         if self._has_work:
             self.checking = (0, sum(self.wanted.values()))
         self._has_work = True
-        unwanted = PathSet(e.path for e in self._manifest.entries if not self._is_picked(e))
+        unwanted = PathSet() if self._picked is None else PathSet(self._manifest.entries.paths) - self._picked
         staged.saved = area.resume(is_folder, unwanted, self._check_aborted)
         recheck = self._recheck() if staged.saved or old else None
         # A file that is wanted may belong to a segment that is not, and so be right without being found.

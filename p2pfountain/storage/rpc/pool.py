@@ -6,7 +6,7 @@ from p2pfountain.formats.address import Address
 from p2pfountain.runtime.tasks import Promise, TaskRunner
 from p2pfountain.storage.rpc.remote import Remote
 from p2pfountain.storage.rpc.transfer_limit import TransferLimit
-from p2pfountain.units import some_of as some_of
+from p2pfountain.units import some_of
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.endpoint import Endpoint
 from p2pfountain.wire.handshake.hello import Greeting, ShareKeys

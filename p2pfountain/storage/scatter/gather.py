@@ -7,15 +7,16 @@ from p2pfountain.errors import NoProgressError
 from p2pfountain.formats.address import join_address
 from p2pfountain.formats.entries import Entry, Kind
 from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.selection import Selection
 from p2pfountain.kernels.packets import PACKET_SIZE
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
-from p2pfountain.storage.rpc.pool import some_of
 from p2pfountain.storage.scatter.groups import in_groups
 from p2pfountain.storage.scatter.holders import Holders
 from p2pfountain.storage.scatter.reader import Reader, ReadGroup, TooFewShardsError
 from p2pfountain.storage.scatter.record import Record, by_level
+from p2pfountain.units import some_of
 
 LANES = 8  # stripes on their way at once, which take 39 MB; in groups, half as many again
 # Bytes a second from which stripes are read in groups. It is more than a gigabit path carries, since a group
@@ -193,8 +194,8 @@ class Gather:
 
 def _within(picked: dict[Entry, int], levels: Collection[int]) -> list[Entry]:
     """The entries of these levels, and the folders above them."""
-    paths = {entry.path for entry, level in picked.items() if level in levels}
-    for path in list(paths):
-        while (path := path.rpartition(b"/")[0]) and path not in paths:
-            paths.add(path)
+    paths = PathSet()
+    for entry, level in picked.items():
+        if level in levels:
+            paths.add_with_folders(entry.path)
     return [entry for entry in picked if entry.path in paths]

@@ -14,7 +14,7 @@ from p2pfountain.runtime.bits import pack_bits
 from p2pfountain.runtime.tasks import Promise
 from p2pfountain.storage.rpc.channel import MAX_BODY
 from p2pfountain.storage.rpc.kinds import RequestKind
-from p2pfountain.storage.rpc.pool import ConnectionPool, some_of
+from p2pfountain.storage.rpc.pool import ConnectionPool
 from p2pfountain.storage.rpc.remote import Remote
 from p2pfountain.storage.scatter.choices import MOST_NODES
 from p2pfountain.storage.scatter.record import Record
@@ -23,6 +23,7 @@ from p2pfountain.storage.scatter.scheme_registry import scheme_for
 from p2pfountain.storage.server.requests import MOST_SCRUBBED
 from p2pfountain.storage.server.shard_store import RECORD_PART, Label, id_of
 from p2pfountain.swarm.peers import exchange
+from p2pfountain.units import some_of
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.fields import items, typed, unpack, unpack_bits
 

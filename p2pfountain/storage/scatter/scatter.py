@@ -15,7 +15,7 @@ from p2pfountain.formats.text import quoted
 from p2pfountain.runtime import bits
 from p2pfountain.storage import proofs
 from p2pfountain.storage.rpc.kinds import RequestKind
-from p2pfountain.storage.rpc.pool import ConnectionPool, no_answer, some_of
+from p2pfountain.storage.rpc.pool import ConnectionPool, no_answer
 from p2pfountain.storage.rpc.remote import Remote, no_body
 from p2pfountain.storage.scatter.choices import LEAST_NODES, MAX_LEVELS, MOST_NODES
 from p2pfountain.storage.scatter.groups import in_groups
@@ -27,6 +27,7 @@ from p2pfountain.storage.scatter.scheme_registry import scheme_for
 from p2pfountain.storage.scatter.shape import choose_shape
 from p2pfountain.storage.scatter.shard_writer import ShardWriter, StripeBuffer, assign_shards
 from p2pfountain.storage.server.shard_store import id_of
+from p2pfountain.units import some_of
 from p2pfountain.wire.closing import CloseReason
 
 log = logging.getLogger("p2pfountain")

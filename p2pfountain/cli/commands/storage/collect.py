@@ -9,7 +9,7 @@ from p2pfountain.cli import options
 from p2pfountain.cli.commands.storage import common
 from p2pfountain.cli.output import emit, note, say
 from p2pfountain.errors import InputError, NoProgressError, PartialError
-from p2pfountain.units import format_count, format_size
+from p2pfountain.units import format_count, format_size, some_of
 
 
 @click.command()
@@ -46,7 +46,6 @@ def collect(
     from p2pfountain.files.target.small_folder import check_folder, write_folder
     from p2pfountain.formats.text import printable
     from p2pfountain.storage.deposits.plan_file import read_plan
-    from p2pfountain.storage.rpc.pool import some_of
 
     plan = read_plan(plan_path)
     wanted, key = levels or len(plan.groups), common.plan_key(plan, cluster_key)

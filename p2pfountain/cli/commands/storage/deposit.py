@@ -10,7 +10,7 @@ from p2pfountain.cli import options
 from p2pfountain.cli.commands.storage import common
 from p2pfountain.cli.output import emit, note
 from p2pfountain.errors import InputError, StorageError
-from p2pfountain.units import format_count, format_size
+from p2pfountain.units import format_count, format_size, some_of
 
 if TYPE_CHECKING:
     from p2pfountain.storage.deposits.plan import Plan, Producer
@@ -73,7 +73,6 @@ def deposit(
 def _producer(plan: "Plan", name: str | None, file: Path) -> "Producer":
     from p2pfountain.formats.settings import suggestion
     from p2pfountain.formats.text import quoted
-    from p2pfountain.storage.rpc.pool import some_of
 
     known = {producer.name: producer for producer in plan.producers}
     guesses = [file.name, file.stem, *(known if len(known) == 1 else ())] if name is None else [name]

@@ -8,7 +8,7 @@ import click
 from p2pfountain.cli.commands.storage import common
 from p2pfountain.cli.output import emit, note
 from p2pfountain.errors import NoProgressError
-from p2pfountain.units import format_count, format_size
+from p2pfountain.units import format_count, format_size, some_of
 
 
 @click.command()
@@ -30,7 +30,6 @@ def discard(
     """
     from p2pfountain.files.cluster_key import read_key
     from p2pfountain.formats.link import read_link
-    from p2pfountain.storage.rpc.pool import some_of
 
     wanted, named, key = read_link(link), common.all_nodes(nodes, node_list), read_key(cluster_key)
     result = common.call(lambda client: client.discard(wanted, named, key), **network)

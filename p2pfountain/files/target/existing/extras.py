@@ -31,8 +31,8 @@ class Extras:
     ) -> None:
         self._root, self._named, self._check_aborted = root, named, check_aborted
         self._passed_over = passed_over
-        self._mounts, prefix = Mounts(), real(root) + b"/"
-        self._left = PathSet(self._mounts.listed_below(root))
+        prefix = real(root) + b"/"
+        self._left = PathSet(Mounts().listed_below(root))
         self._left |= PathSet(
             path.removeprefix(prefix) for path in map(real, protected) if path.startswith(prefix)
         )
@@ -49,7 +49,7 @@ class Extras:
         is_ours = name == STAGING_NAME or (name in NOT_CONTENT and (not folder or folder in self._left))
         spared = path in self._passed_over or (path not in self._named and (is_ours or path in self._left))
         if spared:
-            self._retain(path)
+            self.retained.add_with_folders(path)
         return spared
 
     def _visit(self, path: bytes, status: os.stat_result, selection: Selection) -> None:
@@ -60,14 +60,9 @@ class Extras:
         if is_named:
             return
         if is_mount or not selection.covers(path, kind):
-            self._retain(path)
+            self.retained.add_with_folders(path)
         else:
             self._found[path] = kind is Kind.FOLDER
-
-    def _retain(self, path: bytes) -> None:
-        while path and path not in self.retained:
-            self.retained.add(path)
-            path = path.rpartition(b"/")[0]
 
     def paths(self) -> list[bytes]:
         """Return what is to go, each folder before what it holds."""

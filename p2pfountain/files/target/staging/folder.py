@@ -24,14 +24,13 @@ from p2pfountain.files.moving import move_over, remove
 from p2pfountain.files.system import below, kind_at
 from p2pfountain.files.target.staging import probe
 from p2pfountain.files.tree import Tree
-from p2pfountain.formats.entries import Entries, Entry, Kind
+from p2pfountain.formats.entries import FILE_KINDS, Entries, Entry, Kind
 from p2pfountain.formats.manifest import digest
 from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import printable
 
 # Leaves room for the dot and the suffix on every file system in use (eCryptfs holds 143 bytes).
 _MAX_PLAIN_NAME_SIZE = 120
-_FILE_KINDS = (Kind.FILE, Kind.EXECUTABLE)
 # Seconds. FUSE and NFS keep an unlinked file under another name, until a moment after it is closed.
 _PAUSES_FOR_LOCK_TO_GO = (0.002, 0.02, 0.2)
 
@@ -151,7 +150,7 @@ class Staging:
                 entry = Entry(b"", Kind.FOLDER)
             if entry and entry.kind is Kind.FOLDER and system.kind_of(status) is Kind.FOLDER:
                 folders.add(path)
-            elif entry and entry.kind in _FILE_KINDS and stat.S_ISREG(status.st_mode):
+            elif entry and entry.kind in FILE_KINDS and stat.S_ISREG(status.st_mode):
                 if ~status.st_mode & 0o600:  # It had been given its final mode.
                     os.chmod(below(self.data, path), stat.S_IMODE(status.st_mode) | 0o600)
                 if status.st_size > entry.size:

@@ -143,23 +143,21 @@ class Copy:
 
     def keep(self) -> None:
         """Record that the path is this share's. The disks that it is on count only if it is whole."""
-        assert self.id and self._contents is not None
-        contents = self._contents._replace(
-            id=self.id, manifest=self.source.manifest.encode() if self.source else b""
-        )
-        if self.findings:
-            contents = contents._replace(marks=self.findings.marks, disks=self._whole_on or contents.disks)
-        self.is_ours = bool(self.source)
-        self._save(contents)
+        assert self.findings
+        self._keep(self.findings.marks, self._whole_on)
 
     def keep_fetched(self, manifest: Manifest, report: Progress) -> None:
         """Record that the share has just been put at the path, whole."""
         self.learn(manifest)
         assert self.source
-        self.findings, disks = Findings(marks=marks_of(self.source, report)), self._disks_now()
-        self._whole_on = disks if set(self.disks) <= set(disks) else ()  # It may add mounts inside the share.
-        self.keep()
+        marks, disks = marks_of(self.source, report), self._disks_now()
         self.findings = None
+        self._keep(marks, disks if set(self.disks) <= set(disks) else ())  # It may add inner mounts.
+
+    def _keep(self, marks: bytes, disks: tuple[Disk, ...]) -> None:
+        assert self.id and self.source
+        self.is_ours = True
+        self._save(Contents(self.id, self.source.manifest.encode(), marks, disks or self.disks))
 
     def claim(self) -> None:
         """Record the disks that the path is on now as the share's own, unless it has some already."""
