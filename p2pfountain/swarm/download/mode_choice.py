@@ -14,6 +14,9 @@ from p2pfountain.swarm.download.source import Source
 _FAST_SOURCE = 40_000  # blocks a second, about 400 Mbit/s: from here on, coding would be the bottleneck
 _FAST_SWARM = 16_000  # of all sources together; trading check blocks costs more than taking them from one
 _SLOW = 2000  # below this, it is not the fetch that keeps the processors busy
+# Below this a segment takes most of a second. Uncoded blocks are not saved, so a kill would lose all of that,
+# and with no other fetcher to feed, coding costs little.
+_SLOW_ALONE = 5000
 _BUSY_LAG, _BUSY_FOR = 1.5, 3.0  # the loop lag from which processors count as short, and for how many seconds
 # For these first seconds, until it knows its rate and its loop lag, a fetch of many segments forwards nothing
 # nearby, and takes a lone source nearby to be fast.
@@ -31,6 +34,7 @@ class ModeChoice:
         self.may_go_uncoded = True
         self.is_lagging = False  # processors are short
         self.is_busy = False  # and they are this fetch's bottleneck
+        self._is_slow_alone = False
         self._lagged_at = self._verified_at = -math.inf
         self._began, self._segments, self._is_young = -math.inf, 0, False
         self.new_blocks = 0  # since the last review
@@ -56,13 +60,14 @@ class ModeChoice:
         self._is_young = now < self._began + _FIRST_LOOK
         self.is_lagging = now < self._lagged_at + _BUSY_FOR
         self.is_busy = self.is_lagging and (self._rate > _SLOW or now < self._began + _STALL)
+        self._is_slow_alone = self._rate < _SLOW_ALONE and now >= self._began + _STALL
         self.new_blocks, self._reviewed_at = 0, now
 
     def choose(self, source: Source, segment: int, missing: int, fetchers: Sequence[Source]) -> Mode:
         """`missing` is the set of segments still to be opened, and `fetchers` the unfinished sources."""
         if not (self.may_go_uncoded and source.is_clean and source.sends_uncoded):
             return Mode.CODED
-        if source.is_near and self.is_busy:
+        if source.is_near and self.is_busy and (fetchers or not self._is_slow_alone):
             return Mode.UNCODED
         if not fetchers:
             seems_fast = self._is_young and source.is_near and source.allowed is None
