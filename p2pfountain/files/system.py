@@ -93,14 +93,14 @@ def write_at(descriptor: int, offset: int, data: memoryview) -> None:
         data = data[os.write(descriptor, data) :]
 
 
-def has_hole(path: bytes, offset: int, length: int) -> bool:
-    """Whether either end of a range was never written. False where the system cannot tell."""
+def is_hole(path: bytes, offset: int, length: int) -> bool:
+    """Whether none of a range was ever written. False where the system cannot tell."""
     if sys.platform == "win32" or not hasattr(os, "SEEK_HOLE"):
         return False
     descriptor = os.open(path, READ)
     try:
         # Seeking a hole would scan to the end of a full file each time; data is found at once.
-        return any(os.lseek(descriptor, at, os.SEEK_DATA) != at for at in (offset, offset + length - 1))
+        return os.lseek(descriptor, offset, os.SEEK_DATA) >= offset + length
     except OSError as error:
         return error.errno == errno.ENXIO
     finally:

@@ -16,12 +16,17 @@ class Layout:
         self._file_starts = _starts(self._files.sizes)
         self._segment_starts = _starts(segment_lengths)
 
-    def extents(self, index: int) -> Iterator[tuple[Entry, int, slice]]:
-        """Yield, for each file in a segment: its entry, the offset in it, and the part of the segment."""
+    def extents(
+        self, index: int, skip: int = 0, length: int | None = None
+    ) -> Iterator[tuple[Entry, int, slice]]:
+        """Yield, for each file in a segment: its entry, the offset in it, and the part of the segment.
+
+        With `skip` and `length`, it is as if the segment were just that range of it.
+        """
         if not 0 <= index < len(self._segment_starts) - 1:
             raise IndexError(f"the share has no segment {index}")
-        start = self._segment_starts[index]
-        length = self._segment_starts[index + 1] - start
+        start = self._segment_starts[index] + skip
+        length = self._segment_starts[index + 1] - start if length is None else length
         number = bisect_right(self._file_starts, start) - 1
         offset = start - self._file_starts[number]
         done = 0

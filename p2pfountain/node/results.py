@@ -29,3 +29,5 @@ class Fetched(NamedTuple):
     blocks_needed: int
     blocks_received: int
     sources: list[Contribution]
+    bytes_reused: int = 0  # of `bytes`, those that were on this machine, repeated or zeros
+    wire_bytes: int = 0  # of the blocks and messages that came

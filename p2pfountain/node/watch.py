@@ -98,4 +98,13 @@ def summarize(fetch: Fetch, path: Path, seconds: float) -> Fetched:
     sources = [
         Contribution(join_address(*address), blocks) for address, blocks in fetch.sources.most_common()
     ]
-    return Fetched(path, fetch.wanted_bytes, seconds, fetch.blocks_needed, fetch.blocks_received, sources)
+    return Fetched(
+        path,
+        fetch.wanted_bytes,
+        seconds,
+        fetch.blocks_needed,
+        fetch.blocks_received,
+        sources,
+        fetch.reused_bytes,
+        fetch.wire_bytes,
+    )

@@ -1,7 +1,8 @@
 """Coding, hashing and disk work, and the order in which worker threads take it.
 
-No owner can keep another's jobs from running. Long jobs have workers of their own, owners take turns, and an
-owner with nothing running gets a worker even when the usual ones are all stuck on someone else's disk.
+No owner can keep another's jobs from running. Long jobs and work ahead have workers of their own, owners take
+turns, and an owner with nothing running gets a worker even when the usual ones are all stuck on someone
+else's disk.
 """
 
 from collections import Counter, deque
@@ -11,7 +12,7 @@ from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
-# Threads beyond the usual workers, for short jobs and again for long ones. It takes this many stuck or
+# Threads beyond the usual workers, for each kind of job. It takes this many stuck or
 # resuming shares to make another wait, and more at once would only make a disk seek.
 SPARE_WORKERS = 14
 _LONG_WORKERS = 2  # a resume is bound by its disk
@@ -26,6 +27,7 @@ class Job(Generic[T]):
     done: Callable[[float, T], None]
     failed: Callable[[float, Exception], None]
     long: bool = False  # its time grows with the size of a share, not of a segment
+    ahead: bool = False  # it prepares what will be needed, and must not delay what is needed now
 
     def run(self) -> Callable[[float], None]:
         """Do the work, and return what to call on the event loop, with the time."""
@@ -72,23 +74,26 @@ class JobPool:
     """Says which job starts next. A driver runs each that `take` gives, and then calls `release`."""
 
     def __init__(self, workers: int) -> None:
-        self._queues = _Queue(workers), _Queue(_LONG_WORKERS)
+        self._queues = _Queue(workers), _Queue(_LONG_WORKERS), _Queue(workers)
 
     def __len__(self) -> int:
         """The jobs that have not started."""
         return sum(len(jobs) for queue in self._queues for jobs in queue.waiting.values())
 
     def submit(self, job: Job[Any]) -> None:
-        self._queues[job.long].waiting.setdefault(job.owner, deque()).append(job)
+        self._queue_of(job).waiting.setdefault(job.owner, deque()).append(job)
 
     def take(self) -> Job[Any] | None:
         """The next job, if one may start now."""
-        short, long = self._queues
-        return short.take() or long.take()
+        short, long, ahead = self._queues
+        return short.take() or long.take() or ahead.take()
+
+    def _queue_of(self, job: Job[Any]) -> _Queue:
+        return self._queues[2 if job.ahead else job.long]
 
     def release(self, job: Job[Any]) -> None:
         """Free the worker that ran `job`."""
-        self._queues[job.long].release(job.owner)
+        self._queue_of(job).release(job.owner)
 
     def cancel(self, owner: object) -> None:
         """Drop `owner`'s jobs that have not started."""

@@ -68,9 +68,15 @@ class Scope:
         return self._runtime.jobs.is_running(self)
 
     def submit(
-        self, work: Callable[[], T], done: Callable[[float, T], None], failed: OnError, *, long: bool = False
+        self,
+        work: Callable[[], T],
+        done: Callable[[float, T], None],
+        failed: OnError,
+        *,
+        long: bool = False,
+        ahead: bool = False,
     ) -> None:
-        """Run `work` as a job. `long` is for one whose time grows with the size of a share."""
+        """Run `work` as a job. `Job` says what `long` and `ahead` are for."""
 
         def on_done(now: float, result: T) -> None:
             self._call(now, done, result)
@@ -79,7 +85,7 @@ class Scope:
             self._call(now, failed, self._runtime.faults.contain(Part.JOB, error))
 
         if not self.closed:
-            self._runtime.jobs.submit(Job(self, work, on_done, on_failed, long))
+            self._runtime.jobs.submit(Job(self, work, on_done, on_failed, long, ahead))
 
     def watch(self, timer: Timer) -> None:
         """Poll `timer` until it has no deadline."""

@@ -7,6 +7,8 @@ from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 _FULL_SIZE = SEGMENT_SIZE + 512 * BLOCK_SIZE  # a whole segment with its auxiliary or surplus blocks
 _SMALL = 1 << 19  # bytes; a buffer below this is not worth a full-sized one
+# Blocks a second, about 1.2 Gbit/s. On a faster path, plain segments arrive as soon as compressed ones.
+FASTER_THAN_ZSTD = 125_000
 _SPARES = 10  # for the workers, and the segments that open together
 
 
@@ -23,7 +25,8 @@ def buffer_size(size: int) -> int:
 class Coder:
     """Gives out codes and buffers. Buffers are used again, because a fresh page costs more than coding it."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_payloads: bool = True) -> None:
+        self.has_payloads = has_payloads  # A simulation's bytes stand for data that has no smaller form.
         self._spare: list[memoryview] = []
 
     def code(self, segment: Segment) -> OnlineCode:

@@ -3,17 +3,30 @@
 import math
 from collections.abc import Callable
 
+from p2pfountain.formats.payload import WHOLE
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.swarm import messages
+from p2pfountain.swarm.catalogue import FIRST_PAYLOAD
 from p2pfountain.swarm.download.announcer import Announcer
+from p2pfountain.swarm.download.partial import Partial
 from p2pfountain.swarm.download.peer_source import PeerSource
 from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.integrity.audit import Auditor
 from p2pfountain.swarm.messages import Kind, read_names
+from p2pfountain.swarm.payload_messages import (
+    MOST_REPLY,
+    read_description,
+    read_level,
+    read_refusal,
+    read_selection,
+    read_urgency,
+)
 from p2pfountain.swarm.peers.neighbours import Neighbours
 from p2pfountain.swarm.peers.peer import ALL, Peer
+from p2pfountain.swarm.upload.payloads.packer import Packer, Request
 from p2pfountain.swarm.upload.upload import Upload, Uploader
 from p2pfountain.wire.closing import CloseReason
-from p2pfountain.wire.fields import items, natural, typed, unpack_bits
+from p2pfountain.wire.fields import ProtocolError, items, natural, typed, unpack_bits
 from p2pfountain.wire.listener import BlockRun, Listener
 
 _TELLING_GAP = 0.5  # seconds between lists of addresses, and between introductions
@@ -27,16 +40,18 @@ class Connection(Listener):
         self,
         peer: Peer,
         uploader: Uploader,
+        packer: Packer,
         neighbours: Neighbours,
         fetch: Fetch | None,
         on_closed: Callable[[float, "Connection"], None],
     ) -> None:
         self.peer, self.session, self.fetch, self._on_closed = peer, peer.session, fetch, on_closed
         self._inventory, self._neighbours = uploader.loader.inventory, neighbours
-        self._super_seeding = uploader.super_seeding
+        self._super_seeding, self._packer = uploader.super_seeding, packer
+        self._parts = bytearray()  # of the reply that is coming
         self.source = PeerSource(peer, self._inventory, neighbours.ban)
         self.upload = Upload(uploader, peer)
-        self.announcer = Announcer(peer.session, self.source)
+        self.announcer = Announcer(peer.session, self.source, self._inventory.payloads)
         self._auditor = Auditor(uploader.cache, uploader.loader, peer.session)
         self._told_at = self._introduced_at = -math.inf
 
@@ -69,18 +84,39 @@ class Connection(Listener):
 
     def on_closed(self, now: float) -> None:
         self.upload.cancel()
+        self._packer.forget(self.peer)
         if self.fetch:
             self.fetch.remove_source(self.source)
         self._on_closed(now, self)
 
     def on_message(self, now: float, message: bytes) -> None:
         kind, arguments = messages.read(message)
+        if self.fetch:
+            self.fetch.message_bytes += len(message)
         if kind:
             _HANDLERS[kind](self, now, *arguments)
 
     def _segment(self, value: object) -> int:
         """Sets of segments are bitmaps, so a number far beyond the share's would cost memory and time."""
-        return natural(value, self._inventory.count if self._inventory.manifest else messages.MAX_SEGMENTS)
+        return natural(value, self._inventory.count if self._inventory.manifest else FIRST_PAYLOAD)
+
+    def _number(self, value: object) -> int:
+        """That of a segment or of a payload."""
+        is_payload = self.source.sends_payloads and natural(value, messages.MAX_SEGMENTS) >= FIRST_PAYLOAD
+        return natural(value) if is_payload else self._segment(value)
+
+    def _our_number(self, value: object) -> int | None:
+        """The same, in a request. None, and the peer is told so, if it is of a payload that is not listed."""
+        number = self._number(value)
+        if number < FIRST_PAYLOAD or self._inventory.payloads.get(number):
+            return number
+        self.session.send(messages.lack(number))
+        return None
+
+    def _partial(self, number: int) -> Partial | None:
+        """The open segment that one of the peer's numbers stands for."""
+        meaning = self.source.meaning_of(number)
+        return self.fetch.table.in_form(*meaning) if self.fetch and meaning else None
 
     def _consider(self) -> None:
         if self.fetch:
@@ -108,40 +144,56 @@ class Connection(Listener):
         self._consider()
 
     def _on_lack(self, now: float, segment: object) -> None:
-        index = self._segment(segment)
-        self.peer.have &= ~(1 << index)
+        number = self._number(segment)
+        partial = self._partial(number)
+        if number < FIRST_PAYLOAD:
+            self.peer.have &= ~(1 << number)
+            partial = self.fetch.table.get(number) if self.fetch else None
+        elif meaning := self.source.meaning_of(number):
+            del self.source.payloads[meaning[0]]
         if self.fetch:
-            self.fetch.scheduler.on_lack(now, self.source, index)
+            self.fetch.scheduler.on_lack(now, self.source, partial)
 
     def _on_credit(self, now: float, segment: object, count: object) -> None:
-        self.upload.on_credit(now, self._segment(segment), natural(count))
+        if (number := self._our_number(segment)) is not None:
+            self.upload.on_credit(now, number, natural(count))
 
     def _on_cancel(self, now: float, segment: object) -> None:
-        self.upload.cancel(1 << self._segment(segment))
+        self.upload.cancel_one(self._number(segment))
 
     def _on_decline(self, now: float, segment: object, count: object) -> None:
         if self.fetch:
-            self.fetch.scheduler.on_decline(now, self.source, self._segment(segment), natural(count))
+            self.fetch.scheduler.on_decline(
+                now, self.source, self._partial(self._number(segment)), natural(count)
+            )
 
     def _on_hold(self, now: float, entries: object) -> None:
         if self.fetch:
             done = self._inventory.have | self.peer.have
             for entry in typed(entries, list):
                 segment, *names = items(entry, 4)
-                index, (stream, positions) = self._segment(segment), read_names(*names)
-                if not done >> index & 1 and self.source.add_offer(index, stream, positions):
-                    self.fetch.scheduler.picker.note_offer(index, stream, positions)
+                meaning, (stream, positions) = (
+                    self.source.meaning_of(self._number(segment)),
+                    read_names(*names),
+                )
+                if (
+                    meaning
+                    and not done >> meaning[0] & 1
+                    and self.source.add_offer(*meaning, stream, positions)
+                ):
+                    self.fetch.scheduler.picker.note_offer(meaning[0], stream, positions)
             self._consider()
 
     def _on_request(self, now: float, segment: object, *names: object) -> None:
-        self.upload.on_request(now, self._segment(segment), *read_names(*names))
+        if (number := self._our_number(segment)) is not None:
+            self.upload.on_request(now, number, *read_names(*names))
 
     def _on_drop(self, now: float, segment: object) -> None:
         index = self._segment(segment)
         self.source.on_drop(index)
         self.announcer.look_again(index)
         if self.fetch:
-            self.fetch.scheduler.on_drop(now, self.source, index)
+            self.fetch.scheduler.on_drop(now, self.source, self.fetch.table.get(index))
 
     def _on_super_seeding(self, now: float, in_force: object) -> None:
         self.source.set_super_seeding(typed(in_force, bool))
@@ -152,12 +204,69 @@ class Connection(Listener):
         self._consider()
 
     def _on_audit(self, now: float, segment: object, tag: object, *names: object) -> None:
-        self._auditor.on_audit(self._segment(segment), natural(tag), *read_names(*names))
+        self._auditor.on_audit(self._number(segment), natural(tag), *read_names(*names))
 
     def _on_audit_reply(self, now: float, segment: object, tag: object, answer: object) -> None:
         if self.fetch:
             answer = typed(answer, bytes)[: messages.FINGERPRINT_SIZE]
-            self.fetch.on_audit_reply(now, self.source, self._segment(segment), natural(tag), answer)
+            self.fetch.on_audit_reply(
+                now, self.source, self._partial(self._number(segment)), natural(tag), answer
+            )
+
+    def _on_index_request(
+        self, now: float, tag: object, segment: object, selection: object, urgency: object
+    ) -> None:
+        request = Request(
+            natural(tag), self._segment(segment), read_selection(selection), read_urgency(urgency)
+        )
+        if not request.selection.size_bits:
+            raise ProtocolError("a request for keys with no size of chunks")
+        self._packer.on_request(now, self.peer, request)
+
+    def _on_payload_request(
+        self, now: float, tag: object, segment: object, selection: object, level: object, urgency: object
+    ) -> None:
+        asked = natural(tag), self._segment(segment), read_selection(selection), read_urgency(urgency)
+        self._packer.on_request(
+            now, self.peer, Request(*asked, True, None if level is None else read_level(level))
+        )
+
+    def _on_part(self, now: float, data: object) -> None:
+        self._parts += typed(data, bytes)
+        if len(self._parts) > MOST_REPLY:
+            raise ProtocolError("a reply that is too long")
+
+    def _whole_reply(self, now: float, last_part: object) -> bytes:
+        self._on_part(now, last_part)
+        reply, self._parts = bytes(self._parts), bytearray()
+        return reply
+
+    def _on_index(self, now: float, tag: object, data: object) -> None:
+        keys = self._whole_reply(now, data)
+        if self.fetch:
+            self.fetch.negotiator.on_index(now, self.source, natural(tag), keys)
+
+    def _on_inline(self, now: float, tag: object, level: object, data: object) -> None:
+        payload = self._whole_reply(now, data)
+        if self.fetch:
+            self.fetch.count(self.source, -(-len(payload) // BLOCK_SIZE))
+            self.fetch.negotiator.on_inline(now, self.source, natural(tag), read_level(level), payload)
+
+    def _on_payload(self, now: float, tag: object, number: object, *fields: object) -> None:
+        if self.fetch:
+            described = _payload_number(number), read_description(WHOLE, *fields)
+            self.fetch.negotiator.on_payload(now, self.source, natural(tag), *described)
+
+    def _on_refusal(self, now: float, tag: object, reason: object) -> None:
+        if self.fetch:
+            self.fetch.negotiator.on_refusal(now, self.source, natural(tag), read_refusal(reason))
+
+    def _on_receiving(
+        self, now: float, segment: object, number: object, selection: object, *fields: object
+    ) -> None:
+        index, description = self._segment(segment), read_description(read_selection(selection), *fields)
+        if not self.source.has(index):
+            self.source.describe(index, _payload_number(number), description, is_vouched=False)
 
     def _on_peers(self, now: float, addresses: object) -> None:
         packed = [typed(address, bytes) for address in typed(addresses, list)[: messages.MAX_ADDRESSES]]
@@ -177,6 +286,12 @@ class Connection(Listener):
 
     def _on_hole_punch(self, now: float, address: object) -> None:
         self._neighbours.on_hole_punch(now, self.peer, typed(address, bytes))
+
+
+def _payload_number(value: object) -> int:
+    if natural(value, messages.MAX_SEGMENTS) < FIRST_PAYLOAD:
+        raise ProtocolError("a payload with the number of a segment")
+    return natural(value)
 
 
 _HANDLERS: dict[Kind, Callable[..., None]] = {

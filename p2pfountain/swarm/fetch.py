@@ -10,10 +10,13 @@ from p2pfountain.errors import FountainError, InputError
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head, id_of
 from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.payload import Description
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm.download.partial import Mode, Partial, State
+from p2pfountain.swarm.download.payloads.assembler import Assembler
+from p2pfountain.swarm.download.payloads.negotiator import Negotiator
 from p2pfountain.swarm.download.plan import Plan, make_plan
 from p2pfountain.swarm.download.priority import Priority
 from p2pfountain.swarm.download.rows import Rows
@@ -27,7 +30,7 @@ from p2pfountain.swarm.integrity.spot_check import FIRST_TAG, SpotChecks
 from p2pfountain.swarm.integrity.verifier import Outcome, Verdict, attempt
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.peers.trust import Standing
-from p2pfountain.swarm.store import Selective, Writable
+from p2pfountain.swarm.store import Reusing, Selective, Writable
 from p2pfountain.swarm.uncoded import BlockWriter, UncodedWriter
 from p2pfountain.wire.fields import ProtocolError
 
@@ -48,6 +51,7 @@ class FetchListener(Protocol):
         """Whether a segment in memory would soon be of use."""
 
     def keep_writer(self, now: float, segment: int, buffer: memoryview, writer: BlockWriter) -> None: ...
+    def keep_payload(self, segment: int, description: Description, data: bytes) -> None: ...
     def peers_worth_keeping(self) -> list[Address]: ...
 
 
@@ -82,18 +86,23 @@ class Fetch:
         self._id, self._inventory, self._target = share_id, inventory, target
         self._scope, self._listener = scope, listener
         self.table = SegmentTable(inventory, self._on_discard)
-        self.scheduler = Scheduler(self.table, throttle, random)
+        self.negotiator = Negotiator(inventory, Assembler(share_id, inventory, target), scope, self)
+        self.scheduler = Scheduler(inventory, self.table, self.negotiator, throttle, random)
+        self.scheduler.forms.is_enabled = inventory.coder.has_payloads
         self._blame = Blame(self.table, self.scheduler, random, listener.on_retract)
         self._spot_checks = SpotChecks(self.scheduler.sources, random, self._blame.on_doubt)
         self._saver = Saver(target.journal, scope, listener.peers_worth_keeping)
         # Each is called with every set of segments that has been verified and written, or was found in place.
         self.on_verified: list[Callable[[int], None]] = []
         self.is_selective = isinstance(target, Selective) and target.is_selective
+        self.is_update = isinstance(target, Reusing) and target.is_update
         self.complete = False
         self.error: FountainError | None = None
         self.busy = False  # with our own disk, so no source is to blame for the wait
         self.sources: Counter[Address] = Counter()
         self.blocks_received = self.blocks_needed = self.wanted_bytes = 0
+        self.message_bytes = self._block_bytes = 0  # that have come
+        self.reused_bytes = 0  # of `wanted_bytes`, those that did not have to
         self.private = 0  # the set of segments that are kept only in part
         self._private_sizes: Mapping[int, int] = {}
         self._needed = 0  # the set of segments that the fetch cannot end without
@@ -108,10 +117,22 @@ class Fetch:
         """Of `wanted_bytes`, those that are verified or that blocks are held for."""
         total = self._verified_bytes
         for partial in self._content():
-            length = self._inventory.segment(partial.index).length
-            kept = self._private_sizes.get(partial.index, length)
-            total += min(partial.rows.count * BLOCK_SIZE, length) * kept // length
+            length = partial.expected.length
+            total += min(partial.rows.count * BLOCK_SIZE, length) * self._kept(partial.index) // length
         return total
+
+    def _kept(self, index: int) -> int:
+        return self._private_sizes.get(index, self._inventory.segment(index).length)
+
+    @property
+    def wire_bytes(self) -> int:
+        """Those of the blocks and messages that have come, without their packets' headers."""
+        return self._block_bytes + self.message_bytes
+
+    def bytes_left(self) -> int:
+        return (
+            self.wanted_bytes - self.useful_bytes if self.manifest else len(self._inventory.encoded_manifest)
+        )
 
     @property
     def advance(self) -> int:
@@ -128,9 +149,10 @@ class Fetch:
             and partial.index not in self._private_sizes
         )
 
-    def held(self, segment: int) -> Rows | None:
-        """The blocks of an unfinished segment, if they may be forwarded."""
-        partial = self.table.get(segment)
+    def held(self, number: int) -> Rows | None:
+        """The blocks of an unfinished segment or payload, if they may be forwarded."""
+        listed = self._inventory.payloads.get(number)
+        partial = self.table.in_form(*((listed.segment, listed.description) if listed else (number, None)))
         return partial.rows if partial and self._may_forward(partial) else None
 
     def announceable(self) -> list[Partial]:
@@ -199,11 +221,15 @@ class Fetch:
         self.scheduler.picker.modes.start(now, (plan.selected & ~plan.present).bit_count())
         self.busy, self.private, self._private_sizes = False, plan.private, plan.sizes
         self.blocks_needed += plan.blocks
-        self.wanted_bytes, self._verified_bytes = plan.wanted_bytes, plan.present_bytes
+        self.wanted_bytes = plan.wanted_bytes
+        self.reused_bytes = self._verified_bytes = plan.present_bytes
+        forms, negotiator = self.scheduler.forms, self.negotiator
+        forms.twins, negotiator.assembler.old, negotiator.private = plan.twins, plan.old, plan.private
+        forms.on_verified(now, plan.present)
         self.table.add_verified(plan.present)
         self._report_verified(plan.present)
         for partial in plan.partials:
-            self.table.adopt(partial)
+            forms.resume(now, partial)
         self._need(plan.selected & ~plan.present)
 
     def _on_finished(self, now: float, _: None) -> None:
@@ -215,23 +241,27 @@ class Fetch:
         for listener in self.on_verified:
             listener(segments)
 
+    def count(self, source: Source, blocks: int) -> None:
+        self.blocks_received += blocks
+        if len(self.sources) < _MOST_SOURCES or source.address in self.sources:
+            self.sources[source.address] += blocks
+
     @_ending_on_fault
     def on_blocks(
         self,
         now: float,
         source: Source,
         forwarded: bool,
-        segment: int,
+        number: int,
         stream: int,
         position: int,
         blocks: memoryview,
     ) -> None:
         """Take blocks of consecutive positions. `blocks` need be good only during the call."""
-        count, address = len(blocks) // BLOCK_SIZE, source.address
-        self.blocks_received += count
-        if len(self.sources) < _MOST_SOURCES or address in self.sources:
-            self.sources[address] += count
-        if partial := self.table.get(segment):
+        count, meaning = len(blocks) // BLOCK_SIZE, source.meaning_of(number)
+        self.count(source, count)
+        self._block_bytes += len(blocks)
+        if meaning and (partial := self.table.in_form(*meaning)):
             receipt = partial.receive(source, forwarded, stream, position, count, blocks)
             self.scheduler.on_blocks(now, source, receipt)
             unchecked = source.trust.standing(forwarded) is Standing.UNCHECKED
@@ -241,11 +271,13 @@ class Fetch:
                 self._solve(partial)
 
     @_ending_on_fault
-    def on_audit_reply(self, now: float, source: Source, segment: int, tag: int, answer: bytes) -> None:
+    def on_audit_reply(
+        self, now: float, source: Source, partial: Partial | None, tag: int, answer: bytes
+    ) -> None:
         if tag >= FIRST_TAG:
             self._spot_checks.on_audit_reply(now, source, tag, answer)
-        else:
-            self._blame.on_audit_reply(now, source, segment, tag, answer)
+        elif partial:
+            self._blame.on_audit_reply(now, source, partial.index, tag, answer)
 
     def deadline(self) -> float:
         return self.scheduler.deadline()
@@ -267,16 +299,33 @@ class Fetch:
         self.scheduler.review_soon()
 
     def _solve(self, partial: Partial) -> None:
-        index = partial.index
+        index, payload, negotiator = partial.index, partial.payload, self.negotiator
+        negotiated, is_served = negotiator.attempts.get(index), index not in self._private_sizes
         encode = (
             partial.mode is not Mode.UNCODED
-            and index not in self._private_sizes
+            and is_served
+            and not payload
             and self._listener.will_serve(index)
         )
-        work = attempt(partial, self._inventory, self._target, self._blame.evidence(index), encode)
-        self._scope.submit(
-            work, lambda now, outcome: self._on_outcome(now, partial, outcome, encode), self._scope.fail
-        )
+        copies: list[bytes] = []  # Neighbours that share the payload may go on asking for its blocks.
+        keeps_copy = is_served and len(self.scheduler.sources) > 1
+
+        def write(message: memoryview) -> bool:
+            if negotiated and payload:
+                copies.extend([bytes(message)] if keeps_copy else [])
+                return negotiator.assemble(negotiated, payload.level, message)
+            negotiator.assembler.write(index, message)
+            if negotiated:
+                negotiator.learn(negotiated)
+            return True
+
+        def done(now: float, outcome: Outcome) -> None:
+            if payload and copies and outcome.verdict is Verdict.RIGHT:
+                self._listener.keep_payload(index, payload, copies[0])
+            self._on_outcome(now, partial, outcome, encode)
+
+        work = attempt(partial, self._inventory.coder, write, self._blame.evidence(partial), encode)
+        self._scope.submit(work, done, self._scope.fail)
 
     def _on_outcome(self, now: float, partial: Partial, outcome: Outcome, encode: bool) -> None:
         self.scheduler.review_soon()
@@ -290,6 +339,10 @@ class Fetch:
         partial.enter(State.RECEIVING)
         if outcome.verdict is Verdict.WRONG:
             self._blame.on_wrong(now, partial)
+        elif outcome.verdict is Verdict.MISFIT:
+            partial.withdraw_all()
+            self.table.close(partial, State.MISSING)
+            self.negotiator.on_wrong(self.negotiator.attempts[partial.index])
         elif not partial.want_more():
             # Very bad luck, or a source that picks names which decode nothing.
             self.table.restart(partial, Mode.SINGLE_SOURCE)
@@ -298,18 +351,32 @@ class Fetch:
         index = partial.index
         if index in self._private_sizes:
             partial.withdraw_all()  # No `have` will tell the sources to stop.
-        elif partial.mode is Mode.UNCODED and self._listener.will_serve(index):
+        elif partial.mode is Mode.UNCODED and not partial.payload and self._listener.will_serve(index):
             buffer = partial.rows.detach()
             self._listener.keep_writer(now, index, buffer, UncodedWriter(partial.code, buffer))
         self.table.close(partial, State.VERIFIED)
+        negotiated = self.negotiator.attempts.get(index)
+        self._note_verified(now, index, self.negotiator.reused_by(negotiated) if negotiated else 0)
+        self._blame.on_right(index, outcome.truths)
+        self._go_on()
+
+    def on_negotiated(self) -> None:
+        self.scheduler.review_soon()
+
+    def on_assembled(self, now: float, segment: int, reused: int) -> None:
+        self.table.add_verified(1 << segment)
+        self._note_verified(now, segment, reused)
+        self._go_on()
+
+    def _note_verified(self, now: float, index: int, reused: int) -> None:
         self._saver.forget(index)
         self._needed &= ~(1 << index)
         self.scheduler.picker.modes.on_verified(now)
+        self.scheduler.forms.on_verified(now, 1 << index)
         if index >= self._inventory.first_content:
-            self._verified_bytes += self._private_sizes.get(index, self._inventory.segment(index).length)
+            self._verified_bytes += self._kept(index)
+            self.reused_bytes += reused * self._kept(index) // self._inventory.segment(index).length
         self._report_verified(1 << index)
-        self._blame.on_right(index, outcome.truths)
-        self._go_on()
 
     def abandon(self) -> None:
         self.table.abandon()

@@ -18,6 +18,7 @@ from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.share import Resources, Share
 from p2pfountain.swarm.store import Readable, Writable
 from p2pfountain.swarm.upload.encoder_cache import EncoderCache
+from p2pfountain.swarm.upload.payloads.compression import Compression
 from p2pfountain.wire.endpoint import Endpoint, Transmit
 from p2pfountain.wire.handshake.hello import Profile
 
@@ -43,6 +44,7 @@ class Host:
         self.coder = coder or Coder()
         self.throttle = Throttle(now)
         self.cache = EncoderCache(self.coder)
+        self.compression = Compression(workers)
         self.shares: dict[bytes, Share] = {}
 
     def seed(self, head: Head, encoded_manifest: bytes, manifest: Manifest, source: Readable) -> Share:
@@ -65,7 +67,9 @@ class Host:
             del self.shares[share_id]
 
         assert share_id not in self.shares
-        resources = Resources(self.endpoint, self.runtime, self.coder, self.cache, self.throttle, self.random)
+        resources = Resources(
+            self.endpoint, self.runtime, self.coder, self.cache, self.compression, self.throttle, self.random
+        )
         share = self.shares[share_id] = Share(resources, share_id, store, forget)
         return share
 

@@ -2,6 +2,7 @@
 
 Segments are numbered as on the wire: the manifest's own pieces first, if it has any, and then the content.
 A fetch learns the head first, which lists the pieces, and then the manifest, which lists the content.
+The number of a payload that is in the catalogue may stand for a segment's.
 """
 
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from p2pfountain.codes import OnlineCode
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import Manifest, Segment
 from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.swarm.catalogue import FIRST_PAYLOAD, Catalogue
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.store import Readable
 
@@ -17,8 +19,8 @@ from p2pfountain.swarm.store import Readable
 class Inventory:
     """The head, manifest and verified segments of one share. Jobs change only the manifest's pieces."""
 
-    def __init__(self, store: Readable, coder: Coder) -> None:
-        self.store, self.coder = store, coder
+    def __init__(self, store: Readable, coder: Coder, payloads: Catalogue) -> None:
+        self.store, self.coder, self.payloads = store, coder, payloads
         self.head: Head | None = None
         self.manifest: Manifest | None = None
         self.encoded_manifest: bytes | bytearray = b""
@@ -42,9 +44,13 @@ class Inventory:
         return self.manifest is not None and self.have.bit_count() == self.count
 
     def has(self, index: int) -> bool:
+        if listed := self.payloads.get(index):
+            return listed.make is not None and self.has(listed.segment)
         return bool(self.have >> index & 1)
 
     def segment(self, index: int) -> Segment:
+        if listed := self.payloads.get(index):
+            return Segment(listed.description.length, listed.description.digest)
         if index < self.first_content:
             return self._pieces[index]
         assert self.manifest
@@ -63,7 +69,9 @@ class Inventory:
 
     def read(self, index: int, out: memoryview) -> None:
         """For a job: copy a verified segment to the start of `out`."""
-        if index < self.first_content:
+        if index >= FIRST_PAYLOAD:
+            self.payloads.read(index, out)
+        elif index < self.first_content:
             out[: self._pieces[index].length] = self.manifest_piece(index)
         else:
             self.store.read(index - self.first_content, out)

@@ -13,7 +13,7 @@ from p2pfountain.wire.fields import ProtocolError, items, natural, pack, typed, 
 from p2pfountain.wire.handshake.hello import Greeting
 from p2pfountain.wire.reliable import MAX_MESSAGE
 
-MAX_SEGMENTS = 1 << SEGMENT_BITS
+MAX_SEGMENTS = 1 << SEGMENT_BITS  # with the numbers of payloads
 MAX_POSITION = 1 << POSITION_BITS  # a stream ends here, so that a bitmap of its positions fits one message
 MAX_CREDIT = 8192  # outstanding, for one segment
 MAX_CREDITED = 64  # segments that one peer may have credit for at once
@@ -34,19 +34,28 @@ class ShareGreeting(NamedTuple):
     selective: bool = False  # it wants only part of the share
     alone: bool = False  # it was referred elsewhere, and got nothing there
     head: object = None  # the encoded head, for a headless caller
+    updating: bool = False  # it has an old copy
 
     def encode(self) -> Greeting:
         always: Greeting = {"run": self.run, "whole": self.whole, "headless": self.headless}
-        optional = zip(("rationed", "selective", "alone", "head"), self[3:], strict=True)
+        optional = zip(("rationed", "selective", "alone", "head", "updating"), self[3:], strict=True)
         return always | {key: value for key, value in optional if value}
 
     @classmethod
     def decode(cls, greeting: Greeting) -> "ShareGreeting":
-        whole, headless, super_seeding, selective, alone = (
-            greeting.get(key) is True for key in ("whole", "headless", "rationed", "selective", "alone")
+        whole, headless, super_seeding, selective, alone, updating = (
+            greeting.get(key) is True
+            for key in ("whole", "headless", "rationed", "selective", "alone", "updating")
         )
         return cls(
-            greeting.get("run"), whole, headless, super_seeding, selective, alone, greeting.get("head")
+            greeting.get("run"),
+            whole,
+            headless,
+            super_seeding,
+            selective,
+            alone,
+            greeting.get("head"),
+            updating,
         )
 
 
@@ -71,6 +80,14 @@ class Kind(enum.Enum):
     MORE = "more", 0
     INTRODUCE = "introduce", 1
     HOLE_PUNCH = "knock", 1
+    INDEX_REQUEST = "keys?", 4
+    PAYLOAD_REQUEST = "payload?", 5
+    PART = "part", 1
+    INDEX = "keys", 2
+    PAYLOAD = "payload", 5
+    INLINE = "inline", 3
+    REFUSAL = "refuse", 2
+    RECEIVING = "receiving", 6
 
     def __init__(self, spelling: str, arguments: int) -> None:
         self.spelling, self.arguments = spelling, arguments

@@ -9,10 +9,12 @@ from p2pfountain.errors import FountainError
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.payload import Description
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.faults import Part
 from p2pfountain.runtime.scope import Runtime, Scope
 from p2pfountain.swarm import messages
+from p2pfountain.swarm.catalogue import FIRST_PAYLOAD, Catalogue
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.connection import Connection
 from p2pfountain.swarm.download.throttle import Throttle
@@ -26,6 +28,9 @@ from p2pfountain.swarm.store import Readable, Writable
 from p2pfountain.swarm.uncoded import BlockWriter, UncodedWriter
 from p2pfountain.swarm.upload.damage import Damage
 from p2pfountain.swarm.upload.encoder_cache import EncoderCache, Key, Loader
+from p2pfountain.swarm.upload.payloads.compression import Compression
+from p2pfountain.swarm.upload.payloads.packer import Packer
+from p2pfountain.swarm.upload.payloads.referrals import Referrals
 from p2pfountain.swarm.upload.super_seeding import SuperSeeding
 from p2pfountain.swarm.upload.upload import HeldBlocks, Uploader
 from p2pfountain.wire.closing import CloseReason
@@ -47,6 +52,7 @@ class Resources(NamedTuple):
     runtime: Runtime
     coder: Coder
     cache: EncoderCache
+    compression: Compression
     throttle: Throttle
     random: Random
 
@@ -61,7 +67,7 @@ class Share:
         self._endpoint, self._random = resources.endpoint, resources.random
         self.keys = ShareKeys.of(share_id)
         self.scope = scope = Scope(resources.runtime, Part.SHARE, self._on_error)
-        self.inventory = inventory = Inventory(store, resources.coder)
+        self.inventory = inventory = Inventory(store, resources.coder, Catalogue(self._on_unlisted))
         self.reputation = Reputation()
         self.neighbours = Neighbours(self.reputation, self._random, self._call)
         self.peers = self.neighbours.peers
@@ -69,6 +75,8 @@ class Share:
         self.super_seeding = SuperSeeding(inventory, scope, self._random)
         self._loader = Loader(inventory, scope, self._on_unreadable)
         self.uploader = Uploader(resources.cache, self._loader, self.super_seeding, self._held, self._random)
+        limit, on_given = self._endpoint.upload_limit, self.super_seeding.on_given
+        self.packer = Packer(share_id, self._loader, resources.compression, limit, on_given)
         self.damage = Damage(inventory, scope, self._on_readable)
         self.fetch: Fetch | None = None
         self.error: FountainError | None = None  # that closed it
@@ -84,6 +92,13 @@ class Share:
         inventory.set_manifest(manifest)
         inventory.have, inventory.whole = bits.span(0, inventory.count), True
         self.super_seeding.reset()
+        self.packer.referrals = Referrals()
+
+    def set_compression(self, is_on: bool) -> None:
+        """Whether what it sends and asks for from now on may be compressed."""
+        self.packer.compresses = is_on
+        if self.fetch:
+            self.fetch.negotiator.compresses = is_on
 
     def start_fetching(self, target: Writable) -> Fetch:
         scope, throttle, neighbours = self.scope, self._resources.throttle, self.neighbours
@@ -151,7 +166,18 @@ class Share:
             connection.source.drop_offers(segments)
             connection.announcer.forget(segments)
 
+    def _on_unlisted(self, number: int) -> None:
+        for connection in self.connections.values():
+            if connection.upload.cancel_one(number):
+                connection.session.send(messages.lack(number))
+        self._resources.cache.forget(self._loader, number)
+
     def _on_unreadable(self, now: float, segment: int, error: FountainError) -> None:
+        if (
+            segment >= FIRST_PAYLOAD
+        ):  # If its segment is damaged, the request for the next one will show that.
+            self.inventory.payloads.remove(segment)
+            return
         if self.fetch:
             self.scope.fail(now, error)
             return
@@ -189,6 +215,7 @@ class Share:
             if connection.announcer.forget(1 << segment):
                 connection.upload.cancel(1 << segment)
                 connection.session.send(messages.drop(segment))
+        self.inventory.payloads.remove_unverified(segment)
 
     def on_fetched(self, now: float) -> None:
         self._detach_fetch()
@@ -207,6 +234,9 @@ class Share:
     def keep_writer(self, now: float, segment: int, buffer: memoryview, writer: BlockWriter) -> None:
         key = Key(self._loader, segment, isinstance(writer, UncodedWriter))
         self._resources.cache.donate(now, key, buffer, writer)
+
+    def keep_payload(self, segment: int, description: Description, data: bytes) -> None:
+        self.packer.keep(segment, description, data)
 
     def peers_worth_keeping(self) -> list[Address]:
         return self.neighbours.worth_keeping()
@@ -250,10 +280,12 @@ class Share:
             self._run,
             self.inventory.whole,
             headless=head is None,
-            super_seeding=self.super_seeding.awaits_newcomer,
+            super_seeding=self.super_seeding.awaits_newcomer
+            and not (theirs and ShareGreeting.decode(theirs).updating),
             selective=self.fetch is not None and self.fetch.is_selective,
             alone=self.neighbours.alone,
             head=head.encoded if head and theirs and ShareGreeting.decode(theirs).headless else None,
+            updating=self.fetch is not None and self.fetch.is_update,
         ).encode()
 
     def admits(self, identity: bytes) -> bool:
@@ -269,7 +301,9 @@ class Share:
             loser.session.close(CloseReason.DUPLICATE)
             if loser is peer:
                 return
-        connection = Connection(peer, self.uploader, self.neighbours, self.fetch, self._on_connection_closed)
+        connection = Connection(
+            peer, self.uploader, self.packer, self.neighbours, self.fetch, self._on_connection_closed
+        )
         session.listener = self.connections[peer.identity] = connection
         self.peers[peer.identity] = peer
         self._tell_head(peer)
@@ -277,7 +311,8 @@ class Share:
         for message in [messages.whole()] if self.inventory.whole else messages.have(self.inventory.have):
             session.send(message)
         self.neighbours.tell(peer)
-        if peer.greeting.selective or not self.super_seeding.add(now, peer, connection.upload.outstanding):
+        is_exempt = peer.greeting.selective or peer.greeting.updating  # Referrals take care of an update.
+        if is_exempt or not self.super_seeding.add(now, peer, connection.upload.outstanding):
             session.send(messages.super_seeding(False))
         connection.start(now)
 

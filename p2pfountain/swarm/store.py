@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import Protocol, runtime_checkable
 
+from p2pfountain.files.target.existing.old_chunks import OldChunks
 from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.manifest import Manifest
@@ -36,6 +37,19 @@ class Writable(Readable, Protocol):
     def write(self, index: int, data: memoryview) -> None: ...
     def finish(self) -> None:
         """Put the result in place. Every wanted segment has been written."""
+
+
+@runtime_checkable
+class Reusing(Protocol):
+    """A `Writable` that can supply bytes which it already has."""
+
+    is_update: bool  # there are old files to search
+
+    def old_chunks(self) -> OldChunks | None:
+        """Once prepared: search them."""
+
+    def read_part(self, index: int, start: int, out: memoryview) -> object:
+        """Read part of a segment that has been written whole."""
 
 
 @runtime_checkable

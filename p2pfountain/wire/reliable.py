@@ -36,6 +36,11 @@ class ReliableMessages:
         return bool(self._queue) and self._queue[0][0] < self._confirmed + WINDOW
 
     @property
+    def is_bulky(self) -> bool:
+        """Whether the next message fills most of a packet."""
+        return bool(self._queue) and len(self._queue[0][1]) > MAX_MESSAGE * 9 // 10
+
+    @property
     def has_echoes(self) -> bool:
         return any(number >= self._confirmed for _, (number, _) in self._echoes)
 

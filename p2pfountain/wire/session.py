@@ -261,11 +261,17 @@ class Session:
         # The engine acknowledges messages before they are read, and only then do we confirm them. If that got
         # lost, a peer that has filled its window would have no packet outstanding, and would wait.
         probe = now >= sent.probe_at or now >= self._ping_at or messages.expected >= self._confirm_at
-        if probe or messages.ready or self._repeat_answer or now >= self._echo_at():
+        if probe or self._may_send() or self._repeat_answer or now >= self._echo_at():
             self._engine.tune(self.index, self._tuning(0))  # so that the packets carry what has been read
             self._send_control(now, probe)
-            while messages.ready:
+            while self._may_send():
                 self._send_control(now, False)
+
+    def _may_send(self) -> bool:
+        """Messages are not paced, so a long row of full packets must keep within the window."""
+        sent = self.sent_packets
+        in_flight = len(self._control) + sent.control_packets
+        return self._messages.ready and (not self._messages.is_bulky or in_flight < sent.controller.window)
 
     def _expires_at(self) -> float:
         return min(self.heard_at + SILENCE_LIMIT, self._doubted_until)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 from p2pfountain.kernels.packets import Key
 
 # Versions of the wire. The lower of the two ends' holds.
-LARGE_PACKETS = UNCODED_ALLOWANCES = VERSION = 2
+LARGE_PACKETS = UNCODED_ALLOWANCES = 2
+PAYLOADS = VERSION = 3
 
 
 class Terms(NamedTuple):

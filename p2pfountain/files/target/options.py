@@ -17,6 +17,7 @@ class TargetOptions(NamedTuple):
     delete: bool = False
     space_check: bool = True
     protected: Sequence[bytes] = ()  # paths that `delete` must leave, such as the state folder
+    bases: Sequence[bytes] = ()  # other files or folders whose bytes may be reused
 
     def selection(self) -> Selection:
         return Selection(self.only, self.exclude, self.skip_symlinks)

@@ -10,26 +10,31 @@ A target that exists and may not be overwritten (`is_taken`) is only compared wi
 """
 
 import os
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files import system
+from p2pfountain.files.mounts import real
 from p2pfountain.files.system import below
 from p2pfountain.files.target import attributes, errors
+from p2pfountain.files.target.existing.old_chunks import OldChunks
 from p2pfountain.files.target.existing.old_copy import OldCopy
+from p2pfountain.files.target.existing.old_files import OldFiles
 from p2pfountain.files.target.existing.recheck import Recheck
 from p2pfountain.files.target.existing.update import Update
 from p2pfountain.files.target.options import TargetOptions
 from p2pfountain.files.target.place import Place, is_writable
 from p2pfountain.files.target.placement import Placement
+from p2pfountain.files.target.staging import zeros
 from p2pfountain.files.target.staging.area import StagingArea
 from p2pfountain.files.target.staging.journal import FileJournal
 from p2pfountain.files.target.staging.staged import StagedCopy
 from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.layout import Layout
-from p2pfountain.formats.manifest import Manifest, digest
+from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest, digest
 from p2pfountain.formats.path_set import PathSet
 from p2pfountain.formats.text import cause_of
 
@@ -69,6 +74,8 @@ class Target:
         with self._reporting():
             self._locate(Place(path, named=named), may_hold_file=True)
             self.journal = FileJournal(self._area.scratch())
+            may_update = self._options.overwrite and self._place.is_taken()
+        self.is_update = may_update or bool(self._options.bases)
 
     @property
     def path(self) -> Path:
@@ -135,8 +142,15 @@ class Target:
     def read(self, index: int, out: memoryview) -> None:
         """Fill the start of `out` with a segment, or raise `StorageError` if it is not as it was written."""
         segment = self._manifest.segments[index]
+        paths = self.read_part(index, 0, out[: segment.length])
+        if digest(out[: segment.length]) != segment.digest:
+            others = f" or one of the {len(paths) - 1} files after it" if len(paths) > 1 else ""
+            raise errors.cannot_serve(paths[0], f"it{others} has changed")
+
+    def read_part(self, index: int, start: int, out: memoryview) -> list[bytes]:
+        """Fill `out` from `start` in a segment, unchecked, and return the paths of the files it came from."""
         paths = []
-        for entry, offset, part in self._layout.extents(index):
+        for entry, offset, part in self._layout.extents(index, start, len(out)):
             paths.append(below(self._root, entry.path))
             first = paths[-1] if entry.path in self._old.kept else self._area.path_of(entry.path)
             try:
@@ -149,9 +163,34 @@ class Target:
                 raise errors.cannot_serve(paths[-1], cause_of(error), error) from None
             if not whole:
                 raise errors.cannot_serve(paths[-1], "it was cut short")
-        if digest(out[: segment.length]) != segment.digest:
-            others = f" or one of the {len(paths) - 1} files after it" if len(paths) > 1 else ""
-            raise errors.cannot_serve(paths[0], f"it{others} has changed")
+        return paths
+
+    def old_chunks(self) -> OldChunks | None:
+        """After `prepare`: search the files that are here for chunks. None if that can be of no use."""
+        if not self._missing or self.is_taken or not (self._old or self._options.bases):
+            return None
+        files = OldFiles(PathSet(self._manifest.entries.paths), self._selection, self._check_aborted)
+        found: dict[bytes, set[int]] = {}
+        for index in self.wanted:
+            entry, offset, part = next(self._layout.extents(index))
+            if index not in self._missing and part.stop == SEGMENT_SIZE:
+                found.setdefault(entry.path, set()).add(offset)
+        files.add(self._root, self._old.kept, found)
+        for base in self._options.bases:
+            files.add(real(base))
+        if not (parts := files.worth_searching(sum(self.wanted[index] for index in self._missing))):
+            return None
+        chunks = OldChunks(parts, self._id)
+
+        def on_progress(done: int) -> None:
+            self._check_aborted()
+            self.checking = (done, chunks.size)
+
+        try:
+            chunks.scan(on_progress)
+        finally:
+            self.checking = (0, 0)
+        return chunks
 
     def finish(self) -> None:
         """Sync the result, put it under its name, and remove staging but for work on other entries."""
@@ -272,18 +311,25 @@ class Target:
         self._has_work = bool(staged.saved and recheck and (recheck.found or unwanted))
         if self._update and recheck:
             self._update.check_segments(self._layout, (i for i in self.wanted if i not in recheck.found))
+        empty = [index for index in self.wanted if zeros.is_zero_segment(self._manifest.segments[index])]
+        holes: Counter[bytes] = Counter()
+        for entry, _, part in (extent for index in empty for extent in self._layout.extents(index)):
+            holes[entry.path] += part.stop - part.start
         for volume in area:
-            volume.check_room(lambda entry: entry.path not in old.kept, self._options.space_check)
+            volume.check_room(lambda entry: entry.path not in old.kept, holes, self._options.space_check)
         if is_folder:
             area.make_folders(self._check_aborted, self._inherit)
+        for index in empty:
+            if not recheck or index not in recheck.found:
+                self._store(index, memoryview(zeros.zeros()))
         if not recheck:
-            return set()
+            return set(empty)
         total = sum(self.wanted[index] for index in recheck.found)
         self.checking = (0, total)
         for index, data in recheck.to_copy(self._is_picked):
             self._store(index, data)
             self.checking = (self.checking[0] + self.wanted[index], total)
-        return recheck.indexes()
+        return recheck.indexes().union(empty)
 
     def _inherit(self, path: bytes, staged: bytes) -> None:
         if self._old.is_folder(path):

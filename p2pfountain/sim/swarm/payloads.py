@@ -43,7 +43,7 @@ class Original:
             self.manifest = Manifest(source.manifest.entries, listed, source.manifest.is_folder)
         self.encoded = self.manifest.encode()
         self.head = Head.of(self.encoded)
-        self.coder = Coder() if payloads else _ThinCoder(set(listed))
+        self.coder = Coder(has_payloads=False) if payloads else _ThinCoder(set(listed))
 
     def read(self, index: int, out: memoryview) -> None:
         out[: len(self.segments[index])] = self.segments[index]
@@ -51,7 +51,7 @@ class Original:
 
 class _ThinCoder(Coder):
     def __init__(self, thin: set[Segment]) -> None:
-        super().__init__()
+        super().__init__(has_payloads=False)
         self._thin = thin  # the manifest's own pieces must arrive whole
 
     def code(self, segment: Segment) -> OnlineCode:

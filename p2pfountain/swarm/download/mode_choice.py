@@ -22,6 +22,7 @@ _BUSY_LAG, _BUSY_FOR = 1.5, 3.0  # the loop lag from which processors count as s
 # nearby, and takes a lone source nearby to be fast.
 _FIRST_LOOK, _MANY_SEGMENTS = 0.2, 16
 _STALL = 1.5  # seconds without a verified segment, after which forwarding may be the only way on
+_SHORT_PAYLOAD = 600_000  # bytes
 _MEMORY = 0.25  # seconds over which the fetch's rate is taken
 # In segments for each fetcher. Without forwarding, links idle in the first round and the last. So there
 # must be many rounds, and the last ones are coded.
@@ -62,6 +63,14 @@ class ModeChoice:
         self.is_busy = self.is_lagging and (self._rate > _SLOW or now < self._began + _STALL)
         self._is_slow_alone = self._rate < _SLOW_ALONE and now >= self._began + _STALL
         self.new_blocks, self._reviewed_at = 0, now
+
+    def choose_for_payload(self, source: Source, length: int, fetchers: Sequence[Source]) -> Mode:
+        """The code's spare blocks would be much of a short payload, and little is lost with it in a kill."""
+        is_short = length <= _SHORT_PAYLOAD and not fetchers
+        is_quick = source.rate > _FAST_SOURCE and not fetchers
+        return (
+            Mode.UNCODED if self.may_go_uncoded and source.is_clean and (is_short or is_quick) else Mode.CODED
+        )
 
     def choose(self, source: Source, segment: int, missing: int, fetchers: Sequence[Source]) -> Mode:
         """`missing` is the set of segments still to be opened, and `fetchers` the unfinished sources."""

@@ -4,8 +4,9 @@ import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
-from p2pfountain.codes import OnlineCode
 from p2pfountain.codes.decoder import Solver
+from p2pfountain.formats.manifest import Segment
+from p2pfountain.formats.payload import Description
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.coder import Coder, enough
 from p2pfountain.swarm.download.rows import Origin, Rows, Run
@@ -43,9 +44,10 @@ class Mode(enum.Enum):
 class Request:
     """What one source has been asked for of one segment, and has not delivered."""
 
-    __slots__ = ("credit", "named", "names", "since")
+    __slots__ = ("credit", "named", "names", "number", "since")
 
-    def __init__(self) -> None:
+    def __init__(self, number: int) -> None:
+        self.number = number  # by which the source knows what is asked for
         # Below zero when a source has sent more than its credit, which it counts against the next.
         self.credit = 0
         self.names: dict[int, int] = {}  # stream: positions
@@ -66,10 +68,22 @@ class Receipt(NamedTuple):
 
 
 class Partial:
-    """One open segment. Its rows and requests together never add up to much more than its `goal`."""
+    """One open segment. Its rows and requests together never add up to much more than its `goal`.
 
-    def __init__(self, index: int, code: OnlineCode, coder: Coder, mode: Mode = Mode.CODED) -> None:
-        self.index, self.code, self._coder, self.mode = index, code, coder, mode
+    With a `payload`, the blocks are that payload's, and only sources that have described it can add to them.
+    """
+
+    def __init__(
+        self,
+        index: int,
+        segment: Segment,
+        coder: Coder,
+        mode: Mode = Mode.CODED,
+        payload: Description | None = None,
+    ) -> None:
+        self.index, self._coder, self.mode, self.payload = index, coder, mode, payload
+        self.expected = Segment(payload.length, payload.digest) if payload else segment
+        self.code = coder.code(self.expected)
         self.state = State.MISSING
         self.requests: dict[Source, Request] = {}
         self._outstanding = 0
@@ -98,6 +112,23 @@ class Partial:
     def is_solvable(self) -> bool:
         return self.rows.count >= self.solve_at and self.state is State.RECEIVING
 
+    def is_held_by(self, source: Source) -> bool:
+        """Whether `source` can encode its blocks."""
+        return source.has(self.index) and (not self.payload or source.vouches_for(self.index, self.payload))
+
+    def is_encodable_by(self, source: Source) -> bool:
+        """Whether `source` would take credit for it now. A payload needs no allowance."""
+        return self.is_held_by(source) if self.payload else source.can_encode(self.index)
+
+    def is_offered_by(self, source: Source) -> bool:
+        index, described = self.index, source.payloads.get(self.index)
+        is_named = not self.payload or (described is not None and described.description == self.payload)
+        return index in source.offers and source.offered_as.get(index) == self.payload and is_named
+
+    def number_at(self, source: Source) -> int:
+        """The number by which a source that holds or offers it knows it."""
+        return source.payloads[self.index].number if self.payload else self.index
+
     def accepts(self, source: Source, forwarded: bool) -> bool:
         if self.state is State.DISPUTED or (forwarded and self.mode is not Mode.CODED):
             return False
@@ -112,7 +143,9 @@ class Partial:
     def _expect(self, now: float, source: Source, count: int) -> Request:
         source.expect(now, count)
         self._outstanding += count
-        request = self.requests.get(source) or self.requests.setdefault(source, Request())
+        request = self.requests.get(source) or self.requests.setdefault(
+            source, Request(self.number_at(source))
+        )
         if not request.blocks:
             request.since = now
         return request
@@ -121,14 +154,14 @@ class Partial:
         """Give `source` credit for `count` more check blocks."""
         request = self._expect(now, source, count)
         before, request.credit = request.credit, max(request.credit, 0) + count
-        source.send_credit(self.index, count - min(before, 0))
+        source.send_credit(request.number, count - min(before, 0))
 
     def ask_by_name(self, now: float, source: Source, stream: int, positions: int) -> None:
         request = self._expect(now, source, positions.bit_count())
         request.named += positions.bit_count()
         request.names[stream] = request.names.get(stream, 0) | positions
         self.asked[stream] = self.asked.get(stream, 0) | positions
-        source.send_request(self.index, stream, positions)
+        source.send_request(request.number, stream, positions)
 
     def _settle(self, source: Source, count: int) -> int:
         source.outstanding -= count
@@ -166,9 +199,9 @@ class Partial:
 
     def withdraw(self, source: Source) -> None:
         """Cancel what `source` has been asked for."""
-        if source in self.requests:
+        if request := self.requests.get(source):
             self.forget(source)
-            source.send_cancel(self.index)
+            source.send_cancel(request.number)
 
     def withdraw_all(self) -> None:
         for source in list(self.requests):

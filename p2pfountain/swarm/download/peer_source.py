@@ -3,15 +3,15 @@
 from collections.abc import Callable
 
 from p2pfountain.formats.address import Address
+from p2pfountain.formats.payload import Description, Selection
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.recent import Recent
-from p2pfountain.swarm import messages
+from p2pfountain.swarm import messages, payload_messages
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.inventory import Inventory
+from p2pfountain.swarm.payload_messages import Urgency
 from p2pfountain.swarm.peers.peer import Peer
-from p2pfountain.wire.terms import UNCODED_ALLOWANCES
-
-_NEAR = 0.005  # seconds of round trip, with the queues empty
+from p2pfountain.wire.terms import PAYLOADS, UNCODED_ALLOWANCES
 
 
 class PeerSource(Source):
@@ -46,7 +46,7 @@ class PeerSource(Source):
 
     @property
     def is_near(self) -> bool:
-        return self._session.sent_packets.lowest_rtt < _NEAR
+        return self._peer.is_near
 
     def send_credit(self, segment: int, count: int) -> None:
         self._session.send(messages.credit(segment, count))
@@ -60,6 +60,18 @@ class PeerSource(Source):
     def send_audit(self, segment: int, tag: int, stream: int, positions: int) -> None:
         self._session.send(messages.audit(segment, tag, stream, positions))
 
+    @property
+    def sends_payloads(self) -> bool:
+        return self._session.terms.version >= PAYLOADS
+
+    def send_index_request(self, tag: int, segment: int, selection: Selection, urgency: Urgency) -> None:
+        self._session.send(payload_messages.index_request(tag, segment, selection, urgency))
+
+    def send_payload_request(
+        self, tag: int, segment: int, selection: Selection, level: int | None, urgency: Urgency
+    ) -> None:
+        self._session.send(payload_messages.payload_request(tag, segment, selection, level, urgency))
+
     def ban(self) -> None:
         self._ban(self._peer)
 
@@ -67,12 +79,16 @@ class PeerSource(Source):
         super().on_new_blocks(now, count)
         self._peer.received_at = now
 
-    def add_offer(self, segment: int, stream: int, positions: int) -> bool:
+    def add_offer(self, segment: int, payload: Description | None, stream: int, positions: int) -> bool:
         """Note blocks that it holds. Returns False if it has offered too many streams."""
+        if self.offered_as.get(segment) != payload:
+            self.drop_offers(1 << segment)
         if stream not in self.offers.get(segment, ()):
             if self._offer_count >= messages.MAX_OFFERS:
                 return False
             self._offer_count += 1
+        if payload:
+            self.offered_as[segment] = payload
         streams = self.offers.setdefault(segment, {})
         streams[stream] = streams.get(stream, 0) | positions
         return True
@@ -80,6 +96,7 @@ class PeerSource(Source):
     def drop_offers(self, segments: int) -> None:
         for segment in [segment for segment in self.offers if segments >> segment & 1]:
             self._offer_count -= len(self.offers.pop(segment))
+            self.offered_as.pop(segment, None)
 
     def on_drop(self, segment: int) -> None:
         self.drop_offers(1 << segment)

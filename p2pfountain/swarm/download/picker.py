@@ -7,6 +7,7 @@ from p2pfountain.runtime import bits
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.download.mode_choice import ModeChoice
 from p2pfountain.swarm.download.partial import Mode, Partial, State
+from p2pfountain.swarm.download.payloads.forms import Forms
 from p2pfountain.swarm.download.segments import MOST_OPEN, SegmentTable
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.download.throttle import Throttle
@@ -22,10 +23,16 @@ class Picker:
     """Turns the room that a source has into requests. `sources` is the scheduler's own collection."""
 
     def __init__(
-        self, table: SegmentTable, sources: Collection[Source], throttle: Throttle, random: Random
+        self,
+        table: SegmentTable,
+        sources: Collection[Source],
+        modes: ModeChoice,
+        forms: Forms,
+        throttle: Throttle,
+        random: Random,
     ) -> None:
         self._table, self._sources, self._throttle, self._random = table, sources, throttle, random
-        self.modes = ModeChoice()
+        self.modes, self._forms = modes, forms
         # By segment and stream: the positions that one source or more holds, and that two or more do.
         self._offered: dict[int, dict[int, tuple[int, int]]] = {}
 
@@ -50,7 +57,15 @@ class Picker:
         if source.offers and source.trust.believes(True) and self.modes.forwards(now, source):
             # Named blocks come in smaller lumps, and so need twice the depth.
             room = self._ask_forwarded(now, source, 2 * room) // 2
-        while room > 0 and (opened := self._open_for(source, table.missing)):
+        room = self._ask_new(now, source, ALL, room)
+        self._forms.look_ahead(now, source, self._choose)
+        # Looking ahead may have found segments too short to negotiate.
+        if (room := self._ask_new(now, source, ALL, room)) > 0:
+            self._forms.on_idle(now, source)
+        return room
+
+    def _ask_new(self, now: float, source: Source, choices: int, room: int) -> int:
+        while room > 0 and (opened := self._open_for(now, source, choices)):
             room -= self._ask_encoded(now, source, opened, room) or room
         return room
 
@@ -59,24 +74,22 @@ class Picker:
         for partial in table.partials:
             if urgent >> partial.index & 1:
                 room -= self._ask_encoded(now, source, partial, room)
-        while room > 0 and (opened := self._open_for(source, table.missing & urgent)):
-            room -= self._ask_encoded(now, source, opened, room) or room
-        return room
+        return self._ask_new(now, source, urgent, room)
 
     def _ask_encoded(self, now: float, source: Source, partial: Partial, room: int) -> int:
         """Ask for blocks of a segment that `source` has whole, and say how many."""
         count = min(room, partial.shortfall)
-        if count <= 0 or not source.has(partial.index) or not partial.accepts(source, False):
+        if count <= 0 or not partial.is_held_by(source) or not partial.accepts(source, False):
             return 0
         if partial.mode is Mode.UNCODED:
-            if not source.use_uncoded_allowance(partial.index):
+            if not partial.payload and not source.use_uncoded_allowance(partial.index):
                 return 0
             free = partial.unclaimed(UNCODED, bits.span(0, partial.goal))
             # All at once if it may, since each source that is asked for a part must read the whole.
             positions = free & bits.span(bits.lowest(free), count) if self._throttle.limit else free
             partial.ask_by_name(now, source, UNCODED, positions)
             return positions.bit_count()
-        if count := source.use_allowance(partial.index, count):
+        if count := count if partial.payload else source.use_allowance(partial.index, count):
             partial.ask_for_any(now, source, count)
         return count
 
@@ -86,8 +99,13 @@ class Picker:
         for index, streams in source.offers.items():
             partial = table.get(index)
             if not partial and self._may_open(_MOST_OPEN_FOR_OFFERS) and table.missing >> index & 1:
-                partial = table.open(index)
-            if partial and partial.shortfall > 0 and partial.mode is Mode.CODED:
+                partial = self._forms.open_for_offer(now, source, index)
+            if (
+                partial
+                and partial.shortfall > 0
+                and partial.mode is Mode.CODED
+                and partial.is_offered_by(source)
+            ):
                 wanted += [
                     (partial, stream, positions)
                     for stream, offered in streams.items()
@@ -113,24 +131,32 @@ class Picker:
         partials = self._table.partials
         return len(partials) < most and sum(one.state is State.SOLVING for one in partials) < _MOST_SOLVING
 
-    def _open_for(self, source: Source, choices: int) -> Partial | None:
-        choices &= source.have
+    def _open_for(self, now: float, source: Source, choices: int) -> Partial | None:
+        choices &= source.have & self._table.missing
         if not choices or not source.trust.believes(False) or not self._may_open(MOST_OPEN):
             return None
-        allowed = source.allowed
-        if allowed is not None and not (choices := choices & allowed):
+        allowed, payloads = source.allowed, self._forms.payloads_for(source)
+        plain = self._forms.plain_for(now, source) & (ALL if allowed is None else allowed)
+        if not (choices := choices & (plain | payloads)):
             return None
-        fetchers = [other for other in self._sources if other.have != ALL]
-        if urgent := choices & self._table.priorities.urgent:
-            index = bits.lowest(urgent)
-        elif fetchers:
-            index = self._rarest(choices, [other for other in fetchers if other is not source])
-        else:
-            index = bits.lowest(choices)  # in order, which suits both disks
+        fetchers, index = self._fetchers(), self._choose(source, choices)
+        if payloads >> index & 1:
+            length = source.payloads[index].description.length
+            return self._forms.open(now, index, self.modes.choose_for_payload(source, length, fetchers))
         mode = self.modes.choose(source, index, self._table.missing, fetchers)
         if mode is Mode.UNCODED and source.is_near and self._has_enough_open(source, fetchers):
             return None
-        return self._table.open(index, mode)
+        return self._forms.open(now, index, mode)
+
+    def _fetchers(self) -> list[Source]:
+        return [source for source in self._sources if source.have != ALL]
+
+    def _choose(self, source: Source, choices: int) -> int:
+        if urgent := choices & self._table.priorities.urgent:
+            return bits.lowest(urgent)
+        if fetchers := self._fetchers():
+            return self._rarest(choices, [other for other in fetchers if other is not source])
+        return bits.lowest(choices)  # in order, which suits both disks
 
     def _has_enough_open(self, source: Source, fetchers: list[Source]) -> bool:
         """Whether another uncoded segment from nearby would only take more memory.

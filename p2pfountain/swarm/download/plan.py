@@ -3,13 +3,16 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from p2pfountain.files.target.existing.old_chunks import OldChunks
 from p2pfountain.formats.manifest import Manifest
+from p2pfountain.formats.payload import Description
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.download.partial import Partial
+from p2pfountain.swarm.download.payloads.twins import Twins
 from p2pfountain.swarm.download.saver import Saver
 from p2pfountain.swarm.inventory import Inventory
-from p2pfountain.swarm.store import Selective, Writable
+from p2pfountain.swarm.store import Reusing, Selective, Writable
 
 
 class Plan(NamedTuple):
@@ -24,6 +27,8 @@ class Plan(NamedTuple):
     wanted_bytes: int
     present_bytes: int
     partials: list[Partial]  # what an earlier run began
+    twins: Twins
+    old: OldChunks | None
 
 
 def make_plan(inventory: Inventory, target: Writable, saver: Saver) -> Plan:
@@ -43,13 +48,16 @@ def make_plan(inventory: Inventory, target: Writable, saver: Saver) -> Plan:
         wanted_bytes += size
         present_bytes += size if index in present else 0
 
-    def begin(index: int) -> Partial | None:
+    def begin(index: int, payload: Description | None) -> Partial | None:
         if index - first not in selected or index - first in present:
             return None
-        return Partial(index, inventory.coder.code(segments[index - first]), inventory.coder)
+        return Partial(index, segments[index - first], inventory.coder, payload=payload)
 
     def is_spared(index: int) -> bool:
         return index in sizes or (0 <= index - first < len(segments) and index - first not in selected)
 
     sets = bits.of(selected) << first, bits.of(sizes), bits.of(present) << first
-    return Plan(manifest, *sets, sizes, blocks, wanted_bytes, present_bytes, saver.load(begin, is_spared))
+    twins = Twins(((first + i, segments[i]) for i in selected if first + i not in sizes), len(selected))
+    old = target.old_chunks() if isinstance(target, Reusing) else None
+    partials = saver.load(begin, is_spared)
+    return Plan(manifest, *sets, sizes, blocks, wanted_bytes, present_bytes, partials, twins, old)

@@ -12,13 +12,17 @@ its requests to a faster source that has nothing else to do, or its turn as a si
 import math
 from random import Random
 
+from p2pfountain.swarm.download.mode_choice import ModeChoice
 from p2pfountain.swarm.download.partial import Mode, Partial, Receipt, Request, State
+from p2pfountain.swarm.download.payloads.forms import Forms
+from p2pfountain.swarm.download.payloads.negotiator import Negotiator
 from p2pfountain.swarm.download.picker import Picker
 from p2pfountain.swarm.download.priority import Priority
 from p2pfountain.swarm.download.segments import SegmentTable
 from p2pfountain.swarm.download.single_source import SingleSources
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.download.throttle import Throttle
+from p2pfountain.swarm.inventory import Inventory
 
 _QUICKEST_REVIEW, _SLOWEST_REVIEW = 0.02, 0.1  # seconds; between these, once in the shortest round trip
 _TAKEOVER_MARGIN = 0.02  # seconds; smaller gains are within the noise of scheduling
@@ -30,10 +34,19 @@ _FAIR_START = 0.1  # seconds, beyond four round trips, before a source that has 
 class Scheduler:
     """The sources of one fetch, and their requests."""
 
-    def __init__(self, table: SegmentTable, throttle: Throttle, random: Random) -> None:
+    def __init__(
+        self,
+        inventory: Inventory,
+        table: SegmentTable,
+        negotiator: Negotiator,
+        throttle: Throttle,
+        random: Random,
+    ) -> None:
         self._table, self._throttle = table, throttle
         self.sources: dict[Source, None] = {}
-        self.picker = Picker(table, self.sources, throttle, random)
+        modes = ModeChoice()
+        self.forms = Forms(inventory, table, self.sources, modes, negotiator)
+        self.picker = Picker(table, self.sources, modes, self.forms, throttle, random)
         self._single_sources = SingleSources(table)
         self.review_at = -math.inf
         self._due: dict[Source, None] = {}  # to be asked before the next review
@@ -41,12 +54,14 @@ class Scheduler:
 
     def add(self, source: Source) -> None:
         self.sources[source] = None
+        self.forms.add(source)
         self.consider(source)
 
     def remove(self, source: Source) -> None:
         for partial in self._table.partials:
             partial.forget(source)
         self.sources.pop(source, None)
+        self.forms.remove(source)
         self._due.pop(source, None)
         self._idle.discard(source)
         self.review_soon()
@@ -68,21 +83,20 @@ class Scheduler:
         elif source not in self._idle and source.room:
             self._due[source] = None
 
-    def on_decline(self, now: float, source: Source, segment: int, count: int) -> None:
+    def on_decline(self, now: float, source: Source, partial: Partial | None, count: int) -> None:
         """`source` will not honour that much of its credit."""
-        partial = self._table.get(segment)
         request = partial.requests.get(source) if partial else None
         if partial and request and partial.settle_credit(source, min(count, max(request.credit, 0))):
             self._strike(now, source)
 
-    def on_drop(self, now: float, source: Source, segment: int) -> None:
+    def on_drop(self, now: float, source: Source, partial: Partial | None) -> None:
         """`source` no longer holds the blocks that it offered of a segment."""
-        if (partial := self._table.get(segment)) and partial.forget_names(source):
+        if partial and partial.forget_names(source):
             self._strike(now, source)
 
-    def on_lack(self, now: float, source: Source, segment: int) -> None:
-        """`source` no longer has a segment."""
-        if (partial := self._table.get(segment)) and partial.forget(source):
+    def on_lack(self, now: float, source: Source, partial: Partial | None) -> None:
+        """`source` no longer has a segment, or its payload."""
+        if partial and partial.forget(source):
             self._strike(now, source)
 
     def withdraw(self, source: Source) -> None:
@@ -107,6 +121,7 @@ class Scheduler:
             return
         sources = sorted(self.sources, key=lambda source: -source.rate)
         self.picker.modes.review(now, loop_lag)
+        self.forms.review(now, bool(self._throttle.limit))
         self._review(now, sources)
         rtt = min((source.rtt for source in sources), default=_SLOWEST_REVIEW)
         self.review_at = now + min(max(rtt, _QUICKEST_REVIEW) * loop_lag, _SLOWEST_REVIEW)
@@ -147,9 +162,9 @@ class Scheduler:
         if any(request.blocks for request in partial.requests.values()):
             return False
         if partial.rows.count:  # Uncoded rows add nothing to what other fetchers offer.
-            return not any(source.answering and source.has(index) for source in self.sources)
+            return not any(source.answering and partial.is_held_by(source) for source in self.sources)
         return not any(
-            not source.strikes and (index in source.offers or source.can_encode(index))
+            not source.strikes and (partial.is_offered_by(source) or partial.is_encodable_by(source))
             for source in self.sources
         )
 
@@ -180,8 +195,8 @@ def _could_meet(source: Source, partial: Partial, request: Request) -> bool:
     if partial.state is not State.RECEIVING:
         return False
     if source.has(index):
-        return source.can_encode(index) and partial.accepts(source, False)
-    if index not in source.offers or not partial.accepts(source, True):
+        return partial.is_encodable_by(source) and partial.accepts(source, False)
+    if not partial.is_offered_by(source) or not partial.accepts(source, True):
         return False
     useful = sum(
         (partial.unclaimed(stream, held) | held & request.names.get(stream, 0)).bit_count()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from p2pfountain.formats.payload import Description
 from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.swarm.download.priority import Priorities, Priority
 from p2pfountain.swarm.download.rows import Run
@@ -24,6 +25,11 @@ class SegmentTable:
     def get(self, index: int) -> Partial | None:
         return self._open.get(index)
 
+    def in_form(self, index: int, payload: Description | None) -> Partial | None:
+        """The open segment, if its blocks are that payload's, or for None the plain segment's."""
+        partial = self._open.get(index)
+        return partial if partial and partial.payload == payload else None
+
     @property
     def missing(self) -> int:
         """The set of segments that are wanted, and neither open nor verified."""
@@ -34,11 +40,13 @@ class SegmentTable:
         self._list()
 
     def add_verified(self, segments: int) -> None:
-        """Note segments that were here before the fetch began."""
+        """Note segments that were never opened: they were here, or have been made of what was."""
         self._begun |= segments
 
-    def open(self, index: int, mode: Mode = Mode.CODED) -> Partial:
-        return self.adopt(Partial(index, self._inventory.code(index), self._inventory.coder, mode))
+    def open(self, index: int, mode: Mode, payload: Description | None) -> Partial:
+        return self.adopt(
+            Partial(index, self._inventory.segment(index), self._inventory.coder, mode, payload)
+        )
 
     def adopt(self, partial: Partial) -> Partial:
         partial.enter(State.RECEIVING)

@@ -79,5 +79,5 @@ class SingleSources:
 
 def _is_fit(now: float, source: Source, partial: Partial) -> bool:
     """A super-seeder keeps its turn between allowances. A source that has just failed to deliver does not."""
-    able = source.has(partial.index) if source is partial.sole else source.can_encode(partial.index)
+    able = partial.is_held_by(source) if source is partial.sole else partial.is_encodable_by(source)
     return able and not source.trust.banned and now >= source.rest_until

@@ -6,9 +6,14 @@ To add a kind of source, subclass `Source`, give it to `Fetch.add_source`, and p
 
 import math
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 from p2pfountain.formats.address import Address
-from p2pfountain.swarm.peers.trust import Trust
+from p2pfountain.formats.payload import Description, Selection
+from p2pfountain.runtime.recent import Recent
+from p2pfountain.swarm.catalogue import FIRST_PAYLOAD
+from p2pfountain.swarm.payload_messages import Urgency
+from p2pfountain.swarm.peers.trust import Standing, Trust
 
 # Credit must cover a round trip at twice the last one's rate, or it would hold back a sender that
 # is still speeding up, and it is topped up only in lumps.
@@ -19,8 +24,17 @@ _FIRST_REST, _LONGEST_REST = 0.05, 5.0  # seconds without requests after a strik
 # Seconds, beyond four round trips, after which its requests are withdrawn. It doubles with each strike, or a
 # source with a slow disk would always be asked for another segment before it had read the last.
 _SILENCE, _LONGEST_SILENCE = 1.0, 16.0
+_MOST_DESCRIBED = 256  # well above the segments that are open or negotiated
 _FEW = 64  # blocks that are not worth waking for twice
 _NEAR = 0.02  # a round trip so short that asking again for a lost block costs nothing
+
+
+class Described(NamedTuple):
+    """The payload of a segment that a source has last told of."""
+
+    number: int
+    description: Description
+    is_vouched: bool  # the source has the segment, and makes this payload of it
 
 
 class Source(ABC):
@@ -30,6 +44,9 @@ class Source(ABC):
         self.trust = trust
         # By segment and stream: the positions that it holds, of segments that it has not verified.
         self.offers: dict[int, dict[int, int]] = {}
+        self.offered_as: dict[int, Description] = {}  # where those are a payload's
+        self.payloads = Recent[int, Described](_MOST_DESCRIBED)  # by segment
+        self._segments = Recent[int, int](_MOST_DESCRIBED)  # by the number of a payload
         self.outstanding = 0  # blocks asked for and not yet delivered
         self.rate = 0.0  # blocks a second while any are outstanding
         self.strikes = 0  # failures to deliver since its last new block
@@ -70,6 +87,40 @@ class Source(ABC):
     @abstractmethod
     def ban(self) -> None:
         """It has been proved to lie, and must not come back."""
+
+    def convict(self) -> None:
+        """Ban it, unless that has been done."""
+        if self.trust.move(False, Standing.FALSE):
+            self.ban()
+
+    @property
+    def sends_payloads(self) -> bool:
+        """Whether it answers the next two. A payload's number then takes a segment's place in the others."""
+        return False
+
+    def send_index_request(self, tag: int, segment: int, selection: Selection, urgency: Urgency) -> None:
+        raise NotImplementedError
+
+    def send_payload_request(
+        self, tag: int, segment: int, selection: Selection, level: int | None, urgency: Urgency
+    ) -> None:
+        raise NotImplementedError
+
+    def describe(self, segment: int, number: int, description: Description, *, is_vouched: bool) -> None:
+        self.payloads.put(segment, Described(number, description, is_vouched))
+        self._segments.put(number, segment)
+
+    def meaning_of(self, number: int) -> tuple[int, Description | None] | None:
+        """The segment that a number stands for, and which payload of it. None for one that is stale."""
+        if number < FIRST_PAYLOAD:
+            return number, None
+        segment = self._segments.get(number, -1)
+        described = self.payloads.get(segment)
+        return (segment, described.description) if described and described.number == number else None
+
+    def vouches_for(self, segment: int, description: Description) -> bool:
+        described = self.payloads.get(segment)
+        return described is not None and described.is_vouched and described.description == description
 
     @property
     def answering(self) -> bool:

@@ -64,6 +64,8 @@ class Auditor:
             self._next()
 
     def _next(self) -> None:
+        while self._audits and not self._loader.inventory.has(self._audits[0].segment):
+            self._audits.popleft()
         if self._busy or not self._audits or self._session.closed:
             return
         inventory, segment, self._busy = self._loader.inventory, self._audits[0].segment, True

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from random import Random
 
+from p2pfountain.formats.payload import Description
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.swarm.download.rows import Origin, Run
@@ -33,6 +34,7 @@ class _Case:
     """The evidence on one segment."""
 
     moved_at: float  # when its rows last changed
+    payload: Description | None  # whose blocks the samples are
     rows: int = 0
     samples: list[Sample] = field(default_factory=list)  # a sample's place here is its tag
     first: int = 0  # of the samples that are being audited
@@ -77,17 +79,26 @@ class Blame:
         self._cases: dict[int, _Case] = {}
         self._suspects: dict[Origin, tuple[int, float]] = {}  # over which segment, and until when
 
-    def _case(self, now: float, index: int) -> _Case:
+    def _case_of(self, partial: Partial) -> _Case | None:
+        """Evidence on another form of the segment is void."""
+        case = self._cases.get(partial.index)
+        if case and case.payload != partial.payload:
+            del self._cases[partial.index]
+            return None
+        return case
+
+    def _case(self, now: float, partial: Partial) -> _Case:
+        index = partial.index
         self._scheduler.picker.modes.may_go_uncoded = False
         if index not in self._cases and len(self._cases) >= _MOST_CASES:
             del self._cases[next(old for old in self._cases if not self._table.get(old))]
-        case = self._cases.setdefault(index, _Case(now))
+        case = self._cases[index] = self._case_of(partial) or _Case(now, partial.payload)
         case.moved_at = now
         return case
 
     def on_wrong(self, now: float, partial: Partial) -> None:
         """`partial` was solved, and its hash is not the manifest's."""
-        case, origins = self._case(now, partial.index), partial.rows.origins
+        case, origins = self._case(now, partial), partial.rows.origins
         partial.withdraw_all()
         first = next(iter(origins))
         if any(map(_is_banned, origins)):
@@ -99,29 +110,33 @@ class Blame:
             case.samples += samples_of(partial.rows)
             partial.enter(State.DISPUTED)
             self._on_dispute(partial.index)
-            self._call_auditors(now, partial.index, case)
+            self._call_auditors(now, partial, case)
         else:
             case.keep(samples_of(partial.rows))
             self._table.restart(partial, Mode.CODED if partial.mode is Mode.UNCODED else Mode.SINGLE_SOURCE)
 
-    def on_doubt(self, now: float, index: int, sample: Sample) -> None:
+    def on_doubt(self, now: float, index: int, payload: Description | None, sample: Sample) -> None:
         """A spot check found no auditor that agrees with `sample`."""
-        partial = self._table.get(index)
+        partial = self._table.in_form(index, payload)
         if partial and partial.state is State.RECEIVING and partial.mode is Mode.CODED:
-            self._case(now, index).keep([sample])
+            self._case(now, partial).keep([sample])
             self._suspect(now, index, sample.origin)
             self._purge(lambda origin: origin == sample.origin)
 
-    def _holders(self, index: int) -> list[Source]:
-        return [source for source in self._scheduler.sources if source.has(index)]
+    def _holders(self, partial: Partial) -> list[Source]:
+        return list(filter(partial.is_held_by, self._scheduler.sources))
 
-    def _call_auditors(self, now: float, index: int, case: _Case) -> None:
-        case.auditors = choose_auditors(self._holders(index), _AUDITORS, self._random)
+    def _call_auditors(self, now: float, partial: Partial, case: _Case) -> None:
+        case.auditors = choose_auditors(self._holders(partial), _AUDITORS, self._random)
         if case.auditors:
             case.decide_at = now + _PATIENCE + 4 * max(auditor.rtt for auditor in case.auditors)
+        elif partial.payload:  # Waiting for a holder is of no use, if none can make that payload.
+            self._decide(now, partial.index, case)
         for auditor in case.auditors:
             for tag in case.tags:
-                auditor.send_audit(index, tag, case.samples[tag].stream, case.samples[tag].positions)
+                auditor.send_audit(
+                    partial.number_at(auditor), tag, case.samples[tag].stream, case.samples[tag].positions
+                )
 
     def on_audit_reply(self, now: float, source: Source, index: int, tag: int, answer: bytes) -> None:
         case = self._cases.get(index)
@@ -160,26 +175,26 @@ class Blame:
                 del self._suspects[origin]
                 origin.source.trust.move(origin.forwarded, Standing.TRUSTED)
         for partial in self._table.partials if self._cases else ():
-            if case := self._cases.get(partial.index):
+            if case := self._case_of(partial):
                 self._poll_case(now, partial, case)
 
     def _poll_case(self, now: float, partial: Partial, case: _Case) -> None:
         if partial.state is State.DISPUTED:
             if not case.auditors:
-                self._call_auditors(now, partial.index, case)
+                self._call_auditors(now, partial, case)
             elif now >= case.decide_at:
                 self._decide(now, partial.index, case)
         elif partial.rows.count != case.rows or partial.state is State.SOLVING:
             case.rows, case.moved_at = partial.rows.count, now
         elif now > case.moved_at + _PATIENCE and partial.mode is Mode.CODED:
-            holders = self._holders(partial.index)
+            holders = self._holders(partial)
             suspects = sum(holder.trust.suspect for holder in holders)
             if suspects and all(holder.trust.suspect or holder.strikes > 1 for holder in holders):
                 self._table.restart(partial, Mode.SINGLE_SOURCE)
 
-    def evidence(self, index: int) -> list[Sample]:
+    def evidence(self, partial: Partial) -> list[Sample]:
         """The samples whose true fingerprints `on_right` needs."""
-        return self._cases[index].samples.copy() if index in self._cases else []
+        return case.samples.copy() if (case := self._case_of(partial)) else []
 
     def on_right(self, index: int, truths: Sequence[bytes]) -> None:
         """Judge the evidence on a segment that has been verified."""
@@ -197,8 +212,7 @@ class Blame:
             self._ban(liar)
 
     def _ban(self, liar: Source) -> None:
-        if liar.trust.move(False, Standing.FALSE):
-            liar.ban()
+        liar.convict()
         self._purge(_is_banned)
 
     def _purge(self, is_false: Callable[[Origin], bool]) -> None:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from random import Random
 
+from p2pfountain.formats.payload import Description
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.download.partial import Partial
 from p2pfountain.swarm.download.source import Source
@@ -25,6 +26,7 @@ _PATIENCE = 0.2  # seconds, beyond two round trips
 @dataclass(slots=True)
 class _Check:
     segment: int
+    payload: Description | None
     sample: Sample
     auditors: set[Source]  # that have not answered
     until: float
@@ -32,10 +34,13 @@ class _Check:
 
 
 class SpotChecks:
-    """The checks of one fetch. `on_doubt` is given the time, segment and sample of each that fails."""
+    """The checks of one fetch. `on_doubt` gets the time, segment, payload and sample of each that fails."""
 
     def __init__(
-        self, sources: Iterable[Source], random: Random, on_doubt: Callable[[float, int, Sample], None]
+        self,
+        sources: Iterable[Source],
+        random: Random,
+        on_doubt: Callable[[float, int, Description | None, Sample], None],
     ) -> None:
         self._sources, self._random, self._on_doubt = sources, random, on_doubt
         self._checks: dict[int, _Check] = {}
@@ -47,7 +52,9 @@ class SpotChecks:
         source, forwarded = run.origin
         assert source
         source.trust.move(forwarded, Standing.TRUSTED)
-        holders = [one for one in self._sources if one is not source and one.answering and one.has(index)]
+        holders = [
+            one for one in self._sources if one is not source and one.answering and partial.is_held_by(one)
+        ]
         if not holders:
             return
         tag, count = next(self._tags), min(run.count, _BLOCKS)
@@ -55,9 +62,9 @@ class SpotChecks:
         sample = Sample(run.origin, run.stream, positions, fingerprint([partial.rows.view(run.row, count)]))
         auditors = choose_auditors(holders, _AUDITORS, self._random)
         for auditor in auditors:
-            auditor.send_audit(index, tag, run.stream, positions)
+            auditor.send_audit(partial.number_at(auditor), tag, run.stream, positions)
         until = now + _PATIENCE + 2 * max(auditor.rtt for auditor in auditors)
-        self._checks[tag] = _Check(index, sample, set(auditors), until)
+        self._checks[tag] = _Check(index, partial.payload, sample, set(auditors), until)
 
     def cleared(self, partials: list[Partial]) -> list[Partial]:
         """Those with no rows from a source that is being checked."""
@@ -81,4 +88,4 @@ class SpotChecks:
     def _end(self, now: float, tag: int) -> None:
         check = self._checks.pop(tag)
         if check.doubted:
-            self._on_doubt(now, check.segment, check.sample)
+            self._on_doubt(now, check.segment, check.payload, check.sample)

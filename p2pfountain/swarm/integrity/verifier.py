@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 from p2pfountain.codes.encoder import Encoder
 from p2pfountain.formats.manifest import digest
+from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.download.partial import Mode, Partial
 from p2pfountain.swarm.integrity.evidence import Sample, truths
-from p2pfountain.swarm.inventory import Inventory
-from p2pfountain.swarm.store import Writable
 
 
 class Verdict(enum.Enum):
     SHORT = enum.auto()  # more rows are needed
     WRONG = enum.auto()
+    MISFIT = enum.auto()  # the payload is as described, and does not make the segment
     RIGHT = enum.auto()  # and written
 
 
@@ -28,23 +28,24 @@ class Outcome(NamedTuple):
 
 
 def attempt(
-    partial: Partial, inventory: Inventory, target: Writable, samples: list[Sample], encode: bool
+    partial: Partial, coder: Coder, write: Callable[[memoryview], bool], samples: list[Sample], encode: bool
 ) -> Callable[[], Outcome]:
-    """Move `partial` to SOLVING, and return the job's work. With `encode`, it also makes an encoder."""
-    index, code = partial.index, partial.code
+    """Move `partial` to SOLVING, and return the job's work. With `encode`, it also makes an encoder.
+
+    `write` is given the segment or its payload, once that has the right hash, and returns False for a misfit.
+    """
+    code = partial.code
     needs_out = partial.mode is not Mode.UNCODED or encode or samples
-    out = inventory.coder.take(code.composite_size if needs_out else 0)
-    solve, expected = partial.attempt(out), inventory.segment(index).digest
+    out = coder.take(code.composite_size if needs_out else 0)
+    solve, expected = partial.attempt(out), partial.expected.digest
 
     def work() -> Outcome:
         if (solved := solve()) is None:
             return Outcome(Verdict.SHORT, out)
         if digest(message := solved[: code.size]) != expected:
             return Outcome(Verdict.WRONG, out)
-        if index < inventory.first_content:
-            inventory.manifest_piece(index)[:] = message
-        else:
-            target.write(index - inventory.first_content, message)
+        if not write(message):
+            return Outcome(Verdict.MISFIT, out)
         if not encode and not samples:
             return Outcome(Verdict.RIGHT, out)
         if solved is not out:

@@ -11,6 +11,7 @@ from p2pfountain.wire.session import Session
 ALL = -1  # as a set of segments: every bit is set, however many the share turns out to have
 # Seconds. A peer can make its round trip seem as long as it likes, and we would wait that long for it.
 _LONGEST_RTT = 2.0
+_NEAR = 0.005  # seconds of round trip, with the queues empty
 
 
 class Peer:
@@ -41,6 +42,10 @@ class Peer:
     @property
     def rtt(self) -> float:
         return min(self.session.rtt, _LONGEST_RTT)
+
+    @property
+    def is_near(self) -> bool:
+        return self.session.sent_packets.lowest_rtt < _NEAR
 
     @property
     def useful_at(self) -> float:

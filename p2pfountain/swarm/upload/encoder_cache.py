@@ -108,6 +108,12 @@ class EncoderCache:
             self._evict(key)
         del self._loading[loader]
 
+    def forget(self, loader: Loader, number: int) -> None:
+        """Let go of a payload whose number may come to stand for another."""
+        for key in Key(loader, number), Key(loader, number, True):
+            if key in self._entries and self._entries[key].writer:
+                self._evict(key)
+
     def poll(self, now: float) -> None:
         if now >= self.retry_at:
             waiting, self._waiting, self.retry_at = self._waiting, {}, math.inf

@@ -14,6 +14,7 @@ from random import Random
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm import messages
+from p2pfountain.swarm.catalogue import FIRST_PAYLOAD
 from p2pfountain.swarm.coder import enough
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.peers.peer import Peer
@@ -115,6 +116,10 @@ class SuperSeeding:
             self._fill_slots(now)
         return self.in_force
 
+    def on_given(self, segment: int) -> None:
+        """A segment goes out as a payload, and so needs no allowances."""
+        self._take(segment, messages.MAX_POSITION)
+
     def on_have(self, peer: Peer, segments: int) -> None:
         if account := self._accounts.get(peer):
             self._untouched &= ~segments
@@ -138,7 +143,7 @@ class SuperSeeding:
     def grant(self, now: float, peer: Peer, segment: int, count: int) -> int:
         """How much of this credit to accept."""
         account = self._accounts.get(peer)
-        if account is None or segment < self._inventory.first_content:
+        if account is None or not self._inventory.first_content <= segment < FIRST_PAYLOAD:
             return count
         if not self.in_force:
             self._take(segment, count)
@@ -159,7 +164,7 @@ class SuperSeeding:
     def grant_uncoded(self, now: float, peer: Peer, segment: int) -> bool:
         """Whether `peer` may take a segment uncoded, and so all of it."""
         account = self._accounts.get(peer)
-        if account is None or segment < self._inventory.first_content:
+        if account is None or not self._inventory.first_content <= segment < FIRST_PAYLOAD:
             return True
         is_its = segment in account.allowed or account.taken >> segment & 1
         if self.in_force and not is_its and peer.session.terms.version >= UNCODED_ALLOWANCES:

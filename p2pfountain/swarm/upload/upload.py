@@ -16,6 +16,7 @@ from p2pfountain.kernels.packets import ENCODED, FORWARDED, STREAM_BITS
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.swarm import messages
+from p2pfountain.swarm.catalogue import FIRST_PAYLOAD
 from p2pfountain.swarm.coder import enough
 from p2pfountain.swarm.peers.peer import ALL, Peer
 from p2pfountain.swarm.uncoded import UNCODED, payload_of
@@ -119,12 +120,23 @@ class Upload:
                 self._session.send(messages.drop(segment))
 
     def cancel(self, segments: int = ALL) -> None:
-        for named in [named for named in self._named.values() if segments >> named.segment & 1]:
-            if named.stream == UNCODED:
+        """Forget the requests for a set of segments, in any form."""
+        segment_of = self._inventory.payloads.segment_of
+        self._cancel(lambda number: bool(segments >> segment_of(number) & 1))
+
+    def cancel_one(self, number: int) -> bool:
+        """Forget the requests for a segment or a payload, and say whether there were any."""
+        before = len(self._named) + len(self._credits)
+        self._cancel(number.__eq__)
+        return len(self._named) + len(self._credits) < before
+
+    def _cancel(self, is_meant: Callable[[int], bool]) -> None:
+        for named in [named for named in self._named.values() if is_meant(named.segment)]:
+            if named.stream == UNCODED and named.segment < FIRST_PAYLOAD:
                 blocks = enough(self._inventory.message_blocks(named.segment))
                 self._uploader.super_seeding.refund(self._peer, named.segment, blocks)
             self._end_named(named)
-        for segment, credit in [entry for entry in self._credits.items() if segments >> entry[0] & 1]:
+        for segment, credit in [entry for entry in self._credits.items() if is_meant(entry[0])]:
             unsent = credit.blocks - credit.in_flight + self._session.recall(credit)
             self._uploader.super_seeding.refund(self._peer, segment, unsent)
             self._end_credit(credit)

@@ -62,6 +62,10 @@ class Controller(Protocol):
     @property
     def random_loss(self) -> float: ...
     @property
+    def is_starting(self) -> bool:
+        """Whether the path may carry far more than `bandwidth`."""
+
+    @property
     def is_eager(self) -> bool:
         """Whether each acknowledgement may change the rate or the window by much."""
 
@@ -109,6 +113,10 @@ class RateController:
     @property
     def random_loss(self) -> float:
         return self._loss.fraction
+
+    @property
+    def is_starting(self) -> bool:
+        return self._starting
 
     @property
     def is_eager(self) -> bool:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Container, Iterable, Iterator
 from p2pfountain.files import system
 from p2pfountain.files.system import below
 from p2pfountain.files.target.existing.old_copy import OldCopy
-from p2pfountain.files.target.staging.staged import LONG_EXTENT, StagedCopy
+from p2pfountain.files.target.staging.staged import StagedCopy
 from p2pfountain.formats.entries import Entry
 from p2pfountain.formats.layout import Layout
-from p2pfountain.formats.manifest import Manifest, digest
+from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest, digest
 from p2pfountain.formats.path_set import PathSet
 
 
@@ -74,7 +74,8 @@ class Recheck:
     def _read(self, path: bytes, offset: int, out: memoryview, staged: bool) -> bool:
         if staged:
             path = self._staged.path_of(path)
-            unwritten = len(out) >= LONG_EXTENT and system.has_hole(path, offset, len(out))
+            # A segment of zeros is made anew, which is quicker than reading it.
+            unwritten = len(out) == SEGMENT_SIZE and system.is_hole(path, offset, len(out))
             return not unwritten and system.read_into(path, offset, out)
         try:
             return self._old.has_bytes(path, offset + len(out)) and system.read_into(

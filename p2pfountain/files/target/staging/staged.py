@@ -8,11 +8,12 @@ from collections.abc import Callable
 from p2pfountain.files import system, system_linux
 from p2pfountain.files.moving import remove
 from p2pfountain.files.system import below
+from p2pfountain.files.target.staging import zeros
 from p2pfountain.formats.entries import Entries, Entry, Kind
 from p2pfountain.formats.path_set import PathSet
 
-# A shorter extent is not worth a system call of its own, to start write-back or to look for a hole.
-LONG_EXTENT = 1 << 20
+# A shorter extent is not worth a system call of its own, to start write-back.
+_LONG_EXTENT = 1 << 20
 
 
 class StagedCopy:
@@ -36,11 +37,33 @@ class StagedCopy:
                 descriptor = os.open(path, system.WRITE | (0 if exists else os.O_CREAT), mode)
                 self._begun.add(entry.path)
         try:
-            system.write_at(descriptor, offset, data)
-            if len(data) >= LONG_EXTENT:
+            if entry.size < zeros.HOLE_SIZE:
+                system.write_at(descriptor, offset, data)
+            else:
+                self._write_sparse(descriptor, entry, offset, data)
+            if len(data) >= _LONG_EXTENT:
                 system_linux.start_write_back(descriptor, offset, len(data))
         finally:
             os.close(descriptor)
+
+    def _write_sparse(self, descriptor: int, entry: Entry, offset: int, data: memoryview) -> None:
+        for start, end, is_hole in zeros.runs(data, offset):
+            if not is_hole or (
+                entry.path in self.saved and self._has_data(entry, offset + start, end - start)
+            ):
+                system.write_at(descriptor, offset + start, data[start:end])
+            elif end == len(data) and os.fstat(descriptor).st_size < offset + end:
+                # To its final size, since another thread may be writing further on.
+                os.ftruncate(descriptor, entry.size)
+
+    def _has_data(self, entry: Entry, offset: int, length: int) -> bool:
+        """Whether an earlier run left anything but zeros in a range."""
+        path = self.path_of(entry.path)
+        if system.is_hole(path, offset, length):
+            return False
+        found = memoryview(bytearray(length))
+        system.read_into(path, offset, found)
+        return not zeros.is_zero(found)
 
     def make_empty_files_and_symlinks(self, entries: Entries, check_aborted: Callable[[], None]) -> None:
         """Create the entries that have no data. Symlinks come last, so nothing is written through one."""

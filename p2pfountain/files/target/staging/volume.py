@@ -1,7 +1,7 @@
 """The part of a target that lies on one file system, and its staging there."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 
@@ -62,11 +62,13 @@ class Volume:
                 "be made on this file system. Choose another, or fetch with --skip-symlinks."
             )
 
-    def check_room(self, is_needed: Callable[[Entry], bool], space_check: bool) -> None:
-        """Refuse a file that is too large, and entries for which there is no space."""
+    def check_room(
+        self, is_needed: Callable[[Entry], bool], holes: Mapping[bytes, int], space_check: bool
+    ) -> None:
+        """Refuse a file that is too large, and entries for which there is no space. `holes` take none."""
         size, count, largest = -self.used, -self.present, Entry(b"", Kind.FILE)
         for entry in filter(is_needed, self.entries):
-            size, count = size + entry.size, count + 1
+            size, count = size + entry.size - holes.get(entry.path, 0), count + 1
             largest = entry if entry.size > largest.size else largest
         if why := probe.size_obstacle(self.staging.trials(), largest.size):
             raise StorageError(

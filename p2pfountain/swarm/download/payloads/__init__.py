@@ -1,0 +1,1 @@
+"""Getting a segment in fewer bytes than it has: from chunks that are here, and as a payload."""

@@ -1,0 +1,322 @@
+"""Which segments each source is asked about, and which may be opened for it, in what form.
+
+A few segments are negotiated ahead of each source's requests, so that no round trip shows. Nothing waits for
+long on one source: a request that gets no answer and a payload that stops coming are both taken elsewhere.
+"""
+
+from collections.abc import Callable, Collection
+from functools import partial as bind
+
+from p2pfountain.formats.payload import WHOLE, Description
+from p2pfountain.runtime import bits
+from p2pfountain.swarm.coder import FASTER_THAN_ZSTD
+from p2pfountain.swarm.download.mode_choice import ModeChoice
+from p2pfountain.swarm.download.partial import Mode, Partial, State
+from p2pfountain.swarm.download.payloads.attempt import ASKING, Attempt, Stage
+from p2pfountain.swarm.download.payloads.negotiator import Negotiator
+from p2pfountain.swarm.download.payloads.standing import Standing
+from p2pfountain.swarm.download.payloads.twins import Twins
+from p2pfountain.swarm.download.segments import SegmentTable
+from p2pfountain.swarm.download.source import Source
+from p2pfountain.swarm.inventory import Inventory
+from p2pfountain.swarm.peers.peer import ALL
+
+# Segments ahead, for each source. An update takes three round trips for each. Among other fetchers it is
+# half as many, since a seeder gives each segment to only one of them.
+_AHEAD, _AHEAD_IN_UPDATE = 4, 8
+_MOST_UNOPENED = 32
+_MOST_WRITING = 6  # beyond this the disk is the bottleneck
+_FEW_BLOCKS = 4  # a first copy of so few is not worth a round trip
+_SILENCE = 2.0  # seconds, beyond four round trips, after which a request goes to another source
+_REST = 10.0  # seconds for which the first is then asked only for plain segments
+_LOOK, _CRAWL = 3.0, 10  # seconds between looks at a payload's pace, and how many more such it may need
+_LONG_WAIT = 5.0  # seconds with no segment verified, after which any form will do
+_FAST_FOR = 1.0  # seconds
+
+Choose = Callable[[Source, int], int]
+
+
+class Forms:
+    """`sources` is the scheduler's own collection."""
+
+    def __init__(
+        self,
+        inventory: Inventory,
+        table: SegmentTable,
+        sources: Collection[Source],
+        modes: ModeChoice,
+        negotiator: Negotiator,
+    ) -> None:
+        self._inventory, self._table, self._sources, self._modes = inventory, table, sources, modes
+        self._negotiator, self._attempts, self._standings = (
+            negotiator,
+            negotiator.attempts,
+            negotiator.standings,
+        )
+        self.is_enabled = True
+        self.twins = Twins()
+        self._dormant: dict[int, Partial] = {}  # from the journal, until their payloads are described again
+        self._moved_at = 0.0
+
+    def add(self, source: Source) -> None:
+        self._standings[source] = Standing()
+
+    def remove(self, source: Source) -> None:
+        self._negotiator.remove(source)
+
+    def resume(self, now: float, partial: Partial) -> None:
+        """Take a segment that an earlier run began."""
+        if partial.payload is None:
+            self._negotiator.plain |= 1 << partial.index
+        elif not self.is_enabled:
+            partial.release()
+            return
+        elif partial.payload.selection == WHOLE:
+            self._negotiator.adopt(now, None, partial.index, partial.payload)
+        else:
+            self._dormant[partial.index], self._negotiator.saved[partial.index] = partial, partial.payload
+            return
+        self._table.adopt(partial)
+
+    def on_verified(self, now: float, segments: int) -> None:
+        self._moved_at = now
+        self.twins.on_verified(segments)
+        for index in [index for index in (*self._attempts, *self._dormant) if segments >> index & 1]:
+            self._negotiator.forget(index)
+            self._wake(index, None)
+
+    def _wake(self, index: int, payload: Description | None) -> Partial | None:
+        self._negotiator.saved.pop(index, None)
+        partial = self._dormant.pop(index, None)
+        if partial and partial.payload != payload:
+            partial.release()
+            return None
+        return partial
+
+    # What a source may be asked
+
+    def _negotiates(self, now: float, source: Source) -> bool:
+        standing = self._standings[source]
+        is_able = self.is_enabled and source.sends_payloads and source.trust.believes(False)
+        is_too_fast = now < standing.plain_until and not self._negotiator.assembler.old
+        return is_able and now >= standing.rests_until and not is_too_fast
+
+    def _unclaimed(self) -> int:
+        """The set of missing segments that have no attempt but a plain one, and no twin on its way."""
+        table, twins = self._table, self.twins
+        taken = [index for index, attempt in self._attempts.items() if not attempt.is_plain]
+        begun = twins.of([*taken, *(partial.index for partial in table.partials)])
+        return table.missing & ~(bits.of(taken) | begun | twins.copyable)
+
+    def _negotiable_elsewhere(self, now: float) -> int:
+        """The set of segments that are better left to a source that sends payloads."""
+        tally, is_update = self._negotiator.tally, self._negotiator.assembler.old is not None
+        pays = 2 * tally.payload_bytes < tally.plain_bytes or (is_update and not tally.plain_bytes)
+        if not pays or now > self._moved_at + _LONG_WAIT:
+            return 0
+        able = (
+            one for one in self._sources if self._negotiates(now, one) and one.answering and not one.strikes
+        )
+        return bits.union(one.have for one in able)
+
+    def plain_for(self, now: float, source: Source) -> int:
+        """The set of missing segments that may be opened plain for `source`."""
+        unclaimed = self._unclaimed()
+        decided = self._negotiator.plain | bits.of(i for i, one in self._attempts.items() if one.is_plain)
+        if self._negotiates(now, source):
+            return unclaimed & decided
+        if source.sends_payloads and now < self._standings[source].plain_until:
+            return unclaimed
+        return unclaimed & (decided | ~self._negotiable_elsewhere(now))
+
+    def payloads_for(self, source: Source) -> int:
+        """The set of missing segments whose payloads `source` is ready to send."""
+        ready = (
+            index
+            for index, attempt in self._attempts.items()
+            if attempt.stage is Stage.READY
+            and attempt.description
+            and source.vouches_for(index, attempt.description)
+        )
+        return bits.of(ready) & self._table.missing
+
+    def open(self, now: float, index: int, mode: Mode) -> Partial:
+        attempt = self._attempts.get(index)
+        payload = attempt.description if attempt else None
+        if attempt:
+            attempt.since, attempt.rows = now, 0
+        if payload is None:
+            self._negotiator.plain |= 1 << index  # What is known of its blocks holds for no other form.
+        if saved := self._wake(index, payload):
+            return self._table.adopt(saved)
+        return self._table.open(index, mode, payload)
+
+    def open_for_offer(self, now: float, source: Source, index: int) -> Partial | None:
+        """Open a missing segment in the form in which `source` holds blocks of it, if that suits."""
+        negotiator, offered, attempt = (
+            self._negotiator,
+            source.offered_as.get(index),
+            self._attempts.get(index),
+        )
+        if attempt and attempt.stage is Stage.READY:
+            suits = attempt.description == offered and (offered or self._unclaimed() >> index & 1)
+            return self.open(now, index, Mode.CODED) if suits else None
+        if not self._unclaimed() >> index & 1:
+            return None
+        is_decided = bool(negotiator.plain >> index & 1)
+        if negotiator.assembler.old and not is_decided:
+            holders = (one for one in self._sources if one.has(index) and self._negotiates(now, one))
+            if any(holders):
+                return None
+        if offered is not None:
+            is_whole = offered.selection == WHOLE and offered.length < self._inventory.segment(index).length
+            takes_it = self.is_enabled and negotiator.compresses and not negotiator.has_failed(index)
+            if is_decided or not (is_whole and takes_it):
+                return None
+            negotiator.adopt(now, source, index, offered)
+        return self.open(now, index, Mode.CODED)
+
+    # Negotiating ahead
+
+    def look_ahead(self, now: float, source: Source, choose: Choose) -> None:
+        """Begin attempts for `source`. `choose` picks one of a set of segments."""
+        if not source.have or not self._negotiates(now, source):
+            return
+        negotiator, standing, attempts = self._negotiator, self._standings[source], self._attempts
+        for partial in self._table.partials:
+            if partial.payload and partial.shortfall > 0 and not any(map(partial.is_held_by, self._sources)):
+                self._join(source, attempts[partial.index])
+        unopened = [one for one in attempts.values() if not self._table.get(one.segment)]
+        if sum(one.stage is Stage.WRITING for one in unopened) >= _MOST_WRITING:
+            return
+        others = [one for one in self._sources if one is not source]
+        allowed = ALL if source.allowed is None else source.allowed
+        most = _AHEAD_IN_UPDATE if negotiator.assembler.old else _AHEAD
+        most //= 2 if any(one.have != ALL for one in others) else 1
+        room = most - sum(
+            one.source is source
+            and one.stage not in (Stage.DEFERRED, Stage.WRITING)
+            and (not one.is_plain or allowed >> one.segment & 1)
+            for one in unopened
+        )
+        room = min(room, _MOST_UNOPENED - len(unopened))
+        while room > 0 and (choices := self._to_ask_about(source, standing, others)):
+            # A plain segment needs a super-seeder's allowance, and a payload does not.
+            if not (choices := choices & allowed or (0 if standing.gave_plain else choices)):
+                return
+            index = choose(source, choices)
+            if self._inventory.message_blocks(index) <= _FEW_BLOCKS and not negotiator.assembler.old:
+                negotiator.plain |= 1 << index
+            else:
+                negotiator.begin(now, source, index)
+            room -= 1
+
+    def _to_ask_about(self, source: Source, standing: Standing, others: list[Source]) -> int:
+        choices = self._unclaimed() & source.have & ~(self._negotiator.plain | standing.referred)
+        choices &= ~bits.of(self._attempts)
+        for other in others if standing.is_spared else ():
+            if other.answering and not other.strikes and other.trust.believes(False):
+                choices &= ~(other.have | bits.of(other.offers))
+        return choices
+
+    def on_idle(self, now: float, source: Source) -> None:
+        """`source` has nothing to send, so let it help with the payloads that others have described."""
+        mine = (one.source is source and one.stage in ASKING for one in self._attempts.values())
+        if not source.outstanding and self._negotiates(now, source) and not any(mine):
+            for attempt in self._attempts.values():
+                if attempt.stage is Stage.READY and self._join(source, attempt):
+                    return
+
+    def _join(self, source: Source, attempt: Attempt) -> bool:
+        index, description, standing = attempt.segment, attempt.description, self._standings[source]
+        if not description or source in attempt.joined or source.vouches_for(index, description):
+            return False
+        if not source.has(index) or standing.is_spared or standing.referred >> index & 1:
+            return False
+        attempt.joined.add(source)
+        self._negotiator.join(source, attempt)
+        return True
+
+    # Reviews
+
+    def review(self, now: float, is_throttled: bool) -> None:
+        self._moved_at = self._moved_at or now
+        for source, standing in self._standings.items():
+            if standing.has_referred:
+                others = [one for one in self._sources if one is not source and one.answering]
+                standing.review(now, source, bool(others), self._negotiator.listener.bytes_left())
+            is_costly = standing.gave_plain and source.is_near and self._modes.is_busy
+            if source.rate > FASTER_THAN_ZSTD or is_costly:
+                standing.plain_until = now + _FAST_FOR
+        for attempt in list(self._attempts.values()):
+            if partial := self._table.get(attempt.segment):
+                self._review_open(now, attempt, partial, is_throttled)
+            else:
+                self._review_unopened(now, attempt)
+        self._copy_twins(now)
+
+    def _review_unopened(self, now: float, attempt: Attempt) -> None:
+        index, source, negotiator = attempt.segment, attempt.source, self._negotiator
+        if attempt.stage in (Stage.WRITING, Stage.SEARCHING):
+            return
+        if not self._table.missing >> index & 1 or self.twins.copyable >> index & 1:
+            negotiator.forget(index)
+        elif attempt.stage is Stage.DEFERRED:
+            if attempt.waits_for not in self._attempts:
+                negotiator.settle(now, attempt)
+            elif now > attempt.since + _SILENCE and not self._table.get(attempt.waits_for):
+                negotiator.settle(now, attempt, may_wait=False)
+        elif attempt.stage in ASKING and source:
+            standing = self._standings[source]
+            is_late = now > max(attempt.since, standing.heard_at) + _SILENCE + 4 * source.rtt
+            if is_late and any(
+                one is not source and one.answering and one.has(index) for one in self._sources
+            ):
+                standing.rests_until = now + _REST
+                negotiator.forget(index)
+        elif attempt.description:
+            description = attempt.description
+            senders = [one for one in self._sources if one.vouches_for(index, description) and one.has(index)]
+            is_late = now > attempt.since + _LONG_WAIT and self._has_idle_holder(index, senders)
+            if is_late or not any(one.trust.believes(False) for one in senders):
+                negotiator.forget(index)
+        elif now > attempt.since + _LONG_WAIT and len(self._attempts) >= _MOST_UNOPENED:
+            negotiator.plain |= 1 << index
+            negotiator.forget(index)
+
+    def _has_idle_holder(self, index: int, senders: list[Source]) -> bool:
+        return any(
+            one.has(index) and one.answering and not one.outstanding and not self._standings[one].is_spared
+            for one in self._sources
+            if one not in senders
+        )
+
+    def _review_open(self, now: float, attempt: Attempt, partial: Partial, is_throttled: bool) -> None:
+        """Give up a payload that hardly moves, if a source that cannot add to it has nothing to do."""
+        if not partial.payload or partial.state is not State.RECEIVING or now < attempt.since + _LOOK:
+            return
+        gained, senders = partial.rows.count - attempt.rows, list(filter(partial.is_held_by, self._sources))
+        attempt.since, attempt.rows = now, partial.rows.count
+        crawls = gained <= 0 or (not is_throttled and _CRAWL * gained < partial.goal - partial.rows.count)
+        if crawls and self._has_idle_holder(partial.index, senders):
+            for source in senders:
+                self._standings[source].rests_until = now + _REST
+            partial.withdraw_all()
+            self._table.close(partial, State.MISSING)
+            self._negotiator.fail(partial.index)
+        elif gained <= 0:
+            attempt.joined.clear()
+
+    def _copy_twins(self, now: float) -> None:
+        negotiator, twins = self._negotiator, self.twins
+        room = _MOST_WRITING - sum(one.stage is Stage.WRITING for one in self._attempts.values())
+        while room > 0 and (due := twins.copyable & self._table.missing & ~bits.of(self._attempts)):
+            index, room = bits.lowest(due), room - 1
+            work = bind(negotiator.assembler.copy, twins.original_of(index), index)
+            negotiator.write(
+                now, Attempt(index, None, Stage.WRITING, now), work, bind(self._on_no_copy, index)
+            )
+
+    def _on_no_copy(self, index: int) -> None:
+        self.twins.give_up(index)
+        self._negotiator.forget(index)

@@ -1,0 +1,200 @@
+"""One share's answers to requests for chunk indexes and payloads. Each request gets one, sooner or later.
+
+Peers take turns at the workers. One job at most works on a segment, so that those who want the same wait for
+it.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from p2pfountain.errors import FountainError
+from p2pfountain.formats.payload import EVERY, STORED, WHOLE, Description, Selection
+from p2pfountain.kernels.sizes import BLOCK_SIZE
+from p2pfountain.runtime.recent import Recent
+from p2pfountain.swarm import payload_messages
+from p2pfountain.swarm.catalogue import Listed
+from p2pfountain.swarm.coder import FASTER_THAN_ZSTD
+from p2pfountain.swarm.payload_messages import Refusal, Urgency
+from p2pfountain.swarm.peers.peer import Peer
+from p2pfountain.swarm.upload.encoder_cache import Loader
+from p2pfountain.swarm.upload.payloads.compression import LEVELS, Compression
+from p2pfountain.swarm.upload.payloads.maker import Index, Made, Maker
+from p2pfountain.swarm.upload.payloads.referrals import Referrals
+
+MOST_WAITING = 64  # requests of one peer
+# Bytes. A payload up to this size goes in the reply, which saves a round trip and the code's spare blocks.
+# Replies are not paced, so under an upload limit it is less.
+MOST_INLINE, _MOST_INLINE_IF_LIMITED = 32_000, 2000
+_MOST_INDEXES = 128  # of up to 17 KB each
+# Bytes a second that a path is taken to carry until it has been filled: 100 Mbit/s, and more if it is near.
+_USUAL_RATE, _NEAR_RATE = 12.5e6, 30e6
+
+
+class Request(NamedTuple):
+    """Without `wants_payload`, it is for the keys in `selection.groups`."""
+
+    tag: int
+    segment: int
+    selection: Selection
+    urgency: Urgency
+    wants_payload: bool = False
+    level: int | None = None  # None leaves it to us
+
+    @property
+    def wanted(self) -> Selection | None:
+        """What the payload is to hold. A request for all, with a size of chunks, also wants their keys."""
+        if not self.wants_payload:
+            return None
+        return WHOLE if self.selection.groups == self.selection.chunks == EVERY else self.selection
+
+    @property
+    def wants_keys(self) -> bool:
+        return self.wanted != self.selection
+
+
+class Packer:
+    """`on_given` is told of each segment that goes out as a payload. `upload_limit` is in bytes a second."""
+
+    def __init__(
+        self,
+        share_id: bytes,
+        loader: Loader,
+        compression: Compression,
+        upload_limit: float | None,
+        on_given: Callable[[int], None],
+    ) -> None:
+        self._loader, self._inventory, self._compression = loader, loader.inventory, compression
+        self._upload_limit, self._on_given = upload_limit, on_given
+        self._maker = Maker(loader.inventory, share_id)
+        self.compresses = True
+        self.referrals: Referrals | None = None  # only a seeder has them; fetchers would refer to each other
+        self._waiting: dict[Peer, deque[Request]] = {}
+        self._working: dict[int, Peer] = {}  # by segment
+        self._indexes = Recent[tuple[int, int], Index](_MOST_INDEXES)  # by segment and size
+        self._incompressible = 0  # a set of segments
+
+    def on_request(self, now: float, peer: Peer, request: Request) -> None:
+        segment, waiting = request.segment, self._waiting.get(peer) or deque()
+        has_no_chunks = segment < self._inventory.first_content and request.selection != WHOLE
+        if has_no_chunks or not self._inventory.has(segment) or len(waiting) >= MOST_WAITING:
+            _refuse(peer, request, Refusal.PLAIN)
+        elif peer.greeting.updating and not self._claim(now, peer, request):
+            _refuse(peer, request, Refusal.REFERRED)
+        elif request.wanted == WHOLE and not peer.greeting.updating and self._is_fast(peer):
+            _refuse(peer, request, Refusal.FAST)
+        elif not self._answer_from_memory(now, peer, request):
+            waiting.append(request)
+            self._waiting[peer] = waiting
+            self._work(now)
+
+    def forget(self, peer: Peer) -> None:
+        self._waiting.pop(peer, None)
+
+    def keep(self, segment: int, description: Description, data: bytes) -> Listed:
+        """List a payload that is known to be right."""
+        listed = self._inventory.payloads.add(segment, description)
+        listed.make = partial(self._maker.remake, segment, description)
+        self._compression.keep(listed, data)
+        return listed
+
+    def _claim(self, now: float, peer: Peer, request: Request) -> bool:
+        if self.referrals and not self.referrals.claim(now, peer, request.segment, request.urgency):
+            return False
+        self._on_given(request.segment)
+        return True
+
+    def _is_fast(self, peer: Peer) -> bool:
+        return not self._upload_limit and peer.session.sent_packets.controller.bandwidth > FASTER_THAN_ZSTD
+
+    def _level(self, peer: Peer, request: Request) -> int:
+        if not self.compresses or request.level == STORED:
+            return STORED
+        if request.level in LEVELS:
+            return request.level
+        controllers = [one.session.sent_packets.controller for one in {peer, *self._waiting}]
+        rate = sum(controller.bandwidth for controller in controllers) * BLOCK_SIZE
+        if any(controller.is_starting for controller in controllers):
+            rate = max(rate, _NEAR_RATE if peer.is_near else _USUAL_RATE)
+        return self._compression.level_for(max(min(rate, self._upload_limit or rate), 1.0))
+
+    def _answer_from_memory(self, now: float, peer: Peer, request: Request) -> bool:
+        segment, wanted = request.segment, request.wanted
+        index = self._indexes.get((segment, request.selection.size_bits))
+        if request.wants_keys and index is None:
+            return False
+        may_compress = self.compresses and request.level != STORED
+        if wanted is None or (wanted == WHOLE and (self._incompressible >> segment & 1 or not may_compress)):
+            self._answer(now, peer, request, index, None)
+            return True
+        for listed in self._inventory.payloads.verified(segment, wanted):
+            level = listed.description.level
+            if request.level in (None, level) and (may_compress or level == STORED):
+                self._answer(now, peer, request, index, listed)
+                return True
+        return False
+
+    def _answer(
+        self, now: float, peer: Peer, request: Request, index: Index | None, listed: Listed | None
+    ) -> None:
+        if listed and not self._claim(now, peer, request):
+            _refuse(peer, request, Refusal.REFERRED)
+            return
+        replies: list[bytes] = []
+        if index and index.chunks and request.wants_keys:
+            replies += payload_messages.index(request.tag, index.keys(request.selection.groups))
+        most = _MOST_INLINE_IF_LIMITED if self._upload_limit else MOST_INLINE
+        if listed and listed.data and len(listed.data) <= most:
+            replies += payload_messages.inline(request.tag, listed.description.level, listed.data)
+        elif listed:
+            self._inventory.payloads.add(listed.segment, listed.description)
+            replies.append(payload_messages.payload(request.tag, listed.number, listed.description))
+        elif request.wants_payload or not replies:
+            replies.append(payload_messages.refusal(request.tag, Refusal.PLAIN))
+        for reply in replies:
+            peer.session.send(reply)
+
+    def _work(self, now: float) -> None:
+        while len(self._working) < self._compression.workers:
+            ready = (one for one, queue in self._waiting.items() if queue[0].segment not in self._working)
+            if (peer := next(ready, None)) is None:
+                return
+            queue = self._waiting.pop(peer)
+            request = queue.popleft()
+            if queue:
+                self._waiting[peer] = queue
+            if not self._answer_from_memory(now, peer, request):
+                self._submit(now, peer, request)
+
+    def _submit(self, began: float, peer: Peer, request: Request) -> None:
+        segment, size_bits, level = request.segment, request.selection.size_bits, self._level(peer, request)
+        self._working[segment] = peer
+
+        def done(now: float, made: Made) -> None:
+            del self._working[segment]
+            if made.keys:
+                self._indexes.put((segment, size_bits), made.keys)
+            listed = None
+            if made.description:
+                self._compression.measure(made.description.level, made.size, len(made.data), now - began)
+                listed = self.keep(segment, made.description, made.data)
+            elif request.wanted == WHOLE and level != STORED:
+                self._incompressible |= 1 << segment
+            if not peer.session.closed:
+                self._answer(now, peer, request, made.keys, listed)
+            self._work(now)
+
+        def failed(now: float, error: FountainError) -> None:
+            del self._working[segment]
+            self._loader.on_unreadable(now, segment, error)
+            _refuse(peer, request, Refusal.PLAIN)
+            self._work(now)
+
+        index = self._indexes.get((segment, size_bits))
+        work = partial(self._maker.make, segment, size_bits, index, request.wanted, level)
+        self._loader.scope.submit(work, done, failed, ahead=True)
+
+
+def _refuse(peer: Peer, request: Request, reason: Refusal) -> None:
+    peer.session.send(payload_messages.refusal(request.tag, reason))
