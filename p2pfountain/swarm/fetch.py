@@ -224,8 +224,8 @@ class Fetch:
         self.wanted_bytes = plan.wanted_bytes
         self.reused_bytes = self._verified_bytes = plan.present_bytes
         forms, negotiator = self.scheduler.forms, self.negotiator
-        forms.twins, negotiator.assembler.old, negotiator.private = plan.twins, plan.old, plan.private
-        forms.on_verified(now, plan.present)
+        negotiator.assembler.old, negotiator.private = plan.old, plan.private
+        forms.start_content(now, plan.twins, plan.present)
         self.table.add_verified(plan.present)
         self._report_verified(plan.present)
         for partial in plan.partials:

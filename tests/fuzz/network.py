@@ -72,7 +72,22 @@ def _message(random, swarm):
     bitmap = random.choice([b"", b"\x01", b"\x07", random.randbytes(4), b"\xff" * random.choice([9, 1000])])
     names = [random.choice([0, 1, random.getrandbits(29)]), random.choice([0, 0, 30, 150]), bitmap]
     tag = random.choice([0, 1 << 16]) + random.randrange(4)
+    # Tags and the numbers of payloads both count up, so small ones are often in use.
+    asked, payload = random.randrange(8), (1 << 21) + random.randrange(4)
+    selection = [
+        random.choice([0, 11, 15]),
+        *random.choices([None, b"", bitmap[:9]], k=2),
+        random.random() < 0.5,
+    ]
+    described = [random.choice([0, 3]), abs(number(random, 2000)), random.randbytes(32)]
+    keys = (random.getrandbits(40) << 24 | len(swarm.source.pieces[0])).to_bytes(8, "little")
+    segment = payload if random.random() < 0.1 else segment
     arguments = {
+        "keys?": [asked, segment, selection, 0], "keys": [asked, random.choice([keys, bitmap])],
+        "payload?": [asked, segment, selection, random.choice([None, 0, 3]), random.randrange(3)],
+        "payload": [asked, payload, *described], "receiving": [segment, payload, selection, *described],
+        "part": [bitmap], "inline": [asked, described[0], bitmap],
+        "refuse": [asked, random.choice(["plain", "fast", "referred"])],
         "head": [swarm.source.head.encoded],
         "have": [random.choice([0, segment]), bytes([random.randrange(8)])],
         "whole": [], "lack": [segment], "credit": [segment, count], "cancel": [segment],

@@ -57,12 +57,14 @@ class Picker:
         if source.offers and source.trust.believes(True) and self.modes.forwards(now, source):
             # Named blocks come in smaller lumps, and so need twice the depth.
             room = self._ask_forwarded(now, source, 2 * room) // 2
-        room = self._ask_new(now, source, ALL, room)
         self._forms.look_ahead(now, source, self._choose)
-        # Looking ahead may have found segments too short to negotiate.
-        if (room := self._ask_new(now, source, ALL, room)) > 0:
+        if table.priorities.urgent & self._forms.awaited_from(source):
+            return room
+        if (left := self._ask_new(now, source, ALL, room)) < room:
+            self._forms.look_ahead(now, source, self._choose)
+        if left > 0:
             self._forms.on_idle(now, source)
-        return room
+        return left
 
     def _ask_new(self, now: float, source: Source, choices: int, room: int) -> int:
         while room > 0 and (opened := self._open_for(now, source, choices)):

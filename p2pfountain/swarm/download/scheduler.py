@@ -121,7 +121,7 @@ class Scheduler:
             return
         sources = sorted(self.sources, key=lambda source: -source.rate)
         self.picker.modes.review(now, loop_lag)
-        self.forms.review(now, bool(self._throttle.limit))
+        self.forms.review(now, loop_lag, bool(self._throttle.limit))
         self._review(now, sources)
         rtt = min((source.rtt for source in sources), default=_SLOWEST_REVIEW)
         self.review_at = now + min(max(rtt, _QUICKEST_REVIEW) * loop_lag, _SLOWEST_REVIEW)

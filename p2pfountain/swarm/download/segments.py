@@ -43,7 +43,7 @@ class SegmentTable:
         """Note segments that were never opened: they were here, or have been made of what was."""
         self._begun |= segments
 
-    def open(self, index: int, mode: Mode, payload: Description | None) -> Partial:
+    def open(self, index: int, mode: Mode = Mode.CODED, payload: Description | None = None) -> Partial:
         return self.adopt(
             Partial(index, self._inventory.segment(index), self._inventory.coder, mode, payload)
         )

@@ -14,7 +14,7 @@ from p2pfountain.swarm.download.mode_choice import ModeChoice
 from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.swarm.download.payloads.attempt import ASKING, Attempt, Stage
 from p2pfountain.swarm.download.payloads.negotiator import Negotiator
-from p2pfountain.swarm.download.payloads.standing import Standing
+from p2pfountain.swarm.download.payloads.source_state import SourceState
 from p2pfountain.swarm.download.payloads.twins import Twins
 from p2pfountain.swarm.download.segments import SegmentTable
 from p2pfountain.swarm.download.source import Source
@@ -48,21 +48,28 @@ class Forms:
         negotiator: Negotiator,
     ) -> None:
         self._inventory, self._table, self._sources, self._modes = inventory, table, sources, modes
-        self._negotiator, self._attempts, self._standings = (
+        self._negotiator, self._attempts, self._states = (
             negotiator,
             negotiator.attempts,
-            negotiator.standings,
+            negotiator.states,
         )
         self.is_enabled = True
-        self.twins = Twins()
+        self._twins = Twins()
         self._dormant: dict[int, Partial] = {}  # from the journal, until their payloads are described again
         self._moved_at = 0.0
 
     def add(self, source: Source) -> None:
-        self._standings[source] = Standing()
+        self._states[source] = SourceState()
 
     def remove(self, source: Source) -> None:
         self._negotiator.remove(source)
+
+    def start_content(self, now: float, twins: Twins, present: int) -> None:
+        """No source is to blame for the time that has gone into preparing."""
+        self._twins = twins
+        self.on_verified(now, present)
+        for state in self._states.values():
+            state.be_patient(now, self._negotiator.listener.bytes_left())
 
     def resume(self, now: float, partial: Partial) -> None:
         """Take a segment that an earlier run began."""
@@ -80,7 +87,7 @@ class Forms:
 
     def on_verified(self, now: float, segments: int) -> None:
         self._moved_at = now
-        self.twins.on_verified(segments)
+        self._twins.on_verified(segments)
         for index in [index for index in (*self._attempts, *self._dormant) if segments >> index & 1]:
             self._negotiator.forget(index)
             self._wake(index, None)
@@ -96,23 +103,23 @@ class Forms:
     # What a source may be asked
 
     def _negotiates(self, now: float, source: Source) -> bool:
-        standing = self._standings[source]
+        state = self._states[source]
         is_able = self.is_enabled and source.sends_payloads and source.trust.believes(False)
-        is_too_fast = now < standing.plain_until and not self._negotiator.assembler.old
-        return is_able and now >= standing.rests_until and not is_too_fast
+        is_too_fast = now < state.plain_until and not self._negotiator.assembler.old
+        return is_able and now >= state.rests_until and not is_too_fast
 
     def _unclaimed(self) -> int:
         """The set of missing segments that have no attempt but a plain one, and no twin on its way."""
-        table, twins = self._table, self.twins
+        table, twins = self._table, self._twins
         taken = [index for index, attempt in self._attempts.items() if not attempt.is_plain]
         begun = twins.of([*taken, *(partial.index for partial in table.partials)])
         return table.missing & ~(bits.of(taken) | begun | twins.copyable)
 
-    def _negotiable_elsewhere(self, now: float) -> int:
-        """The set of segments that are better left to a source that sends payloads."""
+    def _negotiable_elsewhere(self, now: float, source: Source) -> int:
+        """The set of segments that `source` is to leave to one that sends payloads."""
         tally, is_update = self._negotiator.tally, self._negotiator.assembler.old is not None
-        pays = 2 * tally.payload_bytes < tally.plain_bytes or (is_update and not tally.plain_bytes)
-        if not pays or now > self._moved_at + _LONG_WAIT:
+        pays = 3 * tally.payload_bytes < 2 * tally.plain_bytes or (is_update and not tally.plain_bytes)
+        if not (pays or source.sends_payloads) or now > self._moved_at + _LONG_WAIT:
             return 0
         able = (
             one for one in self._sources if self._negotiates(now, one) and one.answering and not one.strikes
@@ -125,9 +132,9 @@ class Forms:
         decided = self._negotiator.plain | bits.of(i for i, one in self._attempts.items() if one.is_plain)
         if self._negotiates(now, source):
             return unclaimed & decided
-        if source.sends_payloads and now < self._standings[source].plain_until:
+        if source.sends_payloads and now < self._states[source].plain_until:
             return unclaimed
-        return unclaimed & (decided | ~self._negotiable_elsewhere(now))
+        return unclaimed & (decided | ~self._negotiable_elsewhere(now, source))
 
     def payloads_for(self, source: Source) -> int:
         """The set of missing segments whose payloads `source` is ready to send."""
@@ -139,6 +146,13 @@ class Forms:
             and source.vouches_for(index, attempt.description)
         )
         return bits.of(ready) & self._table.missing
+
+    def awaited_from(self, source: Source) -> int:
+        """The set of segments that `source` has been asked about."""
+        asked = (
+            index for index, one in self._attempts.items() if one.source is source and one.stage in ASKING
+        )
+        return bits.of(asked)
 
     def open(self, now: float, index: int, mode: Mode) -> Partial:
         attempt = self._attempts.get(index)
@@ -182,7 +196,7 @@ class Forms:
         """Begin attempts for `source`. `choose` picks one of a set of segments."""
         if not source.have or not self._negotiates(now, source):
             return
-        negotiator, standing, attempts = self._negotiator, self._standings[source], self._attempts
+        negotiator, state, attempts = self._negotiator, self._states[source], self._attempts
         for partial in self._table.partials:
             if partial.payload and partial.shortfall > 0 and not any(map(partial.is_held_by, self._sources)):
                 self._join(source, attempts[partial.index])
@@ -193,16 +207,18 @@ class Forms:
         allowed = ALL if source.allowed is None else source.allowed
         most = _AHEAD_IN_UPDATE if negotiator.assembler.old else _AHEAD
         most //= 2 if any(one.have != ALL for one in others) else 1
+        urgent = self._table.priorities.urgent & self._table.missing & source.have or ALL
         room = most - sum(
             one.source is source
+            and urgent >> one.segment & 1
             and one.stage not in (Stage.DEFERRED, Stage.WRITING)
             and (not one.is_plain or allowed >> one.segment & 1)
             for one in unopened
         )
-        room = min(room, _MOST_UNOPENED - len(unopened))
-        while room > 0 and (choices := self._to_ask_about(source, standing, others)):
+        room = min(room, _MOST_UNOPENED - len(unopened) if urgent == ALL else room)
+        while room > 0 and (choices := urgent & self._to_ask_about(source, state, others)):
             # A plain segment needs a super-seeder's allowance, and a payload does not.
-            if not (choices := choices & allowed or (0 if standing.gave_plain else choices)):
+            if not (choices := choices & allowed or (0 if state.gave_plain else choices)):
                 return
             index = choose(source, choices)
             if self._inventory.message_blocks(index) <= _FEW_BLOCKS and not negotiator.assembler.old:
@@ -211,10 +227,10 @@ class Forms:
                 negotiator.begin(now, source, index)
             room -= 1
 
-    def _to_ask_about(self, source: Source, standing: Standing, others: list[Source]) -> int:
-        choices = self._unclaimed() & source.have & ~(self._negotiator.plain | standing.referred)
+    def _to_ask_about(self, source: Source, state: SourceState, others: list[Source]) -> int:
+        choices = self._unclaimed() & source.have & ~(self._negotiator.plain | state.referred)
         choices &= ~bits.of(self._attempts)
-        for other in others if standing.is_spared else ():
+        for other in others if state.is_spared else ():
             if other.answering and not other.strikes and other.trust.believes(False):
                 choices &= ~(other.have | bits.of(other.offers))
         return choices
@@ -228,10 +244,10 @@ class Forms:
                     return
 
     def _join(self, source: Source, attempt: Attempt) -> bool:
-        index, description, standing = attempt.segment, attempt.description, self._standings[source]
+        index, description, state = attempt.segment, attempt.description, self._states[source]
         if not description or source in attempt.joined or source.vouches_for(index, description):
             return False
-        if not source.has(index) or standing.is_spared or standing.referred >> index & 1:
+        if not source.has(index) or state.is_spared or state.referred >> index & 1:
             return False
         attempt.joined.add(source)
         self._negotiator.join(source, attempt)
@@ -239,15 +255,15 @@ class Forms:
 
     # Reviews
 
-    def review(self, now: float, is_throttled: bool) -> None:
+    def review(self, now: float, loop_lag: float, is_throttled: bool) -> None:
         self._moved_at = self._moved_at or now
-        for source, standing in self._standings.items():
-            if standing.has_referred:
+        for source, state in self._states.items():
+            if state.has_referred:
                 others = [one for one in self._sources if one is not source and one.answering]
-                standing.review(now, source, bool(others), self._negotiator.listener.bytes_left())
-            is_costly = standing.gave_plain and source.is_near and self._modes.is_busy
+                state.review(now, source, bool(others), self._negotiator.listener.bytes_left(), loop_lag)
+            is_costly = state.gave_plain and source.is_near and self._modes.is_busy
             if source.rate > FASTER_THAN_ZSTD or is_costly:
-                standing.plain_until = now + _FAST_FOR
+                state.plain_until = now + _FAST_FOR
         for attempt in list(self._attempts.values()):
             if partial := self._table.get(attempt.segment):
                 self._review_open(now, attempt, partial, is_throttled)
@@ -259,7 +275,7 @@ class Forms:
         index, source, negotiator = attempt.segment, attempt.source, self._negotiator
         if attempt.stage in (Stage.WRITING, Stage.SEARCHING):
             return
-        if not self._table.missing >> index & 1 or self.twins.copyable >> index & 1:
+        if not self._table.missing >> index & 1 or self._twins.copyable >> index & 1:
             negotiator.forget(index)
         elif attempt.stage is Stage.DEFERRED:
             if attempt.waits_for not in self._attempts:
@@ -267,12 +283,12 @@ class Forms:
             elif now > attempt.since + _SILENCE and not self._table.get(attempt.waits_for):
                 negotiator.settle(now, attempt, may_wait=False)
         elif attempt.stage in ASKING and source:
-            standing = self._standings[source]
-            is_late = now > max(attempt.since, standing.heard_at) + _SILENCE + 4 * source.rtt
+            state = self._states[source]
+            is_late = now > max(attempt.since, state.heard_at) + _SILENCE + 4 * source.rtt
             if is_late and any(
                 one is not source and one.answering and one.has(index) for one in self._sources
             ):
-                standing.rests_until = now + _REST
+                state.rests_until = now + _REST
                 negotiator.forget(index)
         elif attempt.description:
             description = attempt.description
@@ -286,7 +302,7 @@ class Forms:
 
     def _has_idle_holder(self, index: int, senders: list[Source]) -> bool:
         return any(
-            one.has(index) and one.answering and not one.outstanding and not self._standings[one].is_spared
+            one.has(index) and one.answering and not one.outstanding and not self._states[one].is_spared
             for one in self._sources
             if one not in senders
         )
@@ -300,7 +316,7 @@ class Forms:
         crawls = gained <= 0 or (not is_throttled and _CRAWL * gained < partial.goal - partial.rows.count)
         if crawls and self._has_idle_holder(partial.index, senders):
             for source in senders:
-                self._standings[source].rests_until = now + _REST
+                self._states[source].rests_until = now + _REST
             partial.withdraw_all()
             self._table.close(partial, State.MISSING)
             self._negotiator.fail(partial.index)
@@ -308,7 +324,7 @@ class Forms:
             attempt.joined.clear()
 
     def _copy_twins(self, now: float) -> None:
-        negotiator, twins = self._negotiator, self.twins
+        negotiator, twins = self._negotiator, self._twins
         room = _MOST_WRITING - sum(one.stage is Stage.WRITING for one in self._attempts.values())
         while room > 0 and (due := twins.copyable & self._table.missing & ~bits.of(self._attempts)):
             index, room = bits.lowest(due), room - 1
@@ -318,5 +334,5 @@ class Forms:
             )
 
     def _on_no_copy(self, index: int) -> None:
-        self.twins.give_up(index)
+        self._twins.give_up(index)
         self._negotiator.forget(index)

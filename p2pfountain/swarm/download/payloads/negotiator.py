@@ -19,11 +19,11 @@ from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm.download.payloads.assembler import Assembler
 from p2pfountain.swarm.download.payloads.attempt import ASKING, Attempt, Stage
 from p2pfountain.swarm.download.payloads.pieces import Pieces
-from p2pfountain.swarm.download.payloads.standing import Standing
+from p2pfountain.swarm.download.payloads.source_state import SourceState
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.payload_messages import Refusal
-from p2pfountain.swarm.peers import trust
+from p2pfountain.swarm.peers.trust import Standing
 from p2pfountain.wire.fields import ProtocolError
 
 _WORTH_A_DELTA = 32  # it must save this part of the segment; all fetchers agree on a whole payload
@@ -67,7 +67,7 @@ class Negotiator:
         self._inventory, self.assembler, self._scope, self.listener = inventory, assembler, scope, listener
         self.compresses = True
         self.attempts: dict[int, Attempt] = {}
-        self.standings: dict[Source, Standing] = {}
+        self.states: dict[Source, SourceState] = {}
         self.plain = 0  # the set of segments that take no other form
         self.private = 0  # the set of those that cannot be read back
         self.saved: dict[int, Description] = {}  # by segment: payloads of which the journal has blocks
@@ -86,7 +86,7 @@ class Negotiator:
             assembler.reuses
             and segment >= self._inventory.first_content
             and segment not in self._failures
-            and self.standings[source].false_indexes < _MOST_FALSE_INDEXES
+            and self.states[source].false_indexes < _MOST_FALSE_INDEXES
         )
         if takes_chunks and assembler.old:
             self._ask_for_keys(now, attempt, Stage.GROUPS, 0)
@@ -104,7 +104,7 @@ class Negotiator:
         assert attempt.description
         selection, level = attempt.description[:2]
         tag = self._note(_Asked(source, attempt, selection, True))
-        source.send_payload_request(tag, attempt.segment, selection, level, self.standings[source].urgency)
+        source.send_payload_request(tag, attempt.segment, selection, level, self.states[source].urgency)
 
     def _note(self, asked: _Asked) -> int:
         self._asked[tag := next(self._tags)] = asked
@@ -122,17 +122,17 @@ class Negotiator:
         assert source
         attempt.enter(now, stage)
         tag = self._note(_Asked(source, attempt, selection, False))
-        source.send_index_request(tag, attempt.segment, selection, self.standings[source].urgency)
+        source.send_index_request(tag, attempt.segment, selection, self.states[source].urgency)
 
     def _ask_for_payload(self, now: float, attempt: Attempt, selection: Selection) -> None:
         source, saved = attempt.source, self.saved.get(attempt.segment)
-        if source not in self.standings:
+        if source not in self.states:
             self.forget(attempt.segment)
             return
         attempt.enter(now, Stage.PAYLOAD)
         level = STORED if not self.compresses else saved.level if saved else None
         tag = self._note(_Asked(source, attempt, selection, False))
-        source.send_payload_request(tag, attempt.segment, selection, level, self.standings[source].urgency)
+        source.send_payload_request(tag, attempt.segment, selection, level, self.states[source].urgency)
 
     def _ask_for_whole(self, now: float, attempt: Attempt) -> None:
         attempt.is_settled = True
@@ -152,7 +152,7 @@ class Negotiator:
             return None
         if is_last:
             del self._asked[tag]
-        self.standings[source].heard_at = now
+        self.states[source].heard_at = now
         self.listener.on_negotiated()
         return asked if self._is_current(asked.attempt) else None
 
@@ -209,12 +209,12 @@ class Negotiator:
     def on_refusal(self, now: float, source: Source, tag: int, reason: Refusal) -> None:
         if (asked := self._reply_to(now, source, tag)) is None:
             return
-        attempt, standing = asked.attempt, self.standings[source]
+        attempt, state = asked.attempt, self.states[source]
         if reason is Refusal.REFERRED:
-            standing.on_referral(now, attempt.segment, self.listener.bytes_left())
+            state.on_referral(now, attempt.segment, self.listener.bytes_left())
             attempt.joined.discard(source)
         elif reason is Refusal.FAST:
-            standing.plain_until = now + _FAST_FOR
+            state.plain_until = now + _FAST_FOR
         if asked.is_join:
             return
         if reason is Refusal.REFERRED:
@@ -227,7 +227,7 @@ class Negotiator:
     def _on_answer(self, now: float, attempt: Attempt, size: int | None) -> None:
         assert attempt.source
         length = self._inventory.segment(attempt.segment).length
-        self.standings[attempt.source].gave_plain = size is None
+        self.states[attempt.source].gave_plain = size is None
         self.tally.plain_bytes += length
         self.tally.payload_bytes += size or length
         if attempt.pieces and not attempt.is_settled and not attempt.inline:
@@ -319,13 +319,13 @@ class Negotiator:
     def on_wrong(self, attempt: Attempt) -> None:
         """Its payload was as described, and the segment made of it is not the manifest's."""
         source, description = attempt.source, attempt.description
-        standing = self.standings.get(source) if source else None
-        if source and standing and attempt.delta:
-            standing.false_indexes += 1
+        state = self.states.get(source) if source else None
+        if source and state and attempt.delta:
+            state.false_indexes += 1
         elif source and (description is None or source.vouches_for(attempt.segment, description)):
             source.convict()
         elif source:
-            source.trust.move(True, trust.Standing.FALSE)
+            source.trust.move(True, Standing.FALSE)
         self.fail(attempt.segment)
 
     def fail(self, segment: int) -> None:
@@ -344,7 +344,7 @@ class Negotiator:
                     del self._coming[piece.key]
 
     def remove(self, source: Source) -> None:
-        self.standings.pop(source, None)
+        self.states.pop(source, None)
         for tag in [tag for tag, asked in self._asked.items() if asked.source is source]:
             del self._asked[tag]
         for attempt in [one for one in self.attempts.values() if one.source is source]:

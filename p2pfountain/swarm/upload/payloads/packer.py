@@ -117,7 +117,15 @@ class Packer:
         rate = sum(controller.bandwidth for controller in controllers) * BLOCK_SIZE
         if any(controller.is_starting for controller in controllers):
             rate = max(rate, _NEAR_RATE if peer.is_near else _USUAL_RATE)
-        return self._compression.level_for(max(min(rate, self._upload_limit or rate), 1.0))
+        rate = max(min(rate, self._upload_limit or rate), 1.0)
+        return self._compression.level_for(rate, self._size(request))
+
+    def _size(self, request: Request) -> int:
+        """About how many bytes are selected."""
+        selection, length = request.selection, self._inventory.segment(request.segment).length
+        if selection.chunks == EVERY:
+            return length
+        return min(length, selection.chunks.bit_count() * 2 << selection.size_bits) or 1
 
     def _answer_from_memory(self, now: float, peer: Peer, request: Request) -> bool:
         segment, wanted = request.segment, request.wanted

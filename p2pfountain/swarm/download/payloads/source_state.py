@@ -10,7 +10,7 @@ _SLOW = 10.0  # seconds still to go at the other fetchers' pace, beyond which it
 _TO_MEET = 0.3  # seconds, beyond three round trips, in which other fetchers answer a call
 
 
-class Standing:
+class SourceState:
     def __init__(self) -> None:
         self.rests_until = 0.0  # it left a request unanswered, or a payload unfinished
         self.plain_until = 0.0  # its path is too fast for compressing to pay
@@ -34,18 +34,22 @@ class Standing:
     def on_referral(self, now: float, segment: int, left: int) -> None:
         """`left` is the bytes that the fetch still lacks."""
         if not self.is_spared:
-            self._idle_since, self._left_then = now, left
+            self.be_patient(now, left)
         if self.urgency is Urgency.ALONE:  # It breaks the rule, so let it give plain segments.
             self.rests_until = now + _PATIENCE
         self.referred |= 1 << segment
-        self.urgency, self._first_referred_at = Urgency.PATIENT, min(self._first_referred_at, now)
+        self._first_referred_at = min(self._first_referred_at, now)
 
-    def review(self, now: float, source: Source, has_others: bool, left: int) -> None:
-        if not has_others and now >= self._first_referred_at + _TO_MEET + 3 * source.rtt:
+    def be_patient(self, now: float, left: int) -> None:
+        self.urgency, self._idle_since, self._left_then = Urgency.PATIENT, now, left
+
+    def review(self, now: float, source: Source, has_others: bool, left: int, lag: float) -> None:
+        """With a loop `lag`, the wait may be for our own processors."""
+        if not has_others and now >= self._first_referred_at + _TO_MEET * lag + 3 * source.rtt:
             self.urgency, self.referred = Urgency.ALONE, 0
         elif self.urgency is Urgency.ALONE or (self.is_spared and source.outstanding):
-            self.urgency, self._idle_since, self._left_then = Urgency.PATIENT, now, left
-        elif now >= self._idle_since + _PATIENCE:
+            self.be_patient(now, left)
+        elif now >= self._idle_since + _PATIENCE * lag:
             if left * (now - self._idle_since) > _SLOW * (self._left_then - left):
                 self.urgency = Urgency.SLOWED
             self.referred, self._idle_since, self._left_then = 0, now, left
