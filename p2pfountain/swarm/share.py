@@ -22,7 +22,7 @@ from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.messages import ShareGreeting
 from p2pfountain.swarm.peers.neighbours import Neighbours
-from p2pfountain.swarm.peers.peer import Peer
+from p2pfountain.swarm.peers.peer import Peer, outlasts
 from p2pfountain.swarm.peers.reputation import Reputation
 from p2pfountain.swarm.store import Readable, Writable
 from p2pfountain.swarm.uncoded import BlockWriter, UncodedWriter
@@ -36,7 +36,7 @@ from p2pfountain.swarm.upload.upload import HeldBlocks, Uploader
 from p2pfountain.wire.closing import CloseReason
 from p2pfountain.wire.endpoint import Endpoint
 from p2pfountain.wire.handshake.hello import Greeting, ShareKeys
-from p2pfountain.wire.session import KEEPALIVE, Session
+from p2pfountain.wire.session import Session
 
 LINGER = 5.0  # seconds: the longest that a finished fetch stays for its neighbours
 _NEEDED = 1.0  # seconds for which a neighbour that took blocks is expected to want more
@@ -297,7 +297,7 @@ class Share:
         if not self.neighbours.accept(now, peer, called):
             return
         if old := self.peers.get(peer.identity):
-            loser = peer if _outlasts(now, old, peer) else old
+            loser = peer if outlasts(now, old, peer) else old
             loser.session.close(CloseReason.DUPLICATE)
             if loser is peer:
                 return
@@ -334,11 +334,3 @@ class Share:
         self.super_seeding.remove(peer, self.peers.values())
         if not self.peers:
             self.super_seeding.reset()
-
-
-def _outlasts(now: float, old: Peer, new: Peer) -> bool:
-    """Which of two sessions with one peer to keep. Both ends must come to the same answer."""
-    first, second = old.session, new.session
-    if first.closed or old.greeting.run != new.greeting.run or now > first.heard_at + KEEPALIVE + 2:
-        return False
-    return first.index ^ first.terms.their_index < second.index ^ second.terms.their_index

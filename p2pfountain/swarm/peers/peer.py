@@ -6,7 +6,7 @@ from p2pfountain.formats.address import Address
 from p2pfountain.swarm.messages import ShareGreeting
 from p2pfountain.swarm.peers.trust import Trust
 from p2pfountain.wire.carrier import UDP
-from p2pfountain.wire.session import Session
+from p2pfountain.wire.session import KEEPALIVE, Session
 
 ALL = -1  # as a set of segments: every bit is set, however many the share turns out to have
 # Seconds. A peer can make its round trip seem as long as it likes, and we would wait that long for it.
@@ -50,3 +50,11 @@ class Peer:
     @property
     def useful_at(self) -> float:
         return max(self.met_at, self.received_at, self.sent_at)
+
+
+def outlasts(now: float, old: Peer, new: Peer) -> bool:
+    """Which of two sessions with one peer to keep. Both ends must come to the same answer."""
+    first, second = old.session, new.session
+    if first.closed or old.greeting.run != new.greeting.run or now > first.heard_at + KEEPALIVE + 2:
+        return False
+    return first.index ^ first.terms.their_index < second.index ^ second.terms.their_index
