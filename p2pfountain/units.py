@@ -113,6 +113,15 @@ def format_duration(seconds: float) -> str:
     return f"{hours} h {minutes} min" if hours else f"{minutes} min {rest} s"
 
 
+def format_age(seconds: float) -> str:
+    """How long ago something happened. One that lies ahead has been timed by another clock."""
+    if seconds < -60:
+        return f"{format_duration(-seconds)} ahead of this machine's clock"
+    if seconds >= 2 * 86400:
+        return f"{seconds // 86400:,.0f} days ago"
+    return f"{format_duration(max(seconds, 0))} ago"
+
+
 def format_count(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -125,6 +125,18 @@ download_limit_option = click.option(
 space_check_option = click.option(
     "--no-space-check", is_flag=True, help="Go ahead even if the disk reports too little free space."
 )
+publish_option = click.option(
+    "--publish",
+    type=PATH,
+    metavar="KEYFILE",
+    help="Make PATH the next version of this key's channel. A missing KEYFILE is made.",
+)
+atomic_option = click.option(
+    "--atomic", is_flag=True, help="Make the result a symlink that moves to each version at one instant."
+)
+only_option = click.option(
+    "--only", multiple=True, metavar="GLOB", help="Take only the matching entries of a folder; repeatable."
+)
 
 
 def source_options(command: _Command) -> _Command:

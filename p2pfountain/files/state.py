@@ -87,8 +87,11 @@ class StateFolder:
             except OSError as error:
                 raise self._failure(error) from None
             if not taken:
-                raise self._unusable("another node is running on it", "Stop that one, or choose")
+                raise self._in_use()
             yield
+
+    def _in_use(self) -> StorageError:
+        return self._unusable("another node is running on it", "Stop that one, or choose")
 
     def _failure(self, error: OSError) -> StorageError:
         step = next_step(error, "")

@@ -18,6 +18,8 @@ READ = os.O_RDONLY | _SAFE_FLAGS
 WRITE = os.O_WRONLY | _SAFE_FLAGS
 # What a file system answers to a call that it does not have.
 UNSUPPORTED = (errno.EINVAL, errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.ENOTTY)
+# What it answers when nothing is at a path, if no symlink may be followed on the way there.
+NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP)
 IS_WINDOWS = os.name == "nt"
 _JUNCTION = 0xA0000003  # IO_REPARSE_TAG_MOUNT_POINT
 # Windows's ERROR_ACCESS_DENIED and ERROR_SHARING_VIOLATION. An open file, even in a folder, gives either.

@@ -17,8 +17,10 @@ from p2pfountain.formats.entries import Kind
 
 # The folder in which a fetch keeps its work, where that has to be inside the target.
 STAGING_NAME = b".p2pfountain-work"
+# The same for the records of a channel that is followed there.
+CHANNEL_RECORDS_NAME = b".p2pfountain-channel"
 # Names at the top of a tree, or of a mount in it, that are no part of a copy.
-NOT_CONTENT = (STAGING_NAME, b"lost+found")
+NOT_CONTENT = (STAGING_NAME, CHANNEL_RECORDS_NAME, b"lost+found")
 
 _BY_DESCRIPTOR = os.open in os.supports_dir_fd
 _FOLDER = READ | getattr(os, "O_DIRECTORY", 0)

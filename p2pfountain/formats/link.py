@@ -2,7 +2,7 @@
 
     p2pfountain:NAME/PEER/PEER/ID
 
-The id's prefix tells a share that is seeded from one that was scattered over nodes.
+The id's prefix tells a share that is seeded from one that was scattered over nodes, and from a channel.
 The id comes last, so a link that lost its end fails the id's checksum instead of naming a wrong port.
 The hints are outside the checksum, so people may edit them.
 """
@@ -12,7 +12,7 @@ import io
 import os
 import re
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 from p2pfountain.errors import InputError
@@ -26,11 +26,13 @@ MAX_LINK_LENGTH = 8192
 MAX_LINK_FILE_SIZE = 1 << 20
 
 _ID_PREFIX, _SCATTERED_PREFIX = f"pf{LINK_VERSION}", f"pfs{LINK_VERSION}"
+# Version 0.1.0 takes an id that starts with `pf2` for one of a newer version, and says to upgrade.
+_CHANNEL_PREFIX = "pf2c"
 # With three bytes the id fills its base32 digits exactly, so no digit has bits that go unchecked.
 _CHECKSUM_SIZE = 3
 _ID_DIGITS = (DIGEST_SIZE + _CHECKSUM_SIZE) * 8 // 5
 _WRAPPING = WRAPPING + "[]."
-_COMMAND = re.compile(r"\A(?:\$\s*)?p2pfountain\s+fetch\s+")
+_COMMAND = re.compile(r"\A(?:\$\s*)?p2pfountain\s+fetch\s+|(?<=\S)\s{1,8}--follow\Z")
 # A zone that was typed in by hand, whose `%` starts no escape.
 _BARE_ZONE = re.compile(r"\A(\[?fe80:[0-9a-f:]*)%(?!25)", re.IGNORECASE)
 _LINK_IN_TEXT = re.compile(rf"{SCHEME}[^\s\"'`<>,;]*[/\w]|\bpfs?[0-9][a-z0-9]{{20,}}", re.IGNORECASE)
@@ -39,12 +41,16 @@ _NOT_IN_A_NAME = re.compile(r"[\x00-\x1f\x7f-\x9f/\\" + (':*?"<>|]' if os.name =
 
 @dataclass(frozen=True)
 class Link:
-    """A share's id, with a name and peers as hints. `name` is reduced to one safe path component, or ""."""
+    """A share's id, with a name and peers as hints. `name` is reduced to one safe path component, or "".
+
+    The id of a `channel` is the public key that its versions are signed with.
+    """
 
     id: bytes
     name: str = ""
     peers: tuple[str, ...] = ()
     scattered: bool = False
+    channel: bool = False
 
     def __post_init__(self) -> None:
         if len(self.id) != DIGEST_SIZE:
@@ -62,7 +68,7 @@ class Link:
 
     @property
     def bare(self) -> str:
-        return format_id(self.id, self.scattered)
+        return format_id(self.id, self.scattered, self.channel)
 
     @classmethod
     def parse(cls, text: str) -> "Link":
@@ -73,21 +79,30 @@ class Link:
         if not _looks_like_link(word):
             raise _bad_link(word, f"a link starts with '{SCHEME}' and an id with '{_ID_PREFIX}'")
         if not word.lower().startswith(SCHEME):
-            return cls(_parse_id(word, word), scattered=_is_scattered(word))
+            return _parse_id(word, word)
         *hints, id_text = word[len(SCHEME) :].rstrip("/").split("/")
-        share_id = _parse_id(id_text, word)
+        bare = _parse_id(id_text, word)
         try:
             name, *peers = [_unescape(_BARE_ZONE.sub(r"\1%25", hint)) for hint in hints or [""]]
         except UnicodeError:
             raise _bad_link(word, "it is not text") from None
-        return cls(share_id, name, tuple(_parse_peer(peer) for peer in peers if peer), _is_scattered(id_text))
+        return replace(bare, name=name, peers=tuple(_parse_peer(peer) for peer in peers if peer))
 
 
-def format_id(id: bytes, scattered: bool = False) -> str:
+def format_id(id: bytes, scattered: bool = False, channel: bool = False) -> str:
     """The bare id as users see it."""
-    prefix = _SCATTERED_PREFIX if scattered else _ID_PREFIX
+    prefix = _prefix(scattered, channel)
     checksum = digest(prefix.encode() + id)[:_CHECKSUM_SIZE]
     return prefix + base64.b32encode(id + checksum).decode().lower()
+
+
+def _prefix(scattered: bool, channel: bool) -> str:
+    return _CHANNEL_PREFIX if channel else _SCATTERED_PREFIX if scattered else _ID_PREFIX
+
+
+def links_in(text: str) -> list[Link]:
+    """Every link and bare id that stands among the words of `text`."""
+    return [Link.parse(word) for word in _LINK_IN_TEXT.findall(text)]
 
 
 def read_link(argument: str) -> Link:
@@ -127,17 +142,18 @@ def _find_link(data: bytes, what: str) -> Link:
     if len(data) > MAX_LINK_FILE_SIZE:
         raise InputError(f"cannot read a link from {what}: it is too large to be a link file. Give the link.")
     lines = [line for line in decode_text(data, what).split("\n") if not line.lstrip().startswith("#")]
-    words = _LINK_IN_TEXT.findall("\n".join(lines))
-    if not words:
-        words = [line for line in lines if _looks_like_link(line.strip(_WRAPPING))]
-    links = [Link.parse(word) for word in words]
+    links = links_in("\n".join(lines)) or [
+        Link.parse(line) for line in lines if _looks_like_link(line.strip(_WRAPPING))
+    ]
+    # The `ready` event of a publisher names both the channel and its present version.
+    links = [link for link in links if link.channel] or links
     if not links:
         raise InputError(f"cannot read a link from {what}: it holds none. Put in the link that seed printed.")
     if (shares := len({link.id for link in links})) > 1:
         raise InputError(f"cannot read a link from {what}: it names {shares} shares. Give one of the links.")
     name = next((link.name for link in links if link.name), "")
     peers = tuple(dict.fromkeys(peer for link in links for peer in link.peers))
-    return Link(links[0].id, name, peers, links[0].scattered)
+    return replace(links[0], name=name, peers=peers)
 
 
 def _unwrap(text: str) -> str:
@@ -148,20 +164,17 @@ def _looks_like_link(word: str) -> bool:
     return bool(re.match(rf"{SCHEME}|pfs?[0-9]|[a-z0-9]{{{_ID_DIGITS},}}$", word, re.IGNORECASE))
 
 
-def _is_scattered(id_text: str) -> bool:
-    return id_text.lower().startswith("pfs")
-
-
-def _parse_id(text: str, link: str) -> bytes:
-    text, scattered = text.lower(), _is_scattered(text)
-    digits = text[len(_SCATTERED_PREFIX if scattered else _ID_PREFIX) :]
+def _parse_id(text: str, link: str) -> Link:
+    text = text.lower()
+    scattered, channel = text.startswith("pfs"), text.startswith(_CHANNEL_PREFIX)
+    digits = text[len(_prefix(scattered, channel)) :]
     if re.fullmatch(f"[a-z2-7]{{{_ID_DIGITS}}}", digits):
-        share_id = base64.b32decode(digits.upper())[:DIGEST_SIZE]
-        if format_id(share_id, scattered) == text:
-            return share_id
-        if format_id(share_id, scattered).endswith(digits):
+        found = Link(base64.b32decode(digits.upper())[:DIGEST_SIZE], scattered=scattered, channel=channel)
+        if found.bare == text:
+            return found
+        if found.bare.endswith(digits):
             raise _bad_link(link, "the start of its id is mistyped")
-    if re.fullmatch(f"pfs?[{LINK_VERSION + 1}-9][a-z0-9]{{20,}}", text):
+    if not channel and re.fullmatch(f"pfs?[{LINK_VERSION + 1}-9][a-z0-9]{{20,}}", text):
         raise InputError(
             f"cannot use the link {quoted(link)}: it is of a newer version. Upgrade p2pfountain."
         )

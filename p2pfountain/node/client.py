@@ -84,7 +84,8 @@ class Client(Node):
         self, link: Link, nodes: Iterable[str], secret: bytes
     ) -> AsyncIterator[tuple[Operation, Holders, dict[str, list[Address]]]]:
         if not link.scattered:
-            raise InputError("cannot use the link: it is of a seeded share. Give one that `scatter` printed.")
+            what = "a channel" if link.channel else "a seeded share"
+            raise InputError(f"cannot use the link: it is of {what}. Give one that `scatter` printed.")
         if not (names := [*link.peers, *nodes]):
             raise InputError("cannot use the link: it names no node. Add --node HOST:PORT.")
         async with open_operation(self._driver, secret, self._timeout) as running:

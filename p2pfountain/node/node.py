@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from random import SystemRandom
 from types import TracebackType
-from typing import NoReturn, Self
+from typing import TYPE_CHECKING, NoReturn, Self, overload
 
 import trio
 
@@ -40,6 +40,12 @@ from p2pfountain.swarm.share import LINGER, Share
 from p2pfountain.wire.handshake.hello import Profile
 from p2pfountain.wire.handshake.noise import KeyPair
 
+if TYPE_CHECKING:  # A plain transfer does not load them.
+    from p2pfountain.files.channel.key import ChannelKey
+    from p2pfountain.node.channels.channels import Channels
+    from p2pfountain.node.channels.follower import Begun
+    from p2pfountain.node.channels.publisher import Published
+
 log = logging.getLogger("p2pfountain")
 AnyPath = str | os.PathLike[str]
 
@@ -48,7 +54,7 @@ class Node:
     """One peer on one UDP port. It runs inside `async with`, and serves its shares until the block ends.
 
     `listen` is "host:port"; by default every address and any free port. The limits are in bytes a second.
-    `state` is a folder in which `seed` keeps hashes; without one nothing is kept.
+    `state` is a folder for the hashes of `seed` and the versions of channels; without one neither is kept.
     `lan` and `dht` announce shares and find peers, by mDNS and in the BitTorrent DHT, which is joined
     through the "host:port" in `dht_bootstrap`, or else through public nodes.
     """
@@ -81,6 +87,7 @@ class Node:
         self._left = trio.Event()
         self._last_error: FountainError | None = None  # that ended a share
         self._warned_of_privacy = False
+        self._opened_channels: Channels | None = None
 
     @property
     def _driver(self) -> Driver:
@@ -92,6 +99,24 @@ class Node:
     def addresses(self) -> list[str]:
         """Where the node listens, as "host:port"."""
         return [join_address(*self._driver.udp.address)]
+
+    @property
+    def _channels(self) -> "Channels":
+        if self._opened_channels is None:
+            from p2pfountain.node.channels.channels import Channels
+            from p2pfountain.node.channels.services import Services
+
+            self._opened_channels = Channels(
+                Services(
+                    self._driver,
+                    self._methods,
+                    self._nursery,
+                    self._state,
+                    self._download_version,
+                    self._drop,
+                )
+            )
+        return self._opened_channels
 
     def _identity_secret(self) -> bytes:
         """The private key. A node that must stay the same peer across restarts overrides this."""
@@ -139,10 +164,11 @@ class Node:
                 store.close()
             driver.flush()
             udp.socket.close()
-            self._started = None
+            self._started = self._opened_channels = None
             self._stores.clear()
             self._lingering.clear()
 
+    @overload
     async def seed(
         self,
         path: AnyPath,
@@ -150,13 +176,42 @@ class Node:
         *,
         exclude: str | Iterable[str] = (),
         preserve: bool = False,
-    ) -> Seeded:
+    ) -> Seeded: ...
+    @overload
+    async def seed(
+        self,
+        path: AnyPath,
+        progress: Callable[[int, int], None] | None = None,
+        *,
+        exclude: str | Iterable[str] = (),
+        preserve: bool = False,
+        publish: "AnyPath | ChannelKey",
+        peers: Iterable[str] = (),
+    ) -> "Published": ...
+    async def seed(
+        self,
+        path: AnyPath,
+        progress: Callable[[int, int], None] | None = None,
+        *,
+        exclude: str | Iterable[str] = (),
+        preserve: bool = False,
+        publish: "AnyPath | ChannelKey | None" = None,
+        peers: Iterable[str] = (),
+    ) -> "Seeded | Published":
         """Serve a file or folder in place. `progress` gets the bytes hashed and their total.
 
         `exclude` has patterns for the entries to leave out. With `preserve`, the share also carries
-        modification times and permissions.
+        modification times and permissions. `publish` is the key file of a channel, made if missing, whose
+        next version the share becomes; `peers` are members of that channel to tell.
         """
-        driver, options = self._driver, SourceOptions(_patterns(exclude), preserve)
+        driver, exclude, peers = self._driver, _patterns(exclude), tuple(peers)
+        key = None
+        if publish is not None:
+            key, private = await self._channels.open_key(publish, Path(path), peers, log.warning)
+            exclude += private
+        elif peers:
+            raise InputError("cannot use peers without publish: only a publisher calls others.")
+        options = SourceOptions(exclude, preserve)
 
         def report(done: int, total: int) -> None:
             trio.from_thread.check_cancelled()
@@ -167,12 +222,15 @@ class Node:
             if self._state is not None and self._hashes is None:
                 self._hashes = HashCache(self._state)
             source = Source.scan(Path(path), report, cache=self._hashes, options=options)
+            if key:
+                key.check_not_in(source)
             return source, Head.of(source.manifest.encode())
 
         source, head = await trio.to_thread.run_sync(scan)
         self._warn_if_private(source)
-        await self._serve(source, head)
-        return Seeded(format_id(head.id), str(Link(head.id, source.name, own_addresses(driver.udp))))
+        share = await self._serve(source, head)
+        seeded = Seeded(format_id(head.id), str(Link(head.id, source.name, own_addresses(driver.udp))))
+        return await self._channels.publish(key, share, source.name, peers, seeded) if key else seeded
 
     def _warn_if_private(self, source: Source) -> None:
         if not self._warned_of_privacy and (warning := source.privacy_warning()):
@@ -208,6 +266,10 @@ class Node:
         timeout: float = 60.0,
         seed: bool = False,
         progress: Callable[[Progress], None] | None = None,
+        follow: bool = False,
+        atomic: bool = False,
+        on_begin: "Callable[[Begun], None] | None" = None,
+        on_version: Callable[[Fetched], None] | None = None,
     ) -> Fetched:
         """Download a share to `output`, or under its own name in `directory`, and verify it.
 
@@ -215,6 +277,10 @@ class Node:
         `only` and `exclude` have patterns for the entries to take from a folder, and to leave. With
         `overwrite`, `delete` removes what the share does not name. If only some levels of a scattered share
         can be decoded, they are put in place and PartialError is raised.
+
+        For a channel it fetches the newest version, and with `follow` each later one, until cancelled. With
+        `atomic` the result is a symlink that changes at one instant. `on_begin` is called as the fetch of a
+        version begins, and `on_version` once that is in place.
         """
         driver = self._driver
         link = Link.parse(link) if isinstance(link, str) else link
@@ -231,6 +297,17 @@ class Node:
             space_check,
             self._protected(delete),
         )
+        if link.channel:
+            from p2pfountain.node.channels.follower import Destination, Reports
+
+            destination = Destination(path, output is not None, options, atomic)
+            reports = Reports(progress, on_begin, on_version)
+            return await self._channels.fetch(link, destination, peers, timeout, reports, seed, follow)
+        if follow or atomic:
+            raise InputError(
+                f"cannot use {'--follow' if follow else '--atomic'}: this link is one share's, which never "
+                "changes. Give the link of a channel, which `seed --publish` prints."
+            )
         make_target = partial(Target, path, link.id, options, name=name, named=output is not None)
         if link.scattered:
             if seed:
@@ -247,6 +324,17 @@ class Node:
             folders += [default_path()] if deleting else []
         return list(map(os.fsencode, folders))
 
+    async def _download_version(
+        self,
+        share_id: bytes,
+        target: Target,
+        timeout: float,
+        seed: bool,
+        progress: Callable[[Progress], None],
+        known: tuple[Head, bytes] | None,
+    ) -> Fetched:
+        return await self._download(Link(share_id), target, (), timeout, seed, progress, known, is_fed=True)
+
     async def _download(
         self,
         link: Link,
@@ -256,12 +344,17 @@ class Node:
         seed: bool,
         progress: Callable[[Progress], None] | None,
         known: tuple[Head, bytes] | None = None,
+        *,
+        is_fed: bool = False,
     ) -> Fetched:
-        """Fetch into `target`. `known` has the head and the encoded manifest, if they need no fetching."""
+        """Fetch into `target`. `known` has the head and the encoded manifest, if they need no fetching.
+
+        If the share `is_fed`, the caller gives it its sources as it goes.
+        """
         driver, began = self._driver, trio.current_time()
         names = Names(driver.udp, [*link.peers, *peers], driver.host.random)
         await names.resolve(required=not self._methods)
-        if not names.addresses and not self._methods:
+        if not (names.addresses or self._methods or is_fed):
             if target.is_taken:
                 raise target.exists_error()
             raise NoProgressError(

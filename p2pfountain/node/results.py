@@ -31,3 +31,6 @@ class Fetched(NamedTuple):
     sources: list[Contribution]
     bytes_reused: int = 0  # of `bytes`, those that were on this machine, repeated or zeros
     wire_bytes: int = 0  # of the blocks and messages that came
+    version: int | None = None  # these three are of a channel
+    published: float | None = None  # in Unix time, by the publisher's clock
+    kept: tuple[str, ...] = ()  # the paths at which the user's files were left in place of the version's

@@ -4,8 +4,10 @@ A driver passes datagrams to `handle`, sends what `poll` and `endpoint.transmit`
 and comes back by `deadline`. The node does that with a socket and worker threads, the simulator with neither.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections import ChainMap
+from collections.abc import Callable, Collection, Iterable, Iterator
 from random import Random
+from typing import Any
 
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head
@@ -46,6 +48,8 @@ class Host:
         self.cache = EncoderCache(self.coder)
         self.compression = Compression(workers)
         self.shares: dict[bytes, Share] = {}
+        self.channels: dict[bytes, Any] = {}  # by swarm id; each adds and removes itself
+        self.swarm_ids: Collection[bytes] = ChainMap(self.shares, self.channels)  # for discovery to announce
 
     def seed(self, head: Head, encoded_manifest: bytes, manifest: Manifest, source: Readable) -> Share:
         share = self._add(head.id, source)

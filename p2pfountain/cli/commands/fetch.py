@@ -1,5 +1,6 @@
 """`p2pfountain fetch`: download a share from every source at once."""
 
+import time
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,9 +12,10 @@ from p2pfountain.cli.exits import Terminated
 from p2pfountain.cli.output import emit, json_option, note, say
 from p2pfountain.cli.progress import Meter
 from p2pfountain.errors import StorageError
-from p2pfountain.units import format_count, format_duration, format_rate, format_size
+from p2pfountain.units import format_age, format_count, format_duration, format_rate, format_size
 
 if TYPE_CHECKING:
+    from p2pfountain.node.channels.follower import Begun
     from p2pfountain.node.results import Fetched, Progress
 
 
@@ -36,11 +38,11 @@ if TYPE_CHECKING:
 @click.option("--peer", "peers", multiple=True, metavar="HOST:PORT", help="Another source; repeatable.")
 @click.option("--peer-list", type=options.PATH, metavar="FILE", help="More sources, one HOST:PORT a line.")
 @click.option("--seed", "keep_seeding", is_flag=True, help="Keep serving afterwards, until stopped.")
+@click.option("--follow", is_flag=True, help="For a channel: fetch each later version too, until stopped.")
+@options.atomic_option
 @click.option("--overwrite", is_flag=True, help="Update the target if it exists, fetching only what differs.")
 @click.option("--delete", is_flag=True, help="With --overwrite, also remove what the share does not name.")
-@click.option(
-    "--only", multiple=True, metavar="GLOB", help="Take only the matching entries of a folder; repeatable."
-)
+@options.only_option
 @click.option("--exclude", multiple=True, metavar="GLOB", help="Neither fetch nor delete these; repeatable.")
 @click.option("--skip-symlinks", is_flag=True, help="Leave out symlinks, as a disk that has none needs.")
 @options.space_check_option
@@ -58,6 +60,8 @@ def fetch(
     peers: tuple[str, ...],
     peer_list: Path | None,
     keep_seeding: bool,
+    follow: bool,
+    atomic: bool,
     overwrite: bool,
     delete: bool,
     only: tuple[str, ...],
@@ -77,7 +81,8 @@ def fetch(
     """Download a file or folder, verify it, and exit.
 
     LINK is what `seed` or `scatter` printed, a bare id (with --peer, --lan or --dht), a text file that holds
-    a link, or - for standard input. The result appears under its name only when it is whole.
+    a link, or - for standard input. The result appears under its name only when it is whole. For a
+    channel it is the newest version, and the same command later brings it up to date.
     """
     if output and directory:
         raise click.UsageError("Give either -o (the result's own path) or -d (its folder), not both.")
@@ -98,7 +103,24 @@ def fetch(
     complete = False
 
     async def download() -> None:
-        nonlocal complete
+        meters = _Meters()
+
+        def on_begin(begun: "Begun") -> None:
+            if as_json:
+                emit("version", **begun._asdict(), age=_age(begun.published))
+
+        def on_result(result: "Fetched") -> None:
+            nonlocal complete
+            meters.finish()
+            (_emit_result if as_json else _say_result)(result)
+            if follow and not complete and not as_json:
+                note("Waiting for the next version, and serving this one. Press Ctrl-C to stop.")
+            complete = True
+
+        if wanted.channel and (follow or keep_seeding):
+            from p2pfountain.node.channels.ports import prefer_followers_port
+
+            prefer_followers_port(wanted, options.absolute(output or directory or "."))
         async with Node(
             listen,
             state=state,
@@ -108,7 +130,7 @@ def fetch(
             dht=dht,
             dht_bootstrap=dht_bootstrap,
         ) as node:
-            with _Meters() as meters:
+            with meters:
                 result = await node.fetch(
                     wanted,
                     output,
@@ -123,9 +145,12 @@ def fetch(
                     timeout=timeout,
                     seed=keep_seeding,
                     progress=_emit_progress if as_json else meters.show,
+                    follow=follow,
+                    atomic=atomic,
+                    on_begin=on_begin,
+                    on_version=on_result if follow else None,
                 )
-            complete = True
-            (_emit_result if as_json else _say_result)(result)
+            on_result(result)
             if keep_seeding:
                 if not as_json:
                     note("Seeding it now. Press Ctrl-C to stop.")
@@ -143,6 +168,11 @@ class _Meters(ExitStack):
     """Shows a fetch's progress, with a new `Meter` for each phase: checking and fetching differ in rate."""
 
     _verb = ""
+
+    def finish(self) -> None:
+        """Wipe the bar. The next progress is another version's."""
+        self.close()
+        self._verb = ""
 
     def show(self, progress: "Progress") -> None:
         verb = "checking" if progress.to_check else "fetching"
@@ -170,7 +200,15 @@ def _make_folder(path: Path) -> None:
         raise StorageError(f"cannot make the folder {name}: {cause_of(error)}. {step}.") from error
 
 
+def _age(published: float) -> float:
+    return round(max(time.time() - published, 0), 3)
+
+
 def _emit_result(result: "Fetched") -> None:
+    of_channel: dict[str, object] = {}
+    if result.published is not None:
+        of_channel = {"version": result.version, "published": result.published, "kept": result.kept}
+        of_channel["age"] = _age(result.published)
     emit(
         "complete",
         path=str(result.path),
@@ -179,6 +217,7 @@ def _emit_result(result: "Fetched") -> None:
         blocks_needed=result.blocks_needed,
         blocks_received=result.blocks_received,
         sources=[{"address": source.address, "blocks": source.blocks} for source in result.sources],
+        **of_channel,
     )
 
 
@@ -191,4 +230,7 @@ def _say_result(result: "Fetched") -> None:
         # What an earlier run left on disk is no part of this run's rate.
         moved = result.bytes * result.blocks_received / max(result.blocks_received, result.blocks_needed)
         summary += f" ({format_rate(moved / result.seconds)}) from {sources}"
-    say(f"Fetched and verified {printable(str(result.path))}: {summary}.")
+    what = printable(str(result.path))
+    if result.published is not None:
+        what += f", version {result.version}, published {format_age(time.time() - result.published)}"
+    say(f"Fetched and verified {what}: {summary}.")

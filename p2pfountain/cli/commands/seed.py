@@ -2,7 +2,7 @@
 
 import contextlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ from p2pfountain.cli.progress import Meter
 from p2pfountain.errors import InputError, StorageError
 
 if TYPE_CHECKING:
+    from p2pfountain.files.channel.key import ChannelKey
     from p2pfountain.node import Node
 
 # Scripts that seed small shares see nothing before `ready`.
@@ -25,6 +26,14 @@ _EVENT_GAP_SECONDS = 0.25
 @click.command()
 @click.argument("paths", nargs=-1, required=True, type=options.PATH, metavar="PATH...")
 @options.source_options
+@options.publish_option
+@click.option(
+    "--peer",
+    "peers",
+    multiple=True,
+    metavar="HOST:PORT",
+    help="With --publish, a follower to tell; repeatable.",
+)
 @options.listen_option
 @options.upload_limit_option
 @options.discovery_options
@@ -34,6 +43,8 @@ def seed(
     paths: tuple[Path, ...],
     exclude: tuple[str, ...],
     preserve: bool,
+    publish: Path | None,
+    peers: tuple[str, ...],
     listen: str | None,
     upload_limit: int | None,
     lan: bool,
@@ -44,14 +55,20 @@ def seed(
 ) -> None:
     """Serve files or folders in place, until stopped.
 
-    Prints a `p2pfountain fetch` line for each PATH. Anyone who has that line can download it.
+    Prints a `p2pfountain fetch` line for each PATH. Anyone who has that line can download it. With --publish
+    the line names a channel, and stays the same for every version.
     """
+    if publish and paths[1:]:
+        raise click.UsageError("--publish makes one PATH the next version. Put the files in one folder.")
+    if peers and not publish:
+        raise click.UsageError("--peer does nothing without --publish: a seeder calls nobody.")
     options.check_bootstrap(dht, dht_bootstrap)
 
     from p2pfountain.cli.running import run
     from p2pfountain.node import Node
 
     async def serve() -> None:
+        key = _open_key(publish) if publish else None
         async with Node(
             listen,
             state=state or _default_state(),
@@ -61,7 +78,10 @@ def seed(
             dht_bootstrap=dht_bootstrap,
         ) as node:
             for path in paths:
-                await _offer(node, path, exclude, preserve, as_json)
+                if key:
+                    await _publish(node, path, exclude, preserve, key, peers, as_json)
+                else:
+                    await _offer(node, path, exclude, preserve, as_json)
             if not as_json:
                 note("Press Ctrl-C to stop.")
             await node.serve()
@@ -108,19 +128,54 @@ def _require(path: Path) -> None:
         return  # Seeding it will say what is wrong.
 
 
+@contextlib.contextmanager
+def _hashing(path: Path, as_json: bool) -> Iterator[Callable[[int, int], None]]:
+    """Yield the function that shows how far the hashing of `path` is."""
+    if as_json:
+        yield _hashing_events(path)
+        return
+    with Meter("hashing") as meter:
+        yield lambda done, total: meter.update(done, total) if total else None
+
+
 async def _offer(node: "Node", path: Path, exclude: tuple[str, ...], preserve: bool, as_json: bool) -> None:
     from p2pfountain.formats.text import printable
 
+    with _hashing(path, as_json) as progress:
+        share = await node.seed(path, progress, exclude=exclude, preserve=preserve)
     if as_json:
-        share = await node.seed(path, _hashing_events(path), exclude=exclude, preserve=preserve)
         emit("ready", listen=node.addresses, id=share.id, link=share.link)
         return
-    with Meter("hashing") as meter:
-        share = await node.seed(
-            path,
-            lambda done, total: meter.update(done, total) if total else None,
-            exclude=exclude,
-            preserve=preserve,
-        )
     note(f"Seeding {printable(str(path))}. On the other machine, run:")
     say(f"p2pfountain fetch {share.link}")
+
+
+def _open_key(path: Path) -> "ChannelKey":
+    from p2pfountain.files.channel.key import ChannelKey
+    from p2pfountain.node.channels.ports import prefer_publishers_port
+
+    key = ChannelKey(path)
+    prefer_publishers_port(key.first_link)
+    return key
+
+
+async def _publish(
+    node: "Node",
+    path: Path,
+    exclude: tuple[str, ...],
+    preserve: bool,
+    key: "ChannelKey",
+    peers: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    from p2pfountain.formats.text import printable
+
+    with _hashing(path, as_json) as progress:
+        share = await node.seed(path, progress, exclude=exclude, preserve=preserve, publish=key, peers=peers)
+    if as_json:
+        emit("ready", listen=node.addresses, **share._asdict())
+        return
+    if key.is_new:
+        note(f"Made a new channel. Keep {printable(str(key.path))} safe: only that key can publish to it.")
+    note(f"Publishing {printable(str(path))} as version {share.version}. To get each version, run:")
+    say(f"p2pfountain fetch {share.channel} --follow")

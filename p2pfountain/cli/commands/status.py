@@ -15,7 +15,7 @@ import click
 
 from p2pfountain.cli import options
 from p2pfountain.cli.output import emit, json_option, on_terminal, say
-from p2pfountain.units import format_count, format_duration, format_rate, format_size
+from p2pfountain.units import format_age, format_count, format_duration, format_rate, format_size, some_of
 
 _Status = dict[str, Any]
 _REFRESH = 1.0
@@ -98,10 +98,10 @@ def _lines(now: _Status, before: _Status | None, links: bool) -> Iterator[str]:
     yield heads[0] + "PATH"
     for head, share in zip(heads[1:], shares, strict=True):
         yield from _with_path(head, printable(share["path"]), width)
-        for remark in filter(None, [share["error"], _strays(share)]):
+        for remark in filter(None, [_version(share), share["error"], _strays(share), _kept(share)]):
             yield from _wrapped(printable(remark), width)
-        if links and share["link"]:
-            yield f"  {share['link']}"
+        for link in dict.fromkeys(filter(None, [share.get("channel"), share["link"]])) if links else ():
+            yield f"  {link}"
 
 
 def _cells(share: _Status) -> tuple[str, ...]:
@@ -113,6 +113,19 @@ def _cells(share: _Status) -> tuple[str, ...]:
         state += f" {100 * share['bytes'] // total}%"
     size, sent = format_size(total) if total else "-", format_size(share["blocks_sent"] * BLOCK_SIZE)
     return (share["id"] or "-")[:SHORT_ID], state, size, str(share["peers"]), sent
+
+
+def _version(share: _Status) -> str:
+    if not share.get("channel"):
+        return ""
+    role, version, newest = "follows" if share["mirror"] else "publishes", share["version"], share["newest"]
+    held = f"version {version}, published {format_age(time.time() - share['published'])}" if version else ""
+    ahead = f"version {newest} is the newest" if newest and newest != version else ""
+    return f"{role} a channel: {'; '.join(filter(None, [held, ahead])) or 'no version yet'}"
+
+
+def _kept(share: _Status) -> str:
+    return f"yours, and so not updated: {some_of(share['kept'])}" if share.get("kept") else ""
 
 
 def _strays(share: _Status) -> str:

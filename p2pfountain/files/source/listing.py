@@ -10,7 +10,7 @@ from p2pfountain.errors import FountainError, InputError, StorageError
 from p2pfountain.files.advice import next_step
 from p2pfountain.files.source.stamps import Stamps
 from p2pfountain.files.system import IS_WINDOWS, below, kind_of
-from p2pfountain.files.tree import STAGING_NAME, Tree
+from p2pfountain.files.tree import CHANNEL_RECORDS_NAME, STAGING_NAME, Tree
 from p2pfountain.formats.entries import (
     MAX_DEPTH,
     MAX_ENTRIES,
@@ -30,6 +30,7 @@ from p2pfountain.formats.text import cause_of, printable
 ENTRIES_PER_REPORT = 4096
 
 _PUBLIC_FILE, _PUBLIC_FILE_MASK = stat.S_IFREG | stat.S_IROTH, 0o170000 | stat.S_IROTH
+_OUR_NAMES = STAGING_NAME, CHANNEL_RECORDS_NAME
 
 Progress = Callable[[int, int], None]
 
@@ -63,8 +64,8 @@ class Listing:
         return printable(below(self._shown, path))
 
     def is_left_out(self, path: bytes, *, is_folder: bool = False) -> bool:
-        is_staging = path.endswith(STAGING_NAME) and path.rpartition(b"/")[2] == STAGING_NAME
-        return is_staging or (self._excludes and bool(self._excluded.matching(path, is_folder)))
+        is_ours = path.endswith(_OUR_NAMES) and path.rpartition(b"/")[2] in _OUR_NAMES
+        return is_ours or (self._excludes and bool(self._excluded.matching(path, is_folder)))
 
     def is_state(self, path: bytes) -> bool:
         return path == self._state

@@ -1,14 +1,15 @@
 """What the user asked of a fetch's target."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from p2pfountain.errors import InputError
+from p2pfountain.files.tree import Tree
 from p2pfountain.formats.selection import Selection
 
 
 class TargetOptions(NamedTuple):
-    """All but the last are the flags of `fetch`."""
+    """Up to `space_check` these are the flags of `fetch`."""
 
     overwrite: bool = False
     only: Sequence[str] = ()
@@ -17,7 +18,8 @@ class TargetOptions(NamedTuple):
     delete: bool = False
     space_check: bool = True
     protected: Sequence[bytes] = ()  # paths that `delete` must leave, such as the state folder
-    bases: Sequence[bytes] = ()  # other files or folders whose bytes may be reused
+    bases: Sequence[bytes] = ()  # paths of other files or folders whose bytes may be reused
+    removable: Callable[[Tree, bytes], bool] | None = None  # if given, `delete` removes only what it accepts
 
     def selection(self) -> Selection:
         return Selection(self.only, self.exclude, self.skip_symlinks)

@@ -54,7 +54,7 @@ class Place:
         """Refuse a place that has nowhere to keep a fetch's work."""
         if not os.path.isdir(self.parent):
             raise self._refusal(f"there is no folder {printable(self.parent)}. Make it first")
-        holder = self.root if self._must_stage_inside() else self.parent
+        holder = self.root if self.must_stage_inside() else self.parent
         if not is_writable(holder):
             raise self._refusal(f"writing to {printable(holder)} is not permitted. Choose another folder")
 
@@ -72,12 +72,12 @@ class Place:
     def staging_folders(self) -> list[bytes]:
         """Return the folder in which to stage, and then the others in which work may have been left."""
         beside, inside = staging.beside(self.root), below(self.root, STAGING_NAME)
-        is_inside = self._must_stage_inside() or (
+        is_inside = self.must_stage_inside() or (
             kind_at(self.root) is Kind.FOLDER and os.path.lexists(inside)
         )
         return list(dict.fromkeys([inside if is_inside else beside, beside, staging.beside(self._given)]))
 
-    def _must_stage_inside(self) -> bool:
+    def must_stage_inside(self) -> bool:
         is_folder = kind_at(self.root) is Kind.FOLDER
         return is_folder and (not is_writable(self.parent) or Mounts().is_boundary(self.root))
 

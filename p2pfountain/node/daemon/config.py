@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 from p2pfountain.errors import FountainError, InputError
-from p2pfountain.files.source.listing import SourceOptions
 from p2pfountain.files.state import default_path
 from p2pfountain.formats.address import join_address, split_address
-from p2pfountain.formats.link import Link, format_id, read_link
+from p2pfountain.formats.link import Link, read_link
 from p2pfountain.formats.names import local
 from p2pfountain.formats.patterns import Patterns
 from p2pfountain.formats.settings import Table, load_settings
@@ -30,8 +29,8 @@ _KEYS = (
     "log_level",
     "share",
 )
-_OF_A_PATH = ("exclude", "preserve")
-_OF_A_MIRROR = ("output", "peers", "overwrite", "delete", "space_check")
+_OF_A_PATH = ("exclude", "preserve", "publish")
+_OF_A_MIRROR = ("output", "peers", "overwrite", "delete", "space_check", "atomic", "only")
 _Value = TypeVar("_Value")
 
 
@@ -48,10 +47,13 @@ class Wish(NamedTuple):
     delete: bool = False
     space_check: bool = True
     named: bool = True  # the user chose the last part of the path, and not the link
-
-    @property
-    def source_options(self) -> SourceOptions:
-        return SourceOptions(self.exclude, self.preserve)
+    # For a path that is a channel's version: the key's file, and members to tell.
+    publish: Path | None = None
+    peers: tuple[str, ...] = ()
+    # For the mirror of a channel, which also takes `exclude`.
+    atomic: bool = False
+    only: tuple[str, ...] = ()
+    into: bool = False  # the path was given with a final `/`
 
 
 @dataclass(frozen=True)
@@ -105,9 +107,7 @@ def mirror(link: Link, output: Path | None, peers: Iterable[str], directory: Pat
     if link.scattered:
         raise InputError("cannot mirror a scattered link: its nodes serve it. Fetch it, and add the result.")
     link = replace(link, peers=tuple(dict.fromkeys(map(_peer, [*link.peers, *peers]))))
-    return Wish(
-        absolute(output or directory / local(link.name or format_id(link.id))), link, named=bool(output)
-    )
+    return Wish(absolute(output or directory / local(link.name or link.bare)), link, named=bool(output))
 
 
 def _peer(text: str) -> str:
@@ -126,6 +126,13 @@ def _checked(table: Table, key: str, parse: Callable[[str], _Value], text: str) 
 
 def _peers(table: Table, key: str) -> tuple[str, ...]:
     return tuple(_checked(table, key, _peer, text) for text in table.texts(key) or ())
+
+
+def _patterns(table: Table, key: str) -> tuple[str, ...]:
+    patterns = tuple(table.texts(key) or ())
+    for pattern in patterns:
+        _checked(table, key, lambda text: Patterns([text]), pattern)
+    return patterns
 
 
 def _values(table: Table) -> dict[str, Any]:
@@ -152,12 +159,17 @@ def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
         share.allow("path", "link", "link_file", *_OF_A_PATH, *_OF_A_MIRROR, above=_KEYS)
         share.at_most_one("path", "link", "link_file")
         if path := share.path("path"):
+            publish = share.path("publish")
             for key in _OF_A_MIRROR:
-                share.at_most_one(key, "path")
-            exclude = tuple(share.texts("exclude") or ())
-            for pattern in exclude:
-                _checked(share, "exclude", lambda text: Patterns([text]), pattern)
-            wish = Wish(absolute(path), exclude=exclude, preserve=bool(share.flag("preserve")))
+                if key != "peers" or not publish:
+                    share.at_most_one(key, "path")
+            wish = Wish(
+                absolute(path),
+                exclude=_patterns(share, "exclude"),
+                preserve=bool(share.flag("preserve")),
+                publish=publish and absolute(publish),
+                peers=_peers(share, "peers"),
+            )
         else:
             link = share.read("link_file", lambda file: read_link(str(file.absolute())))
             if text := share.text("link"):
@@ -168,13 +180,26 @@ def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
             for hint in link.peers:
                 _checked(share, "link" if text else "link_file", _peer, hint)
             for key in _OF_A_PATH:
-                share.at_most_one(key, "link" if text else "link_file")
+                if key != "exclude" or not link.channel:
+                    share.at_most_one(key, "link" if text else "link_file")
+            for key in "atomic", "only":
+                if key in share and not link.channel:
+                    raise share.mistake(key, "is for a channel, and this link is one share's. Remove it.")
             overwrite, delete = bool(share.flag("overwrite")), bool(share.flag("delete"))
             if delete and not overwrite:
                 raise share.mistake("delete", "is part of an update. Set overwrite = true as well.")
             wish = mirror(link, output, peers, directory)._replace(
-                overwrite=overwrite, delete=delete, space_check=share.flag("space_check") is not False
+                overwrite=overwrite,
+                delete=delete,
+                space_check=share.flag("space_check") is not False,
+                atomic=bool(share.flag("atomic")),
+                only=_patterns(share, "only"),
+                exclude=_patterns(share, "exclude"),
             )
+        for other in wishes.values() if wish.publish or (wish.link and wish.link.channel) else ():
+            is_followed = wish.link and other.link and wish.link.id == other.link.id
+            if is_followed or (wish.publish and wish.publish == other.publish):
+                raise table.mistake(f"share[{number}]", "has the channel of an earlier share. Remove one.")
         if wishes.setdefault(wish.path, wish) is not wish:
             raise table.mistake(
                 f"share[{number}]",

@@ -149,7 +149,7 @@ def ask(
     if not line.endswith(b"\n"):
         raise NoProgressError(f"the node on {where} hung up before it answered. See its log.")
     reply = _parse(line)
-    if reply.get("error") == NOT_UNDERSTOOD and command == "seed":
+    if reply.get("error") == NOT_UNDERSTOOD and command in ("seed", "publish"):
         raise InputError("the node is older than this command, and lacks those flags. Restart the node.")
     if "error" in reply:
         raise _ERRORS.get(reply["code"], FountainError)(reply["error"])

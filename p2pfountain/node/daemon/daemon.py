@@ -16,7 +16,7 @@ from p2pfountain.errors import InputError
 from p2pfountain.files.state import StateFolder
 from p2pfountain.files.target.options import TargetOptions
 from p2pfountain.formats.address import join_address
-from p2pfountain.formats.link import Link, format_id
+from p2pfountain.formats.link import Link
 from p2pfountain.formats.names import local
 from p2pfountain.node.daemon import control, metrics, storing, systemd
 from p2pfountain.node.daemon.config import NEED_RESTART, Config, Origin, Wish, absolute, mirror
@@ -137,10 +137,10 @@ class Daemon:
                     "shares": [entry.describe(hints) for _, entry in sorted(shares.entries.items())],
                 }
             case {"command": "add" | "seed", "path": path}:
-                exclude = tuple(map(local, _texts(request.get("exclude", []))))
-                return await self._add(
-                    Wish(_path(path), exclude=exclude, preserve=bool(request.get("preserve")))
-                )
+                return await self._add(_seeded(path, request))
+            case {"command": "publish", "path": path, "key": key}:
+                peers = tuple(_texts(request.get("peers", [])))
+                return await self._add(_seeded(path, request)._replace(publish=_path(key), peers=peers))
             case {"command": "mirror", "link": str(link), "output": output, "peers": peers}:
                 return await self._add(await self._mirror(Link.parse(link), output, _texts(peers), request))
             case {"command": "remove", "id": str(prefix)}:
@@ -157,7 +157,7 @@ class Daemon:
         entry, replaced, warnings = await self._shares.add(wish)
         return {
             "share": entry.describe(self._node.hints()),
-            "replaced": replaced and format_id(replaced),
+            "replaced": replaced,
             "warnings": warnings,
         }
 
@@ -170,7 +170,19 @@ class Daemon:
             space_check=bool(flags.get("space_check", True)),
         )
         TargetOptions(wish.overwrite, delete=wish.delete).check()
-        return await into_folder(self._node, wish) if output and output.endswith("/") else wish
+        into = bool(output and output.endswith("/"))
+        if link.channel:
+            only, exclude = _patterns(flags, "only"), _patterns(flags, "exclude")
+            return wish._replace(atomic=bool(flags.get("atomic")), only=only, exclude=exclude, into=into)
+        return await into_folder(self._node, wish) if into else wish
+
+
+def _seeded(path: Any, flags: Message) -> Wish:
+    return Wish(_path(path), exclude=_patterns(flags, "exclude"), preserve=bool(flags.get("preserve")))
+
+
+def _patterns(flags: Message, key: str) -> tuple[str, ...]:
+    return tuple(map(local, _texts(flags.get(key, []))))
 
 
 def _texts(given: Any) -> list[str]:

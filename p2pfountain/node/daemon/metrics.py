@@ -5,7 +5,7 @@ import os
 import socket
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import split_address
@@ -29,12 +29,22 @@ def listen(address: str) -> socket.socket:
         ) from None
 
 
-def render(node: DaemonNode, entries: Iterable[Entry], started: float, reload_ok: bool) -> str:
+def render(node: DaemonNode, entries: Collection[Entry], started: float, reload_ok: bool) -> str:
     states, host, storage = Counter(entry.state for entry in entries), node.host, node.storage
     faults = {f'{{part="{part}"}}': node.faults.counts[part] for part in Part}
+    channels = [entry for entry in entries if entry.channel_id]
+    behind = sum(not (entry.version and entry.version.names_same(entry.newest)) for entry in channels)
+    ages = [time.time() - entry.version.published for entry in channels if entry.version]
     ours: list[_Metric] = [
         ("shares", "Shares in each state.", {f'{{state="{state}"}}': states[state] for state in State}),
         ("sessions", "Open sessions, one for each peer and share.", len(host.endpoint.sessions)),
+        ("channels", "Channels that are published or followed.", len(channels)),
+        ("channels_behind", "Those whose path does not hold the newest version that is known.", behind),
+        (
+            "channel_age_seconds",
+            "Since the oldest version in place was published.",
+            round(max([0, *ages]), 3),
+        ),
         ("sent_blocks_total", "Blocks sent to peers.", node.blocks_sent),
         ("received_blocks_total", "Blocks received for mirrors and for the cluster.", node.blocks_received),
         ("hashed_bytes_total", "Bytes that the hash cache did not know.", node.bytes_hashed),

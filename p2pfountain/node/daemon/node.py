@@ -19,6 +19,7 @@ from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link
 from p2pfountain.formats.manifest import SEGMENT_SIZE, Manifest
 from p2pfountain.node import results, silence
+from p2pfountain.node.channels.channels import Channels
 from p2pfountain.node.daemon.config import Config
 from p2pfountain.node.daemon.logs import log
 from p2pfountain.node.driver import Network
@@ -82,6 +83,10 @@ class DaemonNode(Node):
     @property
     def host(self) -> Host:
         return self._driver.host
+
+    @property
+    def channels(self) -> Channels:
+        return self._channels
 
     @property
     def faults(self) -> Faults:

@@ -23,7 +23,18 @@ from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.logs import log
 
 RECORD_VERSION = 1
-_FLAGS = ("exclude", "preserve", "overwrite", "delete", "space_check", "named")
+_FLAGS = (
+    "exclude",
+    "preserve",
+    "overwrite",
+    "delete",
+    "space_check",
+    "named",
+    "peers",
+    "atomic",
+    "only",
+    "into",
+)
 _STEM = re.compile("[0-9a-f]{32}")
 
 
@@ -67,7 +78,16 @@ class Records:
                 continue
             link, flags = Link.parse(record["link"]), {key: record[key] for key in _FLAGS if key in record}
             wish = Wish(_path(record["path"], file.stem), link if record["mirror"] else None, **flags)
-            yield wish._replace(exclude=tuple(wish.exclude)), link.id
+            publish = Path(local(record["publish"])) if "publish" in record else None
+            yield (
+                wish._replace(
+                    publish=publish,
+                    exclude=tuple(wish.exclude),
+                    peers=tuple(wish.peers),
+                    only=tuple(wish.only),
+                ),
+                link.id,
+            )
 
     def keep(self, wish: Wish, share_id: bytes) -> None:
         record = {
@@ -76,6 +96,8 @@ class Records:
             "mirror": bool(wish.link),
         }
         flags = {key: value for key in _FLAGS if (value := getattr(wish, key)) != Wish._field_defaults[key]}
+        if wish.publish:
+            record["publish"] = portable(wish.publish)
         self._shares.save(_stem(wish.path) + ".share", RECORD_VERSION, json.dumps(record | flags).encode())
 
     def contents(self, wish: Wish) -> Contents:
@@ -124,4 +146,4 @@ def _path(text: str, stem: str) -> Path:
 
 
 def _source_flags(wish: Wish) -> str:
-    return json.dumps([wish.exclude, wish.preserve])
+    return json.dumps([wish.exclude, wish.preserve, *([portable(wish.publish)] if wish.publish else [])])

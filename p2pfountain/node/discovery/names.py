@@ -5,15 +5,26 @@ import logging
 from collections.abc import Iterable
 from ipaddress import ip_address
 from random import Random
+from typing import Protocol
 
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import Address, split_address
 from p2pfountain.node.sockets.addresses import resolve_source, split_peer
 from p2pfountain.node.sockets.udp import Udp
-from p2pfountain.swarm.share import Share
+from p2pfountain.swarm.peers.neighbours import Neighbours
 
 log = logging.getLogger("p2pfountain")
 MOST_A_NAME = 8  # the rest of a swarm is learned from these
+
+
+class Seeker(Protocol):
+    """A share or a channel, as discovery sees it."""
+
+    id: bytes
+
+    @property
+    def neighbours(self) -> Neighbours: ...
+    def add_sources(self, addresses: Iterable[Address]) -> None: ...
 
 
 class Names:
@@ -44,15 +55,15 @@ class Names:
         for failure in failures:
             log.warning("%s", failure)
 
-    async def refresh(self, text: str, share: Share, afresh: bool) -> None:
+    async def refresh(self, text: str, seeker: Seeker, afresh: bool) -> None:
         """With `afresh`, the addresses that were chosen before get no preference."""
         # It may be the resolver that has gone, and not the peers.
         with contextlib.suppress(InputError):
             found = await resolve_source(self.udp, text)
             before = set(self._chosen[text])
             self._choose(text, found, afresh)
-            share.neighbours.unname(before.difference(self.addresses))
-            share.add_sources(self._chosen[text])
+            seeker.neighbours.unname(before.difference(self.addresses))
+            seeker.add_sources(self._chosen[text])
 
     def _choose(self, text: str, found: list[Address], afresh: bool) -> None:
         kept = [] if afresh else [address for address in self._chosen[text] if address in found]

@@ -1,4 +1,4 @@
-"""Which discovery methods a node has, and how often a fetch uses them."""
+"""Which discovery methods a node has, and how often a fetch or a channel uses them."""
 
 import sys
 from collections.abc import Awaitable, Callable, Sequence
@@ -10,7 +10,7 @@ import trio
 from p2pfountain.errors import InputError
 from p2pfountain.formats.address import Address, join_address
 from p2pfountain.node.discovery.method import Method, is_elsewhere
-from p2pfountain.node.discovery.names import Names
+from p2pfountain.node.discovery.names import Names, Seeker
 from p2pfountain.node.driver import Driver
 from p2pfountain.node.restarting import restarting
 from p2pfountain.runtime.faults import Part
@@ -19,6 +19,8 @@ from p2pfountain.swarm.share import Share
 
 # Seconds between look-ups. The gap doubles from the first to the second while a fetch is stalled.
 _FIRST_GAP, _STALLED_GAP, _USUAL_GAP = 1.0, 8.0, 30.0
+_CHANNEL_GAP = 120.0  # for a channel that has peers, and so only looks in case its swarm has split
+_LookUp = Callable[[bool], Awaitable[None]]  # takes whether the seeker is stalled
 
 
 def make_methods(driver: Driver, lan: bool, dht: bool, bootstrap: Sequence[str]) -> list[Method]:
@@ -31,7 +33,7 @@ def make_methods(driver: Driver, lan: bool, dht: bool, bootstrap: Sequence[str])
     if lan:
         from p2pfountain.node.discovery.lan import Lan
 
-        methods.append(Lan(driver.udp, driver.host.shares))
+        methods.append(Lan(driver.udp, driver.host.swarm_ids))
     if dht:
         try:
             from p2pfountain.node.discovery.dht import Dht
@@ -41,7 +43,7 @@ def make_methods(driver: Driver, lan: bool, dht: bool, bootstrap: Sequence[str])
                 f"cannot use --dht: libtorrent does not load ({error}). "
                 f"Install p2pfountain with its extra `dht`, or run `pip install libtorrent`{where}."
             ) from None
-        methods.append(Dht(driver.udp, driver.host.shares, bootstrap))
+        methods.append(Dht(driver.udp, driver.host.swarm_ids, bootstrap))
     return methods
 
 
@@ -49,35 +51,59 @@ async def search(
     driver: Driver, share: Share, names: Names, methods: Sequence[Method], scope: trio.CancelScope
 ) -> None:
     """Give `share` sources until `scope` is cancelled."""
+    with scope:
+        await _search(driver, share, names, methods, partial(_repeat, share))
 
+
+async def search_channel(driver: Driver, channel: Seeker, names: Names, methods: Sequence[Method]) -> None:
+    """Give `channel` peers until cancelled. It counts as stalled while it has none."""
+
+    async def repeat(look_up: _LookUp) -> None:
+        gap, last = _FIRST_GAP, trio.current_time()
+        while True:
+            await trio.sleep(_FIRST_GAP)
+            alone = not channel.neighbours.peers
+            if trio.current_time() >= last + (gap if alone else _CHANNEL_GAP):
+                await look_up(alone)
+                gap, last = min(2 * gap, _USUAL_GAP) if alone else _FIRST_GAP, trio.current_time()
+
+    await _search(driver, channel, names, methods, repeat)
+
+
+async def _search(
+    driver: Driver,
+    seeker: Seeker,
+    names: Names,
+    methods: Sequence[Method],
+    repeat: Callable[[_LookUp], Awaitable[None]],
+) -> None:
     def found(addresses: list[Address]) -> None:
         usable = [address for address in addresses if is_elsewhere(address) and driver.udp.reaches(address)]
         # Or every fetcher would call the same few first.
         driver.host.random.shuffle(usable)
-        share.neighbours.add_leads(usable)
+        seeker.neighbours.add_leads(usable)
         driver.wake()
 
     async def follow_name(text: str) -> None:
         async def refresh(stalled: bool) -> None:
-            await names.refresh(text, share, stalled)
+            await names.refresh(text, seeker, stalled)
             driver.wake()
 
-        await _repeat(share, refresh)
+        await repeat(refresh)
 
     async def follow_method(method: Method) -> None:
-        await method.look_up(share.id, found)
-        await _repeat(share, lambda stalled: method.look_up(share.id, found))
+        await method.look_up(seeker.id, found)
+        await repeat(lambda stalled: method.look_up(seeker.id, found))
 
     contained = partial(restarting, driver.host.runtime.faults, Part.DISCOVERY)
-    with scope:
-        async with trio.open_nursery() as nursery:
-            for text in names.changeable:
-                nursery.start_soon(contained, partial(follow_name, text))
-            for method in methods:
-                nursery.start_soon(contained, partial(follow_method, method))
+    async with trio.open_nursery() as nursery:
+        for text in names.changeable:
+            nursery.start_soon(contained, partial(follow_name, text))
+        for method in methods:
+            nursery.start_soon(contained, partial(follow_method, method))
 
 
-async def _repeat(share: Share, look_up: Callable[[bool], Awaitable[None]]) -> None:
+async def _repeat(share: Share, look_up: _LookUp) -> None:
     gap, last = _FIRST_GAP, trio.current_time()
     watchdog = Watchdog(last)
     while fetch := share.fetch:

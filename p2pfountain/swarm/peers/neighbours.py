@@ -40,7 +40,7 @@ class Neighbours:
     ) -> None:
         self._reputation, self._random, self._start_call = reputation, random, call
         self.peers: dict[bytes, Peer] = {}
-        self.fetching = False  # only a fetcher looks for peers
+        self.fetching = False  # only a fetcher, or a member of a channel, looks for peers
         self.answered = False  # somebody has, at some time
         self._named: dict[Address, _Contact] = {}
         self._leads = Recent[Address, bytes | None](_MOST_LEADS)  # not called yet, with who told us
@@ -197,6 +197,15 @@ class Neighbours:
 
     def poll(self, now: float) -> None:
         """Make the calls that are due. For a fetcher only."""
+        self._call_named(now)
+        self._refreshed_at = min(self._refreshed_at, now)
+        if now >= self._refreshed_at + _REFRESH_WHEN_IDLE:
+            self._refresh(now)
+        if self._leads:
+            self._call_leads(now)
+        self._ask_for_introductions(now)
+
+    def _call_named(self, now: float) -> None:
         if self._referred_at is not None:
             fed_at = max([self._referred_at, *(peer.received_at for peer in self.peers.values())])
             self._starved = now > fed_at + _STARVED
@@ -206,12 +215,6 @@ class Neighbours:
             if due and not self._reputation.is_banned(address):
                 contact.call_at = math.inf
                 self._start_call(now, address, _NAMED_TRIES)
-        self._refreshed_at = min(self._refreshed_at, now)
-        if now >= self._refreshed_at + _REFRESH_WHEN_IDLE:
-            self._refresh(now)
-        if self._leads:
-            self._call_leads(now)
-        self._ask_for_introductions(now)
 
     def _ask_for_introductions(self, now: float) -> None:
         """An address that does not answer at once may be behind a NAT, so ask its teller for a hole punch."""

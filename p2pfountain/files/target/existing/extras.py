@@ -2,22 +2,22 @@
 
 import errno
 import os
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Container
 
 from p2pfountain.files import system
 from p2pfountain.files.mounts import Mounts, real
 from p2pfountain.files.system import below
+from p2pfountain.files.target.options import TargetOptions
 from p2pfountain.files.tree import NOT_CONTENT, STAGING_NAME, Tree
 from p2pfountain.formats.entries import Kind
 from p2pfountain.formats.path_set import PathSet
-from p2pfountain.formats.selection import Selection
 
 
 class Extras:
     """The extra entries below `root` at the time of its making. No symlink is followed.
 
-    A mount point that the share does not name is left with all that it holds, as are the `protected` paths,
-    and whatever is where the share has a file or symlink that is `passed_over`.
+    A mount point that the share does not name is left with all that it holds, as are the protected paths,
+    what is not removable, and whatever is where the share has a file or symlink that is `passed_over`.
     """
 
     def __init__(
@@ -25,16 +25,19 @@ class Extras:
         root: bytes,
         named: Container[bytes],
         passed_over: Container[bytes],
-        selection: Selection,
-        protected: Iterable[bytes],
+        options: TargetOptions,
         check_aborted: Callable[[], None],
     ) -> None:
         self._root, self._named, self._check_aborted = root, named, check_aborted
-        self._passed_over = passed_over
+        self._passed_over, self._selection, self._removable = (
+            passed_over,
+            options.selection(),
+            options.removable,
+        )
         prefix = real(root) + b"/"
         self._left = PathSet(Mounts().listed_below(root))
         self._left |= PathSet(
-            path.removeprefix(prefix) for path in map(real, protected) if path.startswith(prefix)
+            path.removeprefix(prefix) for path in map(real, options.protected) if path.startswith(prefix)
         )
         self._devices = {b"": os.stat(root).st_dev}
         self._found: dict[bytes, bool] = {}  # whether each is a folder
@@ -42,7 +45,7 @@ class Extras:
         with Tree(root) as tree:
             for path, status in tree.walk(self._devices.__contains__, self._is_spared):
                 check_aborted()
-                self._visit(path, status, selection)
+                self._visit(tree, path, status)
 
     def _is_spared(self, path: bytes) -> bool:
         folder, _, name = path.rpartition(b"/")
@@ -52,8 +55,11 @@ class Extras:
             self.retained.add_with_folders(path)
         return spared
 
-    def _visit(self, path: bytes, status: os.stat_result, selection: Selection) -> None:
-        kind, is_named = system.kind_of(status) or Kind.FILE, path in self._named
+    def _visit(self, tree: Tree, path: bytes, status: os.stat_result) -> None:
+        kind, is_named, selection = system.kind_of(status) or Kind.FILE, path in self._named, self._selection
+        if not is_named and self._removable and not self._removable(tree, path):
+            self.retained.add_with_folders(path)
+            return
         is_mount = kind is Kind.FOLDER and status.st_dev != self._devices[path.rpartition(b"/")[0]]
         if kind is Kind.FOLDER and (is_named or not (is_mount or selection.excludes(path, kind))):
             self._devices[path] = status.st_dev

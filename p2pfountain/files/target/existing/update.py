@@ -46,9 +46,7 @@ class Update:
             passed_over = PathSet(
                 e.path for e in self._manifest.entries if e.kind is not Kind.FOLDER and e.path not in wanted
             )
-            self._extras = Extras(
-                old.root, named, passed_over, options.selection(), options.protected, self._check_aborted
-            )
+            self._extras = Extras(old.root, named, passed_over, options, self._check_aborted)
         extra_paths = self._extras.paths() if self._extras else []
         opened |= PathSet(extra_paths if opened else ())
         self._obstacles = obstacles = Obstacles(

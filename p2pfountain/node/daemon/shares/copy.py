@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import suppress
 
 from p2pfountain.errors import FountainError, StorageError
+from p2pfountain.files.channel.key import ChannelKey
 from p2pfountain.files.mounts import Disk, Mounts, real
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.inspection import Findings, inspect, marks_of, outline
@@ -40,6 +41,9 @@ class Copy:
         self.findings: Findings | None = None  # of the last inspection
         self.is_ours = False  # the path is known to have held this share
         self.warnings: list[str] = []  # of the last listing
+        self.key: ChannelKey | None = None  # once it is read, if the path is published
+        self.private: list[str] = []  # the patterns that keep that key out of the share
+        self.is_added_now = False  # by `add`, and not taken up again from a record or the configuration
         self._guesses = _MOST_GUESSED_STRAYS  # spent on the first try
         self._whole_on: tuple[Disk, ...] = ()  # the disks on which the last inspection found it whole
         self._contents: Contents | None = None
@@ -55,13 +59,24 @@ class Copy:
         elif self.id and kept.manifest:
             self._learn_kept()
 
+    @property
+    def was_published(self) -> bool:
+        """Whether an earlier run has served the path as a channel's version."""
+        return bool(self.wish.publish and self._contents and self._contents.manifest)
+
+    @property
+    def _options(self) -> SourceOptions:
+        return SourceOptions([*self.wish.exclude, *self.private], self.wish.preserve)
+
     def learn(self, manifest: Manifest) -> None:
         self.head = Head.of(manifest.encode())
         self.id, self.source = self.head.id, self._source_of(manifest)
 
     def scan(self, report: Progress, warn: Callable[[str], None]) -> None:
         """Make a share of what is at the path now."""
-        source = Source.scan(self.wish.path, report, warn, self._hashes, self.wish.source_options)
+        source = Source.scan(self.wish.path, report, warn, self._hashes, self._options)
+        if self.key:
+            self.key.check_not_in(source)
         self.warnings = list(filter(None, [source.privacy_warning()]))
         self.learn(source.manifest)
         self._hashed_as = source.stamps
@@ -95,7 +110,7 @@ class Copy:
                     self._scan_for_id(report, [f"/{portable(path)}" for path in guesses[: count + 1]])
 
     def _scan_for_id(self, report: Progress, left_out: Sequence[str]) -> Source:
-        options = SourceOptions([*self.wish.exclude, *left_out], preserve=True)
+        options = SourceOptions([*self._options.exclude, *left_out], preserve=True)
         source = Source.scan(self.wish.path, report, lambda warning: None, self._hashes, options)
         for manifest in _readings(source.manifest):
             if Head.of(manifest.encode()).id == self.id:
@@ -194,7 +209,7 @@ class Copy:
         return self.mounted.in_place_of(self.disks)
 
     def _source_of(self, manifest: Manifest) -> Source:
-        return Source.known(self.wish.path, manifest, self._hashes, self.wish.source_options)
+        return Source.known(self.wish.path, manifest, self._hashes, self._options)
 
     def _learn_kept(self) -> None:
         assert self._contents is not None

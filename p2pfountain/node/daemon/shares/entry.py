@@ -10,15 +10,19 @@ from typing import Any, TypeVar
 import trio
 
 from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
+from p2pfountain.files.channel.key import ChannelKey
 from p2pfountain.files.source.inspection import Findings
 from p2pfountain.formats.link import Link, format_id
 from p2pfountain.formats.names import portable
 from p2pfountain.formats.text import printable
+from p2pfountain.formats.version import Version
+from p2pfountain.node.channels.publisher import Publisher
 from p2pfountain.node.daemon.logs import SHORT_ID, log
 from p2pfountain.node.daemon.node import DaemonNode
 from p2pfountain.node.daemon.shares.copy import Copy
 from p2pfountain.node.daemon.shares.disks import DiskGoneError
 from p2pfountain.node.daemon.shares.mirror import Mirror
+from p2pfountain.node.daemon.shares.publishing import describe_version, open_key
 from p2pfountain.node.daemon.shares.repairer import Repairer
 from p2pfountain.node.daemon.shares.wording import complaint, for_daemon
 from p2pfountain.node.results import Progress
@@ -66,14 +70,39 @@ class Entry:
         self._own: Share | None = None
         self._unreadable = 0  # the set of segments that the last inspection found damaged
         self._logged = ""  # the last error
+        self._has_published = False
         self._life, self._pause, self._ended = trio.CancelScope(), trio.CancelScope(), trio.Event()
 
     def __str__(self) -> str:
-        return printable(str(self.wish.path)) + (f" ({format_id(self.id)[:SHORT_ID]})" if self.id else "")
+        return printable(str(self.wish.path)) + (f" ({self.bare[:SHORT_ID]})" if self.bare else "")
 
     @property
     def id(self) -> bytes | None:
         return self.copy.id
+
+    @property
+    def bare(self) -> str | None:
+        """Its id as users see it."""
+        return format_id(self.id) if self.id else None
+
+    @property
+    def channel_id(self) -> bytes | None:
+        """Of the channel that it publishes or follows, as far as that is known yet."""
+        return self.copy.key.first_link.id if self.copy.key else None
+
+    @property
+    def _publisher(self) -> Publisher | None:
+        return self._node.channels.publishers.get(self.channel_id) if self.channel_id else None
+
+    @property
+    def version(self) -> Version | None:
+        """The version of its channel that the path holds."""
+        version = self._publisher.version if self._publisher else None
+        return version if version and version.share_id == self.id else None
+
+    @property
+    def newest(self) -> Version | None:
+        return self._publisher.newest if self._publisher else None
 
     @property
     def is_served(self) -> bool:
@@ -85,12 +114,21 @@ class Entry:
         is_open = self.id and (self.is_served or self.state is State.FETCHING)
         return self._node.host.shares.get(self.id or b"") if is_open else None
 
+    def is_newest_of(self, key: ChannelKey) -> bool:
+        return self.channel_id == key.first_link.id and self.version is not None
+
+    def has_id_starting(self, prefix: str) -> bool:
+        """Whether its own id, or its channel's, starts so."""
+        ids = self.bare, format_id(self.channel_id, channel=True) if self.channel_id else None
+        return any(text and text.startswith(prefix) for text in ids)
+
     def describe(self, hints: tuple[str, ...]) -> dict[str, Any]:
         share, link, findings = self.share, self.wish.link, self.copy.findings
         name = link.name if link else portable(self.wish.path.name)
         strays = findings.strays if findings and self.is_served else []
-        return {
-            "id": self.id and format_id(self.id),
+        channel = str(self.copy.key.link(name, hints)) if self.copy.key else None
+        return describe_version(channel, self.version, self.newest) | {
+            "id": self.bare,
             "link": self.id and str(Link(self.id, name, hints)),
             "state": self.state,
             "path": portable(self.wish.path),
@@ -103,6 +141,7 @@ class Entry:
             "error": str(self.error) if self.error else None,
             "strays": list(map(portable, strays[:_MOST_STRAYS])),
             "stray_count": len(strays),
+            "kept": [],
         }
 
     def on_checked(self, present: bool) -> None:
@@ -171,6 +210,9 @@ class Entry:
         """Find out what is at the path. A mirror that has nothing there is fetched first."""
         copy, mirror = self.copy, self._mirror
         await trio.to_thread.run_sync(copy.load)
+        if self.wish.publish and not copy.key:
+            # Only a path that is new to the node gets a new key. Its followers know the old one.
+            await open_key(self._node, copy, log.warning, may_make=self.configured and not copy.was_published)
         if mirror:
             if not (is_vacant := await trio.to_thread.run_sync(copy.is_vacant)):
                 await self._recognize()
@@ -252,9 +294,19 @@ class Entry:
                 other = await node.serve_source(copy.source, copy.head)
             self._own = other
             node.set_unreadable(other, self._unreadable)
+        if copy.key and not self._has_published:
+            await self._publish()
         self._report(State.SEEDING if findings.is_whole else State.DAMAGED, error, announce)
         self._done = self._total = manifest.size
         return findings
+
+    async def _publish(self) -> None:
+        """Make the share, which must be served, its channel's newest version. See `Publisher.publish`."""
+        assert self.copy.key and self.id
+        publisher, name = self._node.channels.publisher(self.copy.key), portable(self.wish.path.name)
+        if version := await publisher.publish(self.id, name, self.wish.peers, again=self.copy.is_added_now):
+            log.info("%s is version %d of its channel", self, version.number)
+        self._has_published = True
 
     def _report(
         self, state: State, error: FountainError | None, announce: Callable[..., None] = log.info
@@ -267,16 +319,17 @@ class Entry:
         self.tried.set()
 
     async def _on_failure(self, error: FountainError) -> None:
-        state = State.FAILED
-        if isinstance(error, NoProgressError):
-            state, error = State.FETCHING, NoProgressError(for_daemon(str(error)))
-        elif isinstance(error, DiskGoneError | _GoneError):
-            state = State.MISSING
-        elif self._mirror:
-            error = FountainError(for_daemon(str(error)))
-        elif not await self._is_present():
+        state, error = self._classify(error)
+        if state is State.FAILED and not self._mirror and not await self._is_present():
             state, error = State.MISSING, _GoneError()
         self._report(state, error)
+
+    def _classify(self, error: FountainError) -> tuple[State, FountainError]:
+        if isinstance(error, NoProgressError):
+            return State.FETCHING, NoProgressError(for_daemon(str(error)))
+        if isinstance(error, DiskGoneError | _GoneError):
+            return State.MISSING, error
+        return State.FAILED, FountainError(for_daemon(str(error))) if self._mirror else error
 
     async def _is_present(self) -> bool:
         return await trio.to_thread.run_sync(os.path.exists, self.wish.path, abandon_on_cancel=True)

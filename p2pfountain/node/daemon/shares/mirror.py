@@ -21,7 +21,7 @@ from p2pfountain.node.results import Progress
 from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.share import Share
 
-_PATIENCE = 60.0  # seconds without progress, after which a mirror reports why, and tries again
+PATIENCE = 60.0  # seconds without progress, after which a mirror reports why, and tries again
 _PATIENCE_OF_ADD = 3.0
 
 
@@ -58,7 +58,7 @@ class Mirror:
             ) from None
         await trio.to_thread.run_sync(copy.load)
         if self._wish.overwrite or await trio.to_thread.run_sync(copy.is_vacant):
-            for step in copy.check_disks, self._make_parent, self._target:
+            for step in copy.check_disks, self.make_parent, self._target:
                 await trio.to_thread.run_sync(step)
             return
         advice = "Choose a path with -o, or pass --overwrite to update it."
@@ -75,7 +75,7 @@ class Mirror:
         if findings.changed or not copy.looks_ours():
             raise InputError(f"cannot mirror to {where}: something else is there. {advice}")
 
-    async def learn_manifest(self, patience: float = _PATIENCE) -> None:
+    async def learn_manifest(self, patience: float = PATIENCE) -> None:
         """Ask its peers what the share holds."""
         manifest = await self._node.manifest_of(self._link, self._wish.path, patience)
         await trio.to_thread.run_sync(self._copy.learn, manifest)
@@ -92,27 +92,32 @@ class Mirror:
                 "right one back, or remove the share and add it again."
             )
 
+    def prepare_place(self, configured: bool) -> None:
+        """For a thread, before any writing: refuse a path whose disk has gone, and record its disk."""
+        copy = self._copy
+        copy.check_disks()
+        if self._wish.path.is_relative_to(self._node.state) or (configured and not copy.disks):
+            self.make_parent()
+        elif not os.path.isdir(parent := self._wish.path.parent):
+            raise DiskGoneError(
+                f"the folder {printable(str(parent))} is gone. Bring its disk back, or make the folder."
+            )
+        elif not configured and copy.may_have_lost_its_disk():
+            raise DiskGoneError(
+                "it was whole once, and the folder that held it is empty now. Mount its disk, or add the "
+                "mirror again to fetch it anew."
+            )
+        copy.claim()
+
     async def fetch(self, configured: bool, on_progress: Callable[[Progress], None]) -> None:
         """Fetch all of the share, and leave it being served."""
 
         def prepare() -> Target:
-            copy.check_disks()
-            if self._wish.path.is_relative_to(self._node.state) or (configured and not copy.disks):
-                self._make_parent()
-            elif not os.path.isdir(parent := self._wish.path.parent):
-                raise DiskGoneError(
-                    f"the folder {printable(str(parent))} is gone. Bring its disk back, or make the folder."
-                )
-            elif not configured and copy.may_have_lost_its_disk():
-                raise DiskGoneError(
-                    "it was whole once, and the folder that held it is empty now. Mount its disk, or add the "
-                    "mirror again to fetch it anew."
-                )
-            copy.claim()
+            self.prepare_place(configured)
             return self._target()
 
         copy = self._copy
-        await self.download(await trio.to_thread.run_sync(prepare), _PATIENCE, None, on_progress)
+        await self.download(await trio.to_thread.run_sync(prepare), PATIENCE, None, on_progress)
         manifest = self._share.inventory.manifest if self._share else None
         assert manifest
         await trio.to_thread.run_sync(copy.keep_fetched, manifest, lambda done, total: None)
@@ -154,7 +159,7 @@ class Mirror:
     def _target(self) -> Target:
         return Target(self._wish.path, self._link.id, self.options(), named=self.follows_symlink)
 
-    def _make_parent(self) -> None:
+    def make_parent(self) -> None:
         parent = self._wish.path.parent
         try:
             parent.mkdir(parents=True, exist_ok=True)

@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Awaitable, Callable
-from contextlib import closing
 
 import trio
 
 from p2pfountain.errors import NoProgressError
 from p2pfountain.files.source.inspection import Findings
 from p2pfountain.files.target.repair import Repair
-from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.node.daemon.node import DaemonNode
 from p2pfountain.node.daemon.shares.copy import Copy
 from p2pfountain.node.daemon.shares.mirror import Mirror
 from p2pfountain.node.daemon.shares.wording import for_daemon
+from p2pfountain.node.local_copy import copy_share
 from p2pfountain.runtime.faults import Part
-from p2pfountain.swarm.store import Readable
 
 _FIRST_RETRY, _LAST_RETRY = 1.0, 60.0
 _RETRY_IN_VAIN = 3600.0  # after a repair that succeeded, and yet left the copy as it was
@@ -87,7 +85,7 @@ class Repairer:
         # No peer is needed if no bytes are, or if another path of this node has them all.
         is_twin = share and self._node.source_root(share) not in (None, copy.source.root)
         if share and ((is_twin and share.inventory.whole) or not findings.damaged):
-            await trio.to_thread.run_sync(self._copy_from, share.inventory.store, target)
+            await trio.to_thread.run_sync(copy_share, share.inventory.store, copy.source.manifest, target)
             return
         if not self._node.has_sources(self._wish.link):
             raise NoProgressError("its link names no address. Add the mirror again with --peer.")
@@ -99,14 +97,3 @@ class Repairer:
             await mirror.download(target, math.inf, (copy.head, copy.source.manifest.encode()))
         finally:
             self.is_fetching = False
-
-    def _copy_from(self, store: Readable, target: Repair) -> None:
-        assert self._copy.source
-        manifest, buffer = self._copy.source.manifest, memoryview(bytearray(SEGMENT_SIZE))
-        with closing(target):
-            found = target.prepare(manifest)
-            for index in sorted(target.wanted.keys() - found):
-                trio.from_thread.check_cancelled()
-                store.read(index, buffer)
-                target.write(index, buffer[: manifest.segments.lengths[index]])
-            target.finish()

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import trio
 
 from p2pfountain.errors import InputError
-from p2pfountain.formats.link import format_id
 from p2pfountain.formats.text import printable, quoted
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.logs import SHORT_ID, log
@@ -18,7 +17,9 @@ from p2pfountain.node.daemon.node import DaemonNode
 from p2pfountain.node.daemon.records import Records
 from p2pfountain.node.daemon.shares.copy import Copy
 from p2pfountain.node.daemon.shares.entry import Entry
+from p2pfountain.node.daemon.shares.followed import FollowedEntry
 from p2pfountain.node.daemon.shares.mirror import Mirror
+from p2pfountain.node.daemon.shares.publishing import open_key
 from p2pfountain.node.restarting import restarting
 from p2pfountain.runtime.faults import Part
 
@@ -28,7 +29,7 @@ _CHECKING_FRACTION = 0.02  # of the time, the most to spend looking over the fil
 
 class Added(NamedTuple):
     entry: Entry
-    replaced: bytes | None = None  # the id that the path had, if the node no longer serves it
+    replaced: str | None = None  # the id that the path had, if the node no longer serves it
     warnings: tuple[str, ...] = ()
 
 
@@ -55,7 +56,8 @@ class ShareList:
         return Copy(wish, share_id, self._records, self._node.hash_cache)
 
     def _start(self, copy: Copy, announce: Callable[..., None] = log.info) -> Entry:
-        entry = self.entries[copy.wish.path] = Entry(self._node, copy)
+        is_followed = copy.wish.link and copy.wish.link.channel
+        entry = self.entries[copy.wish.path] = (FollowedEntry if is_followed else Entry)(self._node, copy)
         self._nursery.start_soon(entry.run, announce)
         return entry
 
@@ -65,6 +67,13 @@ class ShareList:
         for twin in self.entries.values():
             if twin.id == entry.id:
                 twin.on_checked(present=True)
+
+    def _close_publishers(self) -> None:
+        """Leave the channels that no path is published to any more. The others keep their sessions."""
+        publishers = self._node.channels.publishers
+        in_use = {entry.channel_id for entry in self.entries.values() if entry.wish.publish}
+        for channel_id in publishers.keys() - in_use:
+            publishers.pop(channel_id).close()
 
     async def _forget_contents(self) -> None:
         await trio.to_thread.run_sync(self._records.forget_contents, list(self.entries))
@@ -119,6 +128,7 @@ class ShareList:
                     if wish.path in gone:
                         self._start(self._copy(wish, share_id))
                 await self._forget_contents()
+            self._close_publishers()
 
     async def _refresh(self, entry: Entry) -> None:
         """Give a configured path whose files have changed its new link."""
@@ -127,30 +137,46 @@ class ShareList:
                 return
             copy = self._copy(entry.wish)
             await trio.to_thread.run_sync(copy.load)
+            await open_key(self._node, copy, log.debug, may_make=False)
             await self._node.in_thread(copy.scan_configured)
             async with self._changing:
                 if copy.id != entry.id and self.entries.get(entry.wish.path) is entry:
                     await self._stop(entry)
                     self._start(copy).configured = True
-                    log.warning("%s has changed, so it gets a new link", entry)
+                    if not copy.key:
+                        log.warning("%s has changed, so it gets a new link", entry)
         except Exception as error:  # The entry reports an expected one.
             self._node.faults.contain(Part.JOB, error)
 
     async def add(self, wish: Wish) -> Added:
         """Returns once the share will outlast a crash. Adding a changed path again gives its new link."""
         copy, warnings = self._copy(wish), list[str]()
+        copy.is_added_now = True
         if not wish.link:
+            if wish.publish:
+                self._check(wish, self.entries.get(wish.path))
+                await open_key(self._node, copy, warnings.append, may_make=True)
             await self._node.in_thread(partial(copy.scan, warn=warnings.append))
         elif not ((old := self.entries.get(wish.path)) and old.id == copy.id):
             self._check(wish, old)
-            await Mirror(self._node, copy, wish.link).admit()
+            if not wish.link.channel:
+                await Mirror(self._node, copy, wish.link).admit()
+            else:
+                await FollowedEntry(self._node, copy).admit()
         async with self._changing:
             old, share_id = self.entries.get(wish.path), copy.id
             assert share_id
-            if old and old.id == share_id and (old.configured or old.wish == wish) and not old.error:
+            is_same = old and old.id == share_id and (old.configured or old.wish == wish)
+            if old and is_same and not old.error and (not copy.key or old.is_newest_of(copy.key)):
                 return Added(old, None, (*warnings, *copy.warnings))
             self._check(wish, old)
+            earlier = self._earlier_versions(copy)
             await trio.to_thread.run_sync(self._records.keep, wish, share_id)
+            for entry in earlier:
+                await trio.to_thread.run_sync(self._records.forget, entry.wish.path)
+                await self._stop(entry)
+            if old and old.wish.publish and not wish.publish:
+                warnings.append("this path was a channel's version before. Add --publish to keep it so.")
             if old:
                 await self._stop(old)
                 if dropped := [pattern for pattern in old.wish.exclude if pattern not in wish.exclude]:
@@ -160,13 +186,37 @@ class ShareList:
             if wish.link:
                 await trio.to_thread.run_sync(copy.claim)
             entry = self._start(copy)
+            self._close_publishers()
+            old = old or next(iter(earlier), None)
             is_retired = old and all(other.id != old.id for other in self.entries.values())
-            if replaced := old.id if old and is_retired else None:
-                log.warning(
-                    "%s replaces %s, whose link stops working here", entry, format_id(replaced)[:SHORT_ID]
-                )
+            if (replaced := old.bare if old and is_retired else None) and not wish.publish:
+                log.warning("%s replaces %s, whose link stops working here", entry, replaced[:SHORT_ID])
         await entry.tried.wait()
         return Added(entry, replaced, (*warnings, *copy.warnings))
+
+    def _earlier_versions(self, copy: Copy) -> list[Entry]:
+        """Return the other paths that are published to the same channel, and so have to make way."""
+        if not copy.key:
+            return []
+        channel_id, wish = copy.key.first_link.id, copy.wish
+        others = [
+            entry
+            for entry in self.entries.values()
+            if entry.wish.path != wish.path
+            and (entry.channel_id == channel_id or entry.wish.publish == wish.publish)
+        ]
+        for entry in others:
+            if entry.configured or entry.wish.link:
+                how = (
+                    "follows that channel"
+                    if entry.wish.link
+                    else "publishes that channel by its configuration"
+                )
+                raise InputError(
+                    f"cannot publish {printable(str(wish.path))}: the node {how}, as {entry}. "
+                    "Remove that first."
+                )
+        return others
 
     def _check(self, wish: Wish, old: Entry | None) -> None:
         where = printable(str(wish.path))
@@ -182,13 +232,13 @@ class ShareList:
                 "Choose a path with -o, or pass --overwrite."
             )
         for other in self.entries.values():
-            if other.id == wish.link.id and other is not old:
+            if wish.link.id in (other.id, other.channel_id) and other is not old:
                 raise InputError(f"cannot mirror to {where}: the node has it as {other}. Remove that first.")
 
     async def remove(self, prefix: str) -> list[Entry]:
         """Stop serving the one id that starts so, from every path that has it."""
         async with self._changing:
-            found = [e for e in self.entries.values() if e.id and format_id(e.id).startswith(prefix)]
+            found = [entry for entry in self.entries.values() if entry.has_id_starting(prefix)]
             start = f"cannot remove {quoted(prefix)}"
             if not found or len(prefix) < len("pf1"):
                 raise InputError(f"{start}: no share has that id. See `p2pfountain status`.")
@@ -211,5 +261,6 @@ class ShareList:
             await trio.to_thread.run_sync(self._records.forget, entry.wish.path)
             await self._stop(entry)
             log.info("removed %s", entry)
+        self._close_publishers()
         await self._forget_contents()
         return found

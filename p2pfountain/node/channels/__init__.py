@@ -1,0 +1,1 @@
+"""Publishing and following channels on trio."""

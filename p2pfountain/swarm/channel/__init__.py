@@ -1,0 +1,1 @@
+"""Channels: which version is the newest, and passing it on."""
