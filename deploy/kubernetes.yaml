@@ -1,4 +1,4 @@
-# Puts one share in /var/lib/p2pfountain-mirror/data on every machine. It needs the link first:
+# Keeps a channel's newest version in /var/lib/p2pfountain-mirror/data on every machine. It needs the link first:
 #   kubectl create secret generic p2pfountain-link --from-file=link=link.txt
 apiVersion: v1
 kind: ConfigMap
@@ -15,6 +15,8 @@ data:
     [[share]]
     link_file = "/run/secrets/p2pfountain/link"
     peers = ["p2pfountain:7000"]
+    # The channel's name is a symlink, which moves to each version at one instant.
+    atomic = true
 ---
 # Headless, so its name stands for every pod's address.
 apiVersion: v1

@@ -141,7 +141,7 @@ def start_pod(box, files, link, addresses):
     return box.start(*ENTRYPOINT, *container["args"])
 
 
-def test_the_image_seeds_and_the_daemon_set_mirrors(boxes):
+def test_the_image_publishes_and_the_daemon_set_follows(boxes):
     files = {part["kind"]: part for part in yaml.safe_load_all((DEPLOY / "kubernetes.yaml").read_text())}
     (container,) = files["DaemonSet"]["spec"]["template"]["spec"]["containers"]
     ports = {port["name"]: port["containerPort"] for port in container["ports"]}
@@ -152,15 +152,20 @@ def test_the_image_seeds_and_the_daemon_set_mirrors(boxes):
     seeder = origin.start(*ENTRYPOINT, *json.loads(LAST["CMD"]))
     origin.wait_until(lambda: listens(origin, LAST["EXPOSE"].partition("/")[0]))
     origin.run(*json.loads(LAST["HEALTHCHECK"].removeprefix("CMD ")))
-    origin.run(*ENTRYPOINT, "add", "/data/model")
+    publish = [*ENTRYPOINT, "add", "/data/model", "--publish", "/var/lib/p2pfountain/model.key"]
+    origin.run(*publish)
     (share,) = shares(origin)
 
-    # The second pod starts once the seeder has gone, so only the service's name can lead it to the share.
+    # The second pod starts once the seeder has gone, so only the service's name can lead it to the channel.
     for box in pods:
-        node = start_pod(box, files, share["link"], [pod.host.address for pod in pods])
+        node = start_pod(box, files, share["channel"], [pod.host.address for pod in pods])
         copy = box.path(f"{settings['directory']}/model")
         box.wait_until(copy.exists)
-        assert copy.read_bytes() == DATA
+        if box is pods[0]:
+            assert copy.read_bytes() == DATA
+            origin.path("/data/model").write_bytes(DATA[::-1])
+            origin.run(*publish)
+        box.wait_until(lambda copy=copy: copy.read_bytes() == DATA[::-1])
         assert stop(seeder) == 0
     probes = [container[f"{kind}Probe"]["httpGet"] for kind in ("startup", "readiness", "liveness")]
     for url in {f"http://{box.host.address}:{ports[probe['port']]}{probe['path']}" for probe in probes}:

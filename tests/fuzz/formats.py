@@ -18,6 +18,7 @@ from p2pfountain.formats.head import Head, id_of
 from p2pfountain.formats.layout import Layout
 from p2pfountain.formats.link import Link, read_link
 from p2pfountain.formats.manifest import MAX_MANIFEST_SIZE, SEGMENT_SIZE, Manifest, digest
+from p2pfountain.formats.version import ForgedError, Signer, Version
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 
 # Records are synced, which costs nothing in memory.
@@ -130,6 +131,14 @@ def journal(random):
             assert len(saved.data) == 4 * sum(count for _, _, count in saved.names)
         store.append(3, kept[0])
         assert list(store.read(3, 4)) == [*found, kept[0]]
+
+
+def version(random):
+    signer, known = Signer(random.randbytes(32)), []
+    for _ in range(random.randrange(1, 4)):
+        known = [signer.sign(random.randbytes(32), random.randrange(1 << 32), *known)]
+    with suppress(ForgedError):
+        assert Version.decode(damage(random, known[0].encoded), signer.channel_id) == known[0]
 
 
 def _spoil(random, path):

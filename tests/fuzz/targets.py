@@ -9,7 +9,7 @@ NATIVE += [engine.engine, engine.false_engine_input, engine.pump]
 NETWORK = [network.host, network.handshake, network.control, network.messages]
 NETWORK += [storage.requests, storage.answers, storage.stored_files]
 FORMATS = [formats.head, formats.manifest, formats.link, formats.journal, formats.state, formats.hash_cache]
-FORMATS += [storage.record]
+FORMATS += [formats.version, storage.record]
 TARGETS = {target.__name__: target for target in NATIVE + NETWORK + FORMATS}
 
 

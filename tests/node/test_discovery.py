@@ -67,6 +67,15 @@ def test_strangers_cannot_point_us_at_ourselves_or_at_groups():
     assert is_elsewhere(("10.77.0.1", 7000))
 
 
+def test_a_bare_channel_is_found_on_the_lan(command, hosts, tmp_path):
+    near, far = hosts
+    words = "source", "--publish", "key", "--lan", "--listen", "[::]:0", "--json"
+    ready = command.start("seed", *words, under=near.inside).wait_for("ready")
+    run = fetch(command, far, Link.parse(ready["channel"]).bare, "--lan", "-o", "copy")
+    assert run.wait_for("complete")["version"] == 1
+    assert (tmp_path / "copy").read_bytes() == DATA
+
+
 def test_a_bare_id_is_found_on_the_lan_among_a_thousand_shares(command, hosts, tmp_path):
     near, far = hosts
     for number in range(999):

@@ -7,6 +7,8 @@ from release import samples, tours
 from release.programs import control, get, result_of
 from release.releases import recorded
 
+from p2pfountain.formats.link import Link
+
 
 @pytest.fixture(params=["main-serves", "release-serves"])
 def client_and_server(request, main, released):
@@ -20,6 +22,11 @@ def test_client_and_server(client_and_server, release, name):
         pytest.skip("the release is older than this tour")
     tours.PAIRED[name](notes := tours.Notes(), *client_and_server)
     assert notes.lacking(before[name]) == {}
+
+
+def test_the_release_says_to_upgrade_for_a_channel(released):
+    run = released.run("fetch", str(Link(bytes(32), "site", ("127.0.0.1:9",), channel=True)))
+    assert run.code == 2 and "Upgrade p2pfountain" in run.stderr
 
 
 def test_fetchers_of_both_versions_feed_each_other(client_and_server, tmp_path):

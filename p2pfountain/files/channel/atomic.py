@@ -46,7 +46,7 @@ def present_version(path: str | os.PathLike[str]) -> bytes | None:
 
 
 class AtomicCopy(ChannelCopy):
-    _next: Ledger  # of the version that is being fetched
+    """Made and used as its base class is."""
 
     def _open_home(self) -> Home:
         root = self._root = os.fsencode(system.absolute(self._given))

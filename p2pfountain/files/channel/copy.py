@@ -21,6 +21,7 @@ class ChannelCopy:
     """The copy at `path`, locked until `close`. The last two arguments are as for `Target`."""
 
     _ledger: Ledger  # of the version at `path`
+    _next: Ledger  # of the version that is being fetched, which here is the same
 
     def __init__(
         self, path: str | os.PathLike[str], channel_id: bytes, options: TargetOptions, name: str, named: bool
@@ -45,16 +46,21 @@ class ChannelCopy:
         return Home(place.root, self._channel_id, inside=place.must_stage_inside())
 
     def _load(self) -> None:
-        self._ledger = Ledger(self._home, LEDGER, self._channel_id)
+        self._ledger = self._next = Ledger(self._home, LEDGER, self._channel_id)
 
     @property
     def version(self) -> Version | None:
         """The last version that began to be put in place."""
         return self._ledger.version
 
+    @property
+    def is_half_updated(self) -> bool:
+        """Whether an update stopped while it was moving files. All of its bytes are then on this disk."""
+        return not self._ledger.is_finished
+
     def manifest_of(self, version: Version) -> bytes:
-        """Return the version's encoded manifest if it is kept here, and otherwise nothing."""
-        ledger = self._ledger
+        """After `target`: return the version's encoded manifest if it is kept here, and otherwise nothing."""
+        ledger = self._next
         return ledger.manifest if ledger.version and ledger.version.share_id == version.share_id else b""
 
     def check_free(self) -> None:

@@ -55,14 +55,20 @@ class Ledger:
         self.version: Version | None = None
         self.manifest = b""
         self.marks: Marks = {}
+        self.is_finished = True  # false from before the first file is moved until after the last
+        self._saved = b""  # the hash of the record
         if (data := folder.load(name, LEDGER_VERSION)) is not None:
-            encoded, self.manifest, self.marks = msgpack.unpackb(data, use_list=False)[:3]
+            self._saved = digest(data)
+            encoded, self.manifest, self.marks, self.is_finished = msgpack.unpackb(data, use_list=False)[:4]
             self.version = Version.decode(encoded, channel_id)
 
-    def save(self, version: Version, manifest: bytes, marks: Marks) -> None:
-        if (version, manifest, marks) != (self.version, self.manifest, self.marks):
-            self._folder.save(self._name, LEDGER_VERSION, msgpack.packb([version.encoded, manifest, marks]))
-            self.version, self.manifest, self.marks = version, manifest, marks
+    def save(self, version: Version, manifest: bytes, marks: Marks, *, is_finished: bool) -> None:
+        data = msgpack.packb([version.encoded, manifest, marks, is_finished])
+        # A copy that is only checked needs no room on its disk.
+        if (hashed := digest(data)) != self._saved:
+            self._folder.save(self._name, LEDGER_VERSION, data)
+        self.version, self.manifest, self.marks, self.is_finished = version, manifest, marks, is_finished
+        self._saved = hashed
 
     def forget(self) -> None:
         with suppress(FileNotFoundError):

@@ -95,10 +95,12 @@ class VersionTarget(Target):
                 raise InTheWayError(self._root, paths)
             if not self.is_taken:
                 self._old.check_kept()  # Or an edit that was made meanwhile would get a mark.
-                ledger.save(self._version, encoded, self._marks_to_come())
+                marks = self._marks_to_come()
+                if (self._version, marks) != (ledger.version, ledger.marks):
+                    ledger.save(self._version, encoded, marks, is_finished=False)
         super().finish()
         with self._reporting():
-            ledger.save(self._version, encoded, self._marks_now())
+            ledger.save(self._version, encoded, self._marks_now(), is_finished=True)
 
     def _is_removable(self, tree: Tree, path: bytes) -> bool:
         if self._may_replace and path in self._ledger.marks:
@@ -157,7 +159,7 @@ class VersionTarget(Target):
         """Return the marks of the version's entries, and of what is left of the channel's outside them."""
         placed, marks = PathSet(self._entries.paths), Marks()
         with Tree(self._root) as tree:
-            for path in PathSet(self._ledger.marks) | placed:
+            for path in PathSet([*self._ledger.marks, *placed]):
                 mark = mark_at(tree, path)
                 if mark and (path in placed or mark in self._ledger.marks[path]):
                     marks[path] = (mark,)

@@ -99,7 +99,9 @@ class Follower:
     @property
     def held(self) -> Version | None:
         """The version of the copy, which an earlier run may have left."""
-        return self.current or (self._copy.version if self._is_open else None)
+        if not self._is_open or self._copy.is_half_updated:
+            return self.current
+        return self.current or self._copy.version
 
     @property
     def peers(self) -> int:
@@ -163,7 +165,7 @@ class Follower:
     async def fetch(self, *, seed: bool) -> Fetched:
         """Put the newest version in place. With `seed`, go on serving it."""
         try:
-            await self._hear(is_needed=True)
+            await self._hear(is_needed=not self._copy.is_half_updated)
             while True:
                 result = await self._update(seed=seed)
                 if self._is_current():

@@ -182,9 +182,8 @@ def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
             for key in _OF_A_PATH:
                 if key != "exclude" or not link.channel:
                     share.at_most_one(key, "link" if text else "link_file")
-            for key in "atomic", "only":
-                if key in share and not link.channel:
-                    raise share.mistake(key, "is for a channel, and this link is one share's. Remove it.")
+            if "only" in share and not link.channel:
+                raise share.mistake("only", "is for a channel, and this link is one share's. Remove it.")
             overwrite, delete = bool(share.flag("overwrite")), bool(share.flag("delete"))
             if delete and not overwrite:
                 raise share.mistake("delete", "is part of an update. Set overwrite = true as well.")
@@ -192,7 +191,8 @@ def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
                 overwrite=overwrite,
                 delete=delete,
                 space_check=share.flag("space_check") is not False,
-                atomic=bool(share.flag("atomic")),
+                # One share appears at one instant anyway, so a file can serve for either kind of link.
+                atomic=bool(share.flag("atomic")) and link.channel,
                 only=_patterns(share, "only"),
                 exclude=_patterns(share, "exclude"),
             )

@@ -1,5 +1,6 @@
 """Which peers a member of a channel keeps. It stays for months and is mostly idle, so it calls sparingly."""
 
+import math
 from collections.abc import Callable, Iterable
 from random import Random
 
@@ -18,7 +19,7 @@ _ENOUGH = 3  # neighbours; with fewer, a member looks for more
 _EAGER_GAP, _EAGER_FOR, _LONGEST_GAP, _LONGEST_GAP_ALONE = 0.5, 60.0, 30.0, 2.0
 _CALL_BACK_WHEN_FULL = 120.0  # seconds; it has named neighbours, who pass its versions on
 _REFRESH, _REFRESH_WHEN_FEW = 60.0, 5.0  # seconds between requests for more addresses
-_RECALL_GAP = 20.0  # seconds between calls to a peer that is remembered
+_RECALL_GAP, _RECALL_GAP_ALONE = 300.0, 20.0  # seconds between calls to the peers that are remembered
 _ANSWER_WAIT = 1.0  # seconds after which a call no longer keeps `is_calling` true
 
 
@@ -32,6 +33,7 @@ class ChannelNeighbours(Neighbours):
         self.fetching = True
         self._silent_since: dict[Address, float] = {}  # of the named addresses that are being called
         self._hailed_at: dict[Address, float] = {}  # when each was last sent a hello
+        self._recalled_at = -math.inf
         self._met = Recent[Address, None](MOST_REMEMBERED)
         for address in reversed(list(filter(is_peer_address, remembered))):
             self._met.put(address, None)
@@ -55,10 +57,10 @@ class ChannelNeighbours(Neighbours):
 
     def recall(self, now: float) -> None:
         """Call the peers that were met before. One of them may be all that is left of the swarm."""
-        present = {peer.address for peer in self.live}
+        present, self._recalled_at = {peer.address for peer in self.live}, now
         for address in self._met:
             if address not in present and address not in self._named:
-                self._call(now, address, _RECALL_GAP)
+                self._call(now, address, _RECALL_GAP_ALONE)
 
     def accept(self, now: float, peer: Peer, called: Address | None) -> bool:
         for address in called, peer.address:
@@ -116,5 +118,5 @@ class ChannelNeighbours(Neighbours):
         self._refreshed_at = now
         if live:
             self._random.choice(live).session.send(messages.more())
-        if is_few:
+        if is_few and now >= self._recalled_at + (_RECALL_GAP if live else _RECALL_GAP_ALONE):
             self.recall(now)
