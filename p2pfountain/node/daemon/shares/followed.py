@@ -62,7 +62,7 @@ class FollowedEntry(Entry):
         return (
             super().describe(hints)
             | {"link": link, "peers": follower.peers if follower else 0, "kept": kept}
-            | describe_version(link, self.version, self.newest)
+            | describe_version(str(self._link), self.version, self.newest)
         )
 
     def on_checked(self, present: bool) -> None:
