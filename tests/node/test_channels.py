@@ -209,6 +209,23 @@ async def test_daemons_publish_and_follow_across_restarts(tmp_path):
             assert not node._node.host.channels and not node._node.host.shares
 
 
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        (
+            'path = "a"\npublish = "k"\n[[share]]\npath = "b"\npublish = "k"',
+            "the channel of an earlier share",
+        ),
+        (f'link = "{Link(bytes(32))}"\nonly = ["a"]', "is for a channel"),
+        (f'link = "{Link(bytes(32), channel=True)}"\npublish = "k"', "publish"),
+    ],
+)
+def test_settings_that_do_not_fit_are_refused(tmp_path, settings, cause):
+    (tmp_path / "node.toml").write_text(f"[[share]]\n{settings}")
+    with pytest.raises(InputError, match=cause):
+        Origin(tmp_path / "node.toml", {"state": tmp_path}).load()
+
+
 async def test_a_configured_path_is_published_when_it_has_changed(tmp_path):
     settings, site = '[[share]]\npath = "site"\npublish = "site/key"', make(tmp_path / "site", ONE)
     async with daemon(tmp_path, settings) as origin:

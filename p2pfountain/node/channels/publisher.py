@@ -98,9 +98,9 @@ class Publisher:
     async def _watch(self, member: Membership, scope: trio.CancelScope) -> None:
         with scope:
             while True:
-                await member.changed.wait()
                 if not self._turn.locked():
                     self._note_news(member)
+                await member.changed.wait()
 
     def _note_news(self, member: Membership, *, is_told: bool = False) -> None:
         """Warn if the share has been replaced, or has a higher number than the user `is_told` of."""
