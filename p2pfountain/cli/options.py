@@ -139,6 +139,15 @@ only_option = click.option(
 )
 
 
+def compress_option(default: str | None = "auto") -> Callable[[_Command], _Command]:
+    return click.option(
+        "--compress",
+        type=click.Choice(["auto", "off"]),
+        default=default,
+        help="Compress where that saves time, or never.  [default: auto]",
+    )
+
+
 def source_options(command: _Command) -> _Command:
     """Adds the arguments `exclude` and `preserve`."""
     exclude = click.option(

@@ -48,6 +48,7 @@ if TYPE_CHECKING:  # A plain transfer does not load them.
 
 log = logging.getLogger("p2pfountain")
 AnyPath = str | os.PathLike[str]
+COMPRESS_CHOICES = ("auto", "off")
 
 
 class Node:
@@ -57,6 +58,7 @@ class Node:
     `state` is a folder for the hashes of `seed` and the versions of channels; without one neither is kept.
     `lan` and `dht` announce shares and find peers, by mDNS and in the BitTorrent DHT, which is joined
     through the "host:port" in `dht_bootstrap`, or else through public nodes.
+    `compress` is "auto", or "off" to neither send nor ask for anything compressed.
     """
 
     def __init__(
@@ -69,13 +71,16 @@ class Node:
         lan: bool = False,
         dht: bool = False,
         dht_bootstrap: Iterable[str] = (),
+        compress: str = "auto",
     ) -> None:
+        if compress not in COMPRESS_CHOICES:
+            raise InputError(f"cannot use compress={compress!r}: give 'auto' or 'off'.")
         for direction, limit in ("upload", upload_limit), ("download", download_limit):
             if limit is not None and not 0 < limit < math.inf:
                 raise InputError(
                     f"cannot limit the {direction} to {limit}: give a positive number of bytes a second."
                 )
-        self._download_limit = download_limit
+        self._download_limit, self._compress = download_limit, compress
         self._lan, self._dht, self._dht_bootstrap = lan, dht, tuple(dht_bootstrap)
         for text in self._dht_bootstrap:
             split_peer(text)
@@ -247,8 +252,17 @@ class Node:
                 )
             await self._drop(old)
         share = host.seed(head, source.manifest.encode(), source.manifest, source)
-        self._stores[share], share.on_end = source, partial(self._on_share_error, share, source.name)
+        self._keep(share, source)
+        share.on_end = partial(self._on_share_error, share, source.name)
         return share
+
+    def _keep(self, share: Share, store: Source | Target) -> None:
+        self._stores[share] = store
+        share.set_compression(self._compresses())
+
+    def _compresses(self) -> bool:
+        """For a share that is being added."""
+        return self._compress != "off"
 
     async def fetch(
         self,
@@ -368,7 +382,7 @@ class Node:
             raise InputError(f"cannot fetch {format_id(link.id)}: this node already has that share.")
         ended = trio.Event()
         share, fetch = driver.host.fetch(link.id, target, names.addresses, ended.set)
-        self._stores[share] = target
+        self._keep(share, target)
         if known:
             fetch.start(*known)
         driver.wake()

@@ -75,8 +75,9 @@ class Share:
         self.super_seeding = SuperSeeding(inventory, scope, self._random)
         self._loader = Loader(inventory, scope, self._on_unreadable)
         self.uploader = Uploader(resources.cache, self._loader, self.super_seeding, self._held, self._random)
-        limit, on_given = self._endpoint.upload_limit, self.super_seeding.on_given
-        self.packer = Packer(share_id, self._loader, resources.compression, limit, on_given)
+        self.packer = Packer(
+            share_id, self._loader, resources.compression, self._endpoint, self.super_seeding.on_given
+        )
         self.damage = Damage(inventory, scope, self._on_readable)
         self.fetch: Fetch | None = None
         self.error: FountainError | None = None  # that closed it

@@ -42,6 +42,7 @@ _STARTUP_WAIT = 3.0  # seconds, so that `p2pfountain node & p2pfountain add ...`
 @click.option("--overwrite", is_flag=True, help="Let the mirror replace files that differ, now and later.")
 @click.option("--delete", is_flag=True, help="With --overwrite, also remove what the share does not name.")
 @options.space_check_option
+@options.compress_option()
 @options.state_option
 @json_option
 def add(
@@ -56,6 +57,7 @@ def add(
     overwrite: bool,
     delete: bool,
     no_space_check: bool,
+    compress: str,
     state: Path | None,
     as_json: bool,
 ) -> None:
@@ -120,7 +122,10 @@ def add(
             if publish:
                 command = "publish"
                 request |= {"key": portable(options.absolute(publish)), "peers": peers}
-        _report(ask(state, command, patience=None, wait=_STARTUP_WAIT, **request, **flags), as_json)
+        _report(
+            ask(state, command, patience=None, wait=_STARTUP_WAIT, **request, **flags, compress=compress),
+            as_json,
+        )
 
     for_each(whats, add_one, as_json=as_json)
 

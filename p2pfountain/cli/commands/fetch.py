@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from p2pfountain.node.channels.follower import Begun
     from p2pfountain.node.results import Fetched, Progress
 
+_NOTABLE = 0.95  # of the result's size; when fewer bytes crossed, the summary says how many
+
 
 @click.command()
 @click.argument("link", shell_complete=options.PATH.shell_complete)
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
 @options.listen_option
 @options.upload_limit_option
 @options.download_limit_option
+@options.compress_option()
 @options.discovery_options
 @options.state_option
 @json_option
@@ -72,6 +75,7 @@ def fetch(
     listen: str | None,
     upload_limit: int | None,
     download_limit: int | None,
+    compress: str,
     lan: bool,
     dht: bool,
     dht_bootstrap: tuple[str, ...],
@@ -126,6 +130,7 @@ def fetch(
             state=state,
             upload_limit=upload_limit,
             download_limit=download_limit,
+            compress=compress,
             lan=lan,
             dht=dht,
             dht_bootstrap=dht_bootstrap,
@@ -216,6 +221,8 @@ def _emit_result(result: "Fetched") -> None:
         seconds=round(result.seconds, 3),
         blocks_needed=result.blocks_needed,
         blocks_received=result.blocks_received,
+        bytes_reused=result.bytes_reused,
+        wire_bytes=result.wire_bytes,
         sources=[{"address": source.address, "blocks": source.blocks} for source in result.sources],
         **of_channel,
     )
@@ -227,9 +234,10 @@ def _say_result(result: "Fetched") -> None:
     summary = f"{format_size(result.bytes)} in {format_duration(result.seconds)}"
     if result.blocks_received and result.seconds:
         sources = format_count(sum(source.blocks > 0 for source in result.sources), "source")
-        # What an earlier run left on disk is no part of this run's rate.
-        moved = result.bytes * result.blocks_received / max(result.blocks_received, result.blocks_needed)
-        summary += f" ({format_rate(moved / result.seconds)}) from {sources}"
+        # What was on this machine already is no part of this run's rate.
+        summary += f" ({format_rate((result.bytes - result.bytes_reused) / result.seconds)}) from {sources}"
+        if result.wire_bytes < _NOTABLE * result.bytes:
+            summary += f", with {format_size(result.wire_bytes)} received"
     what = printable(str(result.path))
     if result.published is not None:
         what += f", version {result.version}, published {format_age(time.time() - result.published)}"

@@ -49,6 +49,7 @@ def _is_journal() -> bool:
 @options.state_option
 @options.upload_limit_option
 @options.download_limit_option
+@options.compress_option(default=None)
 @click.option("--metrics", metavar="HOST:PORT", help="Serve /metrics and /healthz over HTTP here.")
 @click.option(
     "--cluster-key",

@@ -36,6 +36,7 @@ _EVENT_GAP_SECONDS = 0.25
 )
 @options.listen_option
 @options.upload_limit_option
+@options.compress_option()
 @options.discovery_options
 @options.state_option
 @json_option
@@ -47,6 +48,7 @@ def seed(
     peers: tuple[str, ...],
     listen: str | None,
     upload_limit: int | None,
+    compress: str,
     lan: bool,
     dht: bool,
     dht_bootstrap: tuple[str, ...],
@@ -73,6 +75,7 @@ def seed(
             listen,
             state=state or _default_state(),
             upload_limit=upload_limit,
+            compress=compress,
             lan=lan,
             dht=dht,
             dht_bootstrap=dht_bootstrap,

@@ -253,7 +253,8 @@ class Follower:
             began = trio.current_time()
             await trio.to_thread.run_sync(copy_share, twin.inventory.store, manifest, target)
             await self._withdraw()
-            return Fetched(target.path, sum(target.wanted.values()), trio.current_time() - began, 0, 0, [])
+            size = sum(target.wanted.values())
+            return Fetched(target.path, size, trio.current_time() - began, 0, 0, [], bytes_reused=size)
         encoded = self._copy.manifest_of(version)
         known = (await trio.to_thread.run_sync(Head.of, encoded), encoded) if encoded else None
         try:

@@ -16,9 +16,10 @@ from p2pfountain.formats.patterns import Patterns
 from p2pfountain.formats.settings import Table, load_settings
 from p2pfountain.formats.text import printable, quoted
 from p2pfountain.node.daemon.logs import LEVELS, redact
+from p2pfountain.node.node import COMPRESS_CHOICES
 
 CONFIG_VERSION = 1
-NEED_RESTART = ("listen", "state", "metrics", "lan", "dht", "dht_bootstrap", "cluster_key")
+NEED_RESTART = ("listen", "state", "metrics", "lan", "dht", "dht_bootstrap", "cluster_key", "compress")
 _KEYS = (
     "version",
     *NEED_RESTART,
@@ -54,6 +55,7 @@ class Wish(NamedTuple):
     atomic: bool = False
     only: tuple[str, ...] = ()
     into: bool = False  # the path was given with a final `/`
+    compress: str = "auto"  # for either kind
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Config:
     dht_bootstrap: tuple[str, ...] = ()
     cluster_key: Path | None = None
     quota: int | None = None
+    compress: str = "auto"
     log_level: str = "info"
     shares: tuple[Wish, ...] = ()
 
@@ -149,6 +152,7 @@ def _values(table: Table) -> dict[str, Any]:
         "lan": table.flag("lan"),
         "dht": table.flag("dht"),
         "dht_bootstrap": _peers(table, "dht_bootstrap"),
+        "compress": table.choice("compress", COMPRESS_CHOICES),
         "log_level": table.choice("log_level", LEVELS),
     }
 
@@ -156,7 +160,7 @@ def _values(table: Table) -> dict[str, Any]:
 def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
     wishes: dict[Path, Wish] = {}
     for number, share in enumerate(table.tables("share"), 1):
-        share.allow("path", "link", "link_file", *_OF_A_PATH, *_OF_A_MIRROR, above=_KEYS)
+        share.allow("path", "link", "link_file", "compress", *_OF_A_PATH, *_OF_A_MIRROR, above=_KEYS)
         share.at_most_one("path", "link", "link_file")
         if path := share.path("path"):
             publish = share.path("publish")
@@ -196,6 +200,7 @@ def _shares(table: Table, directory: Path) -> tuple[Wish, ...]:
                 only=_patterns(share, "only"),
                 exclude=_patterns(share, "exclude"),
             )
+        wish = wish._replace(compress=share.choice("compress", COMPRESS_CHOICES) or wish.compress)
         for other in wishes.values() if wish.publish or (wish.link and wish.link.channel) else ():
             is_followed = wish.link and other.link and wish.link.id == other.link.id
             if is_followed or (wish.publish and wish.publish == other.publish):

@@ -28,6 +28,7 @@ from p2pfountain.node.daemon.serving import serve
 from p2pfountain.node.daemon.shares.mirror import into_folder
 from p2pfountain.node.daemon.shares.share_list import ShareList
 from p2pfountain.node.driver import NETWORK
+from p2pfountain.node.node import COMPRESS_CHOICES
 from p2pfountain.runtime.faults import Part
 
 # Hashing a new share may take hours, and systemd gives a start 90 s.
@@ -168,6 +169,7 @@ class Daemon:
             overwrite=bool(flags.get("overwrite")),
             delete=bool(flags.get("delete")),
             space_check=bool(flags.get("space_check", True)),
+            compress=_compress(flags),
         )
         TargetOptions(wish.overwrite, delete=wish.delete).check()
         into = bool(output and output.endswith("/"))
@@ -178,7 +180,18 @@ class Daemon:
 
 
 def _seeded(path: Any, flags: Message) -> Wish:
-    return Wish(_path(path), exclude=_patterns(flags, "exclude"), preserve=bool(flags.get("preserve")))
+    return Wish(
+        _path(path),
+        exclude=_patterns(flags, "exclude"),
+        preserve=bool(flags.get("preserve")),
+        compress=_compress(flags),
+    )
+
+
+def _compress(flags: Message) -> str:
+    if (choice := flags.get("compress", "auto")) not in COMPRESS_CHOICES:
+        raise InputError(control.NOT_UNDERSTOOD)
+    return str(choice)
 
 
 def _patterns(flags: Message, key: str) -> tuple[str, ...]:

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import os
 from collections.abc import AsyncIterator, Callable, Collection
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeVar
 
@@ -32,6 +33,8 @@ from p2pfountain.swarm.host import Host
 from p2pfountain.swarm.share import Share
 
 _SCANS_AT_ONCE = 4  # so that one huge share does not hold up the rest
+# The setting of the share whose task is running. It covers each fetch, repair and version of that share.
+SHARE_COMPRESS = ContextVar("share_compress", default="auto")
 _Result = TypeVar("_Result")
 
 
@@ -62,6 +65,7 @@ class DaemonNode(Node):
             lan=config.lan,
             dht=config.dht,
             dht_bootstrap=config.dht_bootstrap,
+            compress=config.compress,
         )
         self._secret, self.hash_cache = secret, HashCache(config.state)
         self._scans = trio.CapacityLimiter(_SCANS_AT_ONCE)
@@ -76,6 +80,9 @@ class DaemonNode(Node):
         with silence.muted():  # A mirror tries again and again, and logs its own failure once.
             async with super()._live():
                 yield
+
+    def _compresses(self) -> bool:
+        return super()._compresses() and SHARE_COMPRESS.get() != "off"
 
     def _identity_secret(self) -> bytes:
         return self._secret

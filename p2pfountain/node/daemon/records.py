@@ -34,6 +34,7 @@ _FLAGS = (
     "atomic",
     "only",
     "into",
+    "compress",
 )
 _STEM = re.compile("[0-9a-f]{32}")
 

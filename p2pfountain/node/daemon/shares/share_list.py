@@ -13,7 +13,7 @@ from p2pfountain.errors import InputError
 from p2pfountain.formats.text import printable, quoted
 from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.logs import SHORT_ID, log
-from p2pfountain.node.daemon.node import DaemonNode
+from p2pfountain.node.daemon.node import SHARE_COMPRESS, DaemonNode
 from p2pfountain.node.daemon.records import Records
 from p2pfountain.node.daemon.shares.copy import Copy
 from p2pfountain.node.daemon.shares.entry import Entry
@@ -58,7 +58,12 @@ class ShareList:
     def _start(self, copy: Copy, announce: Callable[..., None] = log.info) -> Entry:
         is_followed = copy.wish.link and copy.wish.link.channel
         entry = self.entries[copy.wish.path] = (FollowedEntry if is_followed else Entry)(self._node, copy)
-        self._nursery.start_soon(entry.run, announce)
+
+        async def run() -> None:
+            SHARE_COMPRESS.set(copy.wish.compress)
+            await entry.run(announce)
+
+        self._nursery.start_soon(run)
         return entry
 
     async def _stop(self, entry: Entry) -> None:

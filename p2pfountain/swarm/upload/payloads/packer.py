@@ -22,6 +22,7 @@ from p2pfountain.swarm.upload.encoder_cache import Loader
 from p2pfountain.swarm.upload.payloads.compression import LEVELS, Compression
 from p2pfountain.swarm.upload.payloads.maker import Index, Made, Maker
 from p2pfountain.swarm.upload.payloads.referrals import Referrals
+from p2pfountain.wire.endpoint import Endpoint
 
 MOST_WAITING = 64  # requests of one peer
 # Bytes. A payload up to this size goes in the reply, which saves a round trip and the code's spare blocks.
@@ -55,18 +56,18 @@ class Request(NamedTuple):
 
 
 class Packer:
-    """`on_given` is told of each segment that goes out as a payload. `upload_limit` is in bytes a second."""
+    """`on_given` is told of each segment that goes out as a payload."""
 
     def __init__(
         self,
         share_id: bytes,
         loader: Loader,
         compression: Compression,
-        upload_limit: float | None,
+        endpoint: Endpoint,
         on_given: Callable[[int], None],
     ) -> None:
         self._loader, self._inventory, self._compression = loader, loader.inventory, compression
-        self._upload_limit, self._on_given = upload_limit, on_given
+        self._endpoint, self._on_given = endpoint, on_given
         self._maker = Maker(loader.inventory, share_id)
         self.compresses = True
         self.referrals: Referrals | None = None  # only a seeder has them; fetchers would refer to each other
@@ -106,7 +107,10 @@ class Packer:
         return True
 
     def _is_fast(self, peer: Peer) -> bool:
-        return not self._upload_limit and peer.session.sent_packets.controller.bandwidth > FASTER_THAN_ZSTD
+        return (
+            not self._endpoint.upload_limit
+            and peer.session.sent_packets.controller.bandwidth > FASTER_THAN_ZSTD
+        )
 
     def _level(self, peer: Peer, request: Request) -> int:
         if not self.compresses or request.level == STORED:
@@ -117,7 +121,7 @@ class Packer:
         rate = sum(controller.bandwidth for controller in controllers) * BLOCK_SIZE
         if any(controller.is_starting for controller in controllers):
             rate = max(rate, _NEAR_RATE if peer.is_near else _USUAL_RATE)
-        rate = max(min(rate, self._upload_limit or rate), 1.0)
+        rate = max(min(rate, self._endpoint.upload_limit or rate), 1.0)
         return self._compression.level_for(rate, self._size(request))
 
     def _size(self, request: Request) -> int:
@@ -152,7 +156,7 @@ class Packer:
         replies: list[bytes] = []
         if index and index.chunks and request.wants_keys:
             replies += payload_messages.index(request.tag, index.keys(request.selection.groups))
-        most = _MOST_INLINE_IF_LIMITED if self._upload_limit else MOST_INLINE
+        most = _MOST_INLINE_IF_LIMITED if self._endpoint.upload_limit else MOST_INLINE
         if listed and listed.data and len(listed.data) <= most:
             replies += payload_messages.inline(request.tag, listed.description.level, listed.data)
         elif listed:
