@@ -50,6 +50,8 @@ def pack(segment: memoryview, ranges: Sequence[Range], level: int, has_context: 
         import zstandard
 
         context = _join(segment, _around(ranges, len(segment))) if has_context else b""
+        # zstd sizes its tables by the dictionary, so a small one made a large payload 20% larger.
+        context = context if 2 * len(context) >= len(data) else b""
         parameters = zstandard.ZstdCompressionParameters.from_level(
             level, source_size=len(data), dict_size=len(context), window_log=_WINDOW_BITS
         )

@@ -13,6 +13,7 @@ from p2pfountain.files.target.target import Target
 from p2pfountain.formats.link import Link
 from p2pfountain.formats.selection import Selection
 from p2pfountain.formats.text import printable
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.node.driver import Driver
 from p2pfountain.node.operation import despite_pauses, open_operation
 from p2pfountain.node.results import Contribution, Fetched, Progress
@@ -98,4 +99,12 @@ def _summarize(job: Gather, path: Path, seconds: float) -> Fetched:
     for node in job.holders.pool.remotes:
         packets[str(node)] += node.packets_in
     sources = [Contribution(*pair) for pair in (+packets).most_common()]
-    return Fetched(path, job.total, seconds, job.blocks_needed, packets.total(), sources)
+    return Fetched(
+        path,
+        job.total,
+        seconds,
+        job.blocks_needed,
+        packets.total(),
+        sources,
+        wire_bytes=packets.total() * BLOCK_SIZE,
+    )

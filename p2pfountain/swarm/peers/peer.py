@@ -48,6 +48,10 @@ class Peer:
         return self.session.sent_packets.lowest_rtt < _NEAR
 
     @property
+    def is_on_this_host(self) -> bool:
+        return self.on_udp and (self.address[0].startswith("127.") or self.address[0] == "::1")
+
+    @property
     def useful_at(self) -> float:
         return max(self.met_at, self.received_at, self.sent_at)
 

@@ -31,7 +31,6 @@ _SILENCE = 2.0  # seconds, beyond four round trips, after which a request goes t
 _REST = 10.0  # seconds for which the first is then asked only for plain segments
 _LOOK, _CRAWL = 3.0, 10  # seconds between looks at a payload's pace, and how many more such it may need
 _LONG_WAIT = 5.0  # seconds with no segment verified, after which any form will do
-_FAST_FOR = 1.0  # seconds
 
 Choose = Callable[[Source, int], int]
 
@@ -263,7 +262,7 @@ class Forms:
                 state.review(now, source, bool(others), self._negotiator.listener.bytes_left(), loop_lag)
             is_costly = state.gave_plain and source.is_near and self._modes.is_busy
             if source.rate > FASTER_THAN_ZSTD or is_costly:
-                state.plain_until = now + _FAST_FOR
+                state.on_fast_path(now)
         for attempt in list(self._attempts.values()):
             if partial := self._table.get(attempt.segment):
                 self._review_open(now, attempt, partial, is_throttled)

@@ -29,7 +29,6 @@ from p2pfountain.wire.fields import ProtocolError
 _WORTH_A_DELTA = 32  # it must save this part of the segment; all fetchers agree on a whole payload
 _WORTH_WAITING, _LEAST_SHARED = 16, 1 << 15  # the same for a segment on its way, and at least these bytes
 _MOST_FALSE_INDEXES = 2  # one may be a file that changed while it was searched
-_FAST_FOR = 1.0  # seconds
 _MOST_ASKED = 1024  # requests that are remembered; a source may never answer
 
 
@@ -214,7 +213,7 @@ class Negotiator:
             state.on_referral(now, attempt.segment, self.listener.bytes_left())
             attempt.joined.discard(source)
         elif reason is Refusal.FAST:
-            state.plain_until = now + _FAST_FOR
+            state.on_fast_path(now)
         if asked.is_join:
             return
         if reason is Refusal.REFERRED:

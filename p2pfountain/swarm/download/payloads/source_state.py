@@ -7,6 +7,7 @@ from p2pfountain.swarm.payload_messages import Urgency
 
 _PATIENCE = 3.0  # seconds for which a seeder that refers is left idle
 _SLOW = 10.0  # seconds still to go at the other fetchers' pace, beyond which it is asked again
+_FAST_FOR = 0.25  # seconds; by then a path that only seemed fast has been measured
 _TO_MEET = 0.3  # seconds, beyond three round trips, in which other fetchers answer a call
 
 
@@ -30,6 +31,9 @@ class SourceState:
     def is_spared(self) -> bool:
         """Whether to leave to the other fetchers all that they have."""
         return self.has_referred and self.urgency is Urgency.PATIENT
+
+    def on_fast_path(self, now: float) -> None:
+        self.plain_until = now + _FAST_FOR
 
     def on_referral(self, now: float, segment: int, left: int) -> None:
         """`left` is the bytes that the fetch still lacks."""

@@ -28,6 +28,7 @@ MOST_WAITING = 64  # requests of one peer
 # Bytes. A payload up to this size goes in the reply, which saves a round trip and the code's spare blocks.
 # Replies are not paced, so under an upload limit it is less.
 MOST_INLINE, _MOST_INLINE_IF_LIMITED = 32_000, 2000
+_FEW_SEGMENTS = 4  # Their keys take a moment, so such a share is searched for repeats on any path.
 _MOST_INDEXES = 128  # of up to 17 KB each
 # Bytes a second that a path is taken to carry until it has been filled: 100 Mbit/s, and more if it is near.
 _USUAL_RATE, _NEAR_RATE = 12.5e6, 30e6
@@ -73,25 +74,33 @@ class Packer:
         self.referrals: Referrals | None = None  # only a seeder has them; fetchers would refer to each other
         self._waiting: dict[Peer, deque[Request]] = {}
         self._working: dict[int, Peer] = {}  # by segment
+        self._served: set[Peer] = set()  # those that have had an answer about the content
         self._indexes = Recent[tuple[int, int], Index](_MOST_INDEXES)  # by segment and size
         self._incompressible = 0  # a set of segments
 
     def on_request(self, now: float, peer: Peer, request: Request) -> None:
-        segment, waiting = request.segment, self._waiting.get(peer) or deque()
+        segment, waiting = request.segment, self._waiting.get(peer, ())
         has_no_chunks = segment < self._inventory.first_content and request.selection != WHOLE
         if has_no_chunks or not self._inventory.has(segment) or len(waiting) >= MOST_WAITING:
             _refuse(peer, request, Refusal.PLAIN)
         elif peer.greeting.updating and not self._claim(now, peer, request):
             _refuse(peer, request, Refusal.REFERRED)
         elif request.wanted == WHOLE and not peer.greeting.updating and self._is_fast(peer):
-            _refuse(peer, request, Refusal.FAST)
-        elif not self._answer_from_memory(now, peer, request):
-            waiting.append(request)
-            self._waiting[peer] = waiting
+            if request.wants_keys and self._inventory.count <= _FEW_SEGMENTS:
+                self._queue(now, peer, request._replace(level=STORED))
+            else:
+                _refuse(peer, request, Refusal.FAST)
+        else:
+            self._queue(now, peer, request)
+
+    def _queue(self, now: float, peer: Peer, request: Request) -> None:
+        if not self._answer_from_memory(now, peer, request):
+            self._waiting.setdefault(peer, deque()).append(request)
             self._work(now)
 
     def forget(self, peer: Peer) -> None:
         self._waiting.pop(peer, None)
+        self._served.discard(peer)
 
     def keep(self, segment: int, description: Description, data: bytes) -> Listed:
         """List a payload that is known to be right."""
@@ -107,10 +116,9 @@ class Packer:
         return True
 
     def _is_fast(self, peer: Peer) -> bool:
-        return (
-            not self._endpoint.upload_limit
-            and peer.session.sent_packets.controller.bandwidth > FASTER_THAN_ZSTD
-        )
+        controller = peer.session.sent_packets.controller
+        seems_fast = controller.is_starting and peer.is_near and peer.is_on_this_host
+        return not self._endpoint.upload_limit and (seems_fast or controller.bandwidth > FASTER_THAN_ZSTD)
 
     def _level(self, peer: Peer, request: Request) -> int:
         if not self.compresses or request.level == STORED:
@@ -120,7 +128,10 @@ class Packer:
         controllers = [one.session.sent_packets.controller for one in {peer, *self._waiting}]
         rate = sum(controller.bandwidth for controller in controllers) * BLOCK_SIZE
         if any(controller.is_starting for controller in controllers):
-            rate = max(rate, _NEAR_RATE if peer.is_near else _USUAL_RATE)
+            # A peer's link is idle until its first payload is made, so that one is made sooner.
+            rate = max(
+                rate, (_NEAR_RATE if peer.is_near else _USUAL_RATE) * (1 if peer in self._served else 2)
+            )
         rate = max(min(rate, self._endpoint.upload_limit or rate), 1.0)
         return self._compression.level_for(rate, self._size(request))
 
@@ -153,6 +164,8 @@ class Packer:
         if listed and not self._claim(now, peer, request):
             _refuse(peer, request, Refusal.REFERRED)
             return
+        if request.segment >= self._inventory.first_content:
+            self._served.add(peer)
         replies: list[bytes] = []
         if index and index.chunks and request.wants_keys:
             replies += payload_messages.index(request.tag, index.keys(request.selection.groups))
@@ -167,10 +180,14 @@ class Packer:
         for reply in replies:
             peer.session.send(reply)
 
+    def _is_due(self, peer: Peer) -> bool:
+        """A peer's first job runs alone, since two may share a core."""
+        may_overlap = peer in self._served or peer not in self._working.values()
+        return may_overlap and self._waiting[peer][0].segment not in self._working
+
     def _work(self, now: float) -> None:
         while len(self._working) < self._compression.workers:
-            ready = (one for one, queue in self._waiting.items() if queue[0].segment not in self._working)
-            if (peer := next(ready, None)) is None:
+            if (peer := next(filter(self._is_due, self._waiting), None)) is None:
                 return
             queue = self._waiting.pop(peer)
             request = queue.popleft()
