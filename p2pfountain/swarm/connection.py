@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 
-from p2pfountain.formats.payload import WHOLE
-from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.catalogue import FIRST_PAYLOAD
 from p2pfountain.swarm.download.announcer import Announcer
@@ -13,20 +11,13 @@ from p2pfountain.swarm.download.peer_source import PeerSource
 from p2pfountain.swarm.fetch import Fetch
 from p2pfountain.swarm.integrity.audit import Auditor
 from p2pfountain.swarm.messages import Kind, read_names
-from p2pfountain.swarm.payload_messages import (
-    MOST_REPLY,
-    read_description,
-    read_level,
-    read_refusal,
-    read_selection,
-    read_urgency,
-)
+from p2pfountain.swarm.payload_connection import HANDLERS, PayloadConnection
 from p2pfountain.swarm.peers.neighbours import Neighbours
 from p2pfountain.swarm.peers.peer import ALL, Peer
-from p2pfountain.swarm.upload.payloads.packer import Packer, Request
+from p2pfountain.swarm.upload.payloads.packer import Packer
 from p2pfountain.swarm.upload.upload import Upload, Uploader
 from p2pfountain.wire.closing import CloseReason
-from p2pfountain.wire.fields import ProtocolError, items, natural, typed, unpack_bits
+from p2pfountain.wire.fields import items, natural, typed, unpack_bits
 from p2pfountain.wire.listener import BlockRun, Listener
 
 _TELLING_GAP = 0.5  # seconds between lists of addresses, and between introductions
@@ -47,12 +38,12 @@ class Connection(Listener):
     ) -> None:
         self.peer, self.session, self.fetch, self._on_closed = peer, peer.session, fetch, on_closed
         self._inventory, self._neighbours = uploader.loader.inventory, neighbours
-        self._super_seeding, self._packer = uploader.super_seeding, packer
-        self._parts = bytearray()  # of the reply that is coming
+        self._super_seeding = uploader.super_seeding
         self.source = PeerSource(peer, self._inventory, neighbours.ban)
         self.upload = Upload(uploader, peer)
         self.announcer = Announcer(peer.session, self.source, self._inventory.payloads)
         self._auditor = Auditor(uploader.cache, uploader.loader, peer.session)
+        self._payloads = PayloadConnection(peer, self.source, packer, self._segment)
         self._told_at = self._introduced_at = -math.inf
 
     def start(self, now: float) -> None:
@@ -84,7 +75,7 @@ class Connection(Listener):
 
     def on_closed(self, now: float) -> None:
         self.upload.cancel()
-        self._packer.forget(self.peer)
+        self._payloads.close()
         if self.fetch:
             self.fetch.remove_source(self.source)
         self._on_closed(now, self)
@@ -93,7 +84,9 @@ class Connection(Listener):
         kind, arguments = messages.read(message)
         if self.fetch:
             self.fetch.message_bytes += len(message)
-        if kind:
+        if kind in HANDLERS:
+            HANDLERS[kind](self._payloads, now, self.fetch, *arguments)
+        elif kind:
             _HANDLERS[kind](self, now, *arguments)
 
     def _segment(self, value: object) -> int:
@@ -172,16 +165,9 @@ class Connection(Listener):
             done = self._inventory.have | self.peer.have
             for entry in typed(entries, list):
                 segment, *names = items(entry, 4)
-                meaning, (stream, positions) = (
-                    self.source.meaning_of(self._number(segment)),
-                    read_names(*names),
-                )
-                if (
-                    meaning
-                    and not done >> meaning[0] & 1
-                    and self.source.add_offer(*meaning, stream, positions)
-                ):
-                    self.fetch.scheduler.picker.note_offer(meaning[0], stream, positions)
+                meaning, offer = self.source.meaning_of(self._number(segment)), read_names(*names)
+                if meaning and not done >> meaning[0] & 1 and self.source.add_offer(*meaning, *offer):
+                    self.fetch.scheduler.picker.note_offer(meaning[0], *offer)
             self._consider()
 
     def _on_request(self, now: float, segment: object, *names: object) -> None:
@@ -213,61 +199,6 @@ class Connection(Listener):
                 now, self.source, self._partial(self._number(segment)), natural(tag), answer
             )
 
-    def _on_index_request(
-        self, now: float, tag: object, segment: object, selection: object, urgency: object
-    ) -> None:
-        request = Request(
-            natural(tag), self._segment(segment), read_selection(selection), read_urgency(urgency)
-        )
-        if not request.selection.size_bits:
-            raise ProtocolError("a request for keys with no size of chunks")
-        self._packer.on_request(now, self.peer, request)
-
-    def _on_payload_request(
-        self, now: float, tag: object, segment: object, selection: object, level: object, urgency: object
-    ) -> None:
-        asked = natural(tag), self._segment(segment), read_selection(selection), read_urgency(urgency)
-        self._packer.on_request(
-            now, self.peer, Request(*asked, True, None if level is None else read_level(level))
-        )
-
-    def _on_part(self, now: float, data: object) -> None:
-        self._parts += typed(data, bytes)
-        if len(self._parts) > MOST_REPLY:
-            raise ProtocolError("a reply that is too long")
-
-    def _whole_reply(self, now: float, last_part: object) -> bytes:
-        self._on_part(now, last_part)
-        reply, self._parts = bytes(self._parts), bytearray()
-        return reply
-
-    def _on_index(self, now: float, tag: object, data: object) -> None:
-        keys = self._whole_reply(now, data)
-        if self.fetch:
-            self.fetch.negotiator.on_index(now, self.source, natural(tag), keys)
-
-    def _on_inline(self, now: float, tag: object, level: object, data: object) -> None:
-        payload = self._whole_reply(now, data)
-        if self.fetch:
-            self.fetch.count(self.source, -(-len(payload) // BLOCK_SIZE))
-            self.fetch.negotiator.on_inline(now, self.source, natural(tag), read_level(level), payload)
-
-    def _on_payload(self, now: float, tag: object, number: object, *fields: object) -> None:
-        if self.fetch:
-            described = _payload_number(number), read_description(WHOLE, *fields)
-            self.fetch.negotiator.on_payload(now, self.source, natural(tag), *described)
-
-    def _on_refusal(self, now: float, tag: object, reason: object) -> None:
-        if self.fetch:
-            self.fetch.negotiator.on_refusal(now, self.source, natural(tag), read_refusal(reason))
-
-    def _on_receiving(
-        self, now: float, segment: object, number: object, selection: object, *fields: object
-    ) -> None:
-        index, description = self._segment(segment), read_description(read_selection(selection), *fields)
-        if not self.source.has(index):
-            self.source.describe(index, _payload_number(number), description, is_vouched=False)
-
     def _on_peers(self, now: float, addresses: object) -> None:
         packed = [typed(address, bytes) for address in typed(addresses, list)[: messages.MAX_ADDRESSES]]
         self._neighbours.learn(now, self.peer, packed)
@@ -288,12 +219,6 @@ class Connection(Listener):
         self._neighbours.on_hole_punch(now, self.peer, typed(address, bytes))
 
 
-def _payload_number(value: object) -> int:
-    if natural(value, messages.MAX_SEGMENTS) < FIRST_PAYLOAD:
-        raise ProtocolError("a payload with the number of a segment")
-    return natural(value)
-
-
 _HANDLERS: dict[Kind, Callable[..., None]] = {
-    kind: getattr(Connection, f"_on_{kind.name.lower()}") for kind in Kind
+    kind: getattr(Connection, f"_on_{kind.name.lower()}") for kind in Kind if kind not in HANDLERS
 }

@@ -225,7 +225,7 @@ class Fetch:
         self.reused_bytes = self._verified_bytes = plan.present_bytes
         forms, negotiator = self.scheduler.forms, self.negotiator
         negotiator.assembler.old, negotiator.private = plan.old, plan.private
-        forms.start_content(now, plan.twins, plan.present)
+        forms.start_content(now, plan.twins)
         self.table.add_verified(plan.present)
         self._report_verified(plan.present)
         for partial in plan.partials:
@@ -372,7 +372,7 @@ class Fetch:
         self._saver.forget(index)
         self._needed &= ~(1 << index)
         self.scheduler.picker.modes.on_verified(now)
-        self.scheduler.forms.on_verified(now, 1 << index)
+        self.scheduler.forms.on_verified(now, index)
         if index >= self._inventory.first_content:
             self._verified_bytes += self._kept(index)
             self.reused_bytes += reused * self._kept(index) // self._inventory.segment(index).length

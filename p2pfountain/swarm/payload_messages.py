@@ -91,7 +91,7 @@ def index_request(tag: int, segment: int, selection: Selection, urgency: Urgency
 def payload_request(
     tag: int, segment: int, selection: Selection, level: int | None, urgency: Urgency
 ) -> bytes:
-    return Kind.PAYLOAD_REQUEST.pack(tag, segment, _selection(selection), level, int(urgency))
+    return Kind.PAYLOAD_REQUEST.pack(tag, segment, _selection(selection), int(urgency), level)
 
 
 def _in_parts(kind: Kind, data: bytes, *arguments: int) -> Iterator[bytes]:

@@ -29,7 +29,7 @@ def share(name, other, flags):
         far = link(flags.rtt, loss=flags.loss)
         network = bench.join([link(flags.rtt, up=flags.rate, queue=flags.queue, loss=flags.loss), far, far])
         sender, first, second = network.hosts
-        path = bench.sparse(int(flags.rate * MBIT * (flags.late + flags.warm + flags.seconds + 2)) + MIB)
+        path = bench.file(int(flags.rate * MBIT * (flags.late + flags.warm + flags.seconds + 2)) + MIB)
         start_other, start_ours = other(bench, path, sender, first), fountain(bench, path, sender, second)
         flows = [start_other()]
         time.sleep(flags.late)

@@ -63,10 +63,12 @@ class Bench(Lab):
         return super().alone()
 
     def sparse(self, size, name="data.bin"):
-        """A file of zeros that takes no room."""
+        """A file that takes a sixteenth of its size. No part is repeated, or left as a hole in a copy."""
         path = self.folder / name
-        path.touch()
-        os.truncate(path, size)
+        with path.open("wb") as out:
+            for at in range(0, size, 1 << 16):
+                os.pwrite(out.fileno(), b"%d" % at, at)
+            out.truncate(size)
         return path
 
     def output(self, name="copy"):

@@ -15,7 +15,9 @@ from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import MAX_SEGMENTS, Manifest, Segment, digest
 from p2pfountain.sim.network.memory import MemoryTarget
 
-CONTENT = b"segment"
+
+def content(index):
+    return index.to_bytes(4, "little")
 
 
 class Store(MemoryTarget):
@@ -30,7 +32,7 @@ class Store(MemoryTarget):
         pass
 
     def read(self, index, out):
-        out[: len(CONTENT)] = CONTENT
+        out[:4] = content(index)
 
 
 async def longest_gap(seconds):
@@ -42,7 +44,7 @@ async def longest_gap(seconds):
 
 
 async def seed(flags, pipe):
-    manifest = Manifest.of_file([Segment(len(CONTENT), digest(CONTENT))] * flags.segments)
+    manifest = Manifest.of_file(Segment(4, digest(content(index))) for index in range(flags.segments))
     head = Head.of(encoded := manifest.encode())
     async with Node("127.0.0.1:0") as node:
         node._driver.host.seed(head, encoded, manifest, Store())

@@ -26,7 +26,7 @@ def main():
         idle=(10.0, "seconds to watch the idle seeder for"),
     )
     with Bench() as bench:
-        large, tiny = bench.sparse(flags.size * MIB), bench.file(1000, "tiny.bin")
+        large, tiny = bench.file(flags.size * MIB), bench.file(1000, "tiny.bin")
         seeder = bench.seed(
             large, tiny, *(["--upload-limit", flags.upload_limit] if flags.upload_limit else [])
         )

@@ -24,8 +24,8 @@ FILES = {"a": b"a", "b": b"b", "large": b"l" * LARGE_FILE_SIZE, "sub/c": b"c", "
 
 
 class Running:
-    def __init__(self, state):
-        self.state = state
+    def __init__(self, state, host):
+        self.state, self.host = state, host
 
     async def ask(self, command, **keys):
         return await trio.to_thread.run_sync(partial(control.ask, self.state, command, **keys))
@@ -61,7 +61,7 @@ def daemon(tmp_path, monkeypatch):
         async with trio.open_nursery() as nursery:
             nursery.start_soon(running.run)
             await ready.wait()
-            yield Running(config.state)
+            yield Running(config.state, running._node.host)
             assert not running._node.faults.counts
             nursery.cancel_scope.cancel()
 
@@ -403,3 +403,16 @@ async def test_a_repair_leaves_a_folder_as_closed_as_the_user_made_it(daemon, se
         (out / "sub/c").unlink()
         await node.until("seeding", when=lambda status: (out / "sub/c").exists())
     assert (mode_of(out), mode_of(out / "sub")) == (0o700, 0o700)
+
+
+async def test_an_added_share_keeps_its_own_compress_setting(tmp_path, daemon):
+    for is_first in True, False:
+        async with daemon() as node:
+            for choice in ("off", "auto") if is_first else ():
+                (tmp_path / choice).write_text(choice)
+                await node.ask("add", path=str(tmp_path / choice), compress=choice)
+            shares = {share.inventory.store.name: share for share in node.host.shares.values()}
+            assert {name: share.packer.compresses for name, share in shares.items()} == {
+                "off": False,
+                "auto": True,
+            }

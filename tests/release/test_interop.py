@@ -29,6 +29,16 @@ def test_the_release_says_to_upgrade_for_a_channel(released):
     assert run.code == 2 and "Upgrade p2pfountain" in run.stderr
 
 
+def test_an_update_of_text_with_zeros_works_with_no_payloads(client_and_server, tmp_path):
+    client, server = client_and_server
+    old = b"".join(b"line %d\n" % number for number in range(20_000)) + bytes(200_000)
+    samples.write(tmp_path / "source", b"!" + old)
+    samples.write(tmp_path / "copy", old)
+    seeder = server.serve("seed", "source")
+    client.start("fetch", seeder.ready["link"], "-o", "copy", "--overwrite").wait_for("complete")
+    assert samples.read(tmp_path / "copy") == b"!" + old
+
+
 def test_fetchers_of_both_versions_feed_each_other(client_and_server, tmp_path):
     samples.write(tmp_path / "album", samples.album())
     # The seeder is slow, so that each fetcher has seconds in which to take blocks from the other.

@@ -57,7 +57,8 @@ def make_plan(inventory: Inventory, target: Writable, saver: Saver) -> Plan:
         return index in sizes or (0 <= index - first < len(segments) and index - first not in selected)
 
     sets = bits.of(selected) << first, bits.of(sizes), bits.of(present) << first
-    twins = Twins(((first + i, segments[i]) for i in selected if first + i not in sizes), len(selected))
+    readable = ((first + index, segments[index]) for index in selected if first + index not in sizes)
+    twins = Twins(readable, len(selected), (first + index for index in present))
     old = target.old_chunks() if isinstance(target, Reusing) else None
     partials = saver.load(begin, is_spared)
     return Plan(manifest, *sets, sizes, blocks, wanted_bytes, present_bytes, partials, twins, old)

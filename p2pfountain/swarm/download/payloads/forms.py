@@ -29,7 +29,8 @@ _MOST_WRITING = 6  # beyond this the disk is the bottleneck
 _FEW_BLOCKS = 4  # a first copy of so few is not worth a round trip
 _SILENCE = 2.0  # seconds, beyond four round trips, after which a request goes to another source
 _REST = 10.0  # seconds for which the first is then asked only for plain segments
-_LOOK, _CRAWL = 3.0, 10  # seconds between looks at a payload's pace, and how many more such it may need
+# Seconds, beyond six round trips, between looks at a payload's pace; and how many more such it may need.
+_LOOK, _CRAWL = 1.5, 20
 _LONG_WAIT = 5.0  # seconds with no segment verified, after which any form will do
 
 Choose = Callable[[Source, int], int]
@@ -63,10 +64,9 @@ class Forms:
     def remove(self, source: Source) -> None:
         self._negotiator.remove(source)
 
-    def start_content(self, now: float, twins: Twins, present: int) -> None:
+    def start_content(self, now: float, twins: Twins) -> None:
         """No source is to blame for the time that has gone into preparing."""
-        self._twins = twins
-        self.on_verified(now, present)
+        self._twins, self._moved_at = twins, now
         for state in self._states.values():
             state.be_patient(now, self._negotiator.listener.bytes_left())
 
@@ -84,14 +84,13 @@ class Forms:
             return
         self._table.adopt(partial)
 
-    def on_verified(self, now: float, segments: int) -> None:
+    def on_verified(self, now: float, index: int) -> None:
         self._moved_at = now
-        self._twins.on_verified(segments)
-        for index in [index for index in (*self._attempts, *self._dormant) if segments >> index & 1]:
-            self._negotiator.forget(index)
-            self._wake(index, None)
+        self._twins.on_verified(index)
+        self._negotiator.forget(index)
+        self._take_saved(index, None)
 
-    def _wake(self, index: int, payload: Description | None) -> Partial | None:
+    def _take_saved(self, index: int, payload: Description | None) -> Partial | None:
         self._negotiator.saved.pop(index, None)
         partial = self._dormant.pop(index, None)
         if partial and partial.payload != payload:
@@ -118,7 +117,7 @@ class Forms:
         """The set of segments that `source` is to leave to one that sends payloads."""
         tally, is_update = self._negotiator.tally, self._negotiator.assembler.old is not None
         pays = 3 * tally.payload_bytes < 2 * tally.plain_bytes or (is_update and not tally.plain_bytes)
-        if not (pays or source.sends_payloads) or now > self._moved_at + _LONG_WAIT:
+        if not source.sends_payloads and (not pays or now > self._moved_at + _LONG_WAIT):
             return 0
         able = (
             one for one in self._sources if self._negotiates(now, one) and one.answering and not one.strikes
@@ -160,7 +159,7 @@ class Forms:
             attempt.since, attempt.rows = now, 0
         if payload is None:
             self._negotiator.plain |= 1 << index  # What is known of its blocks holds for no other form.
-        if saved := self._wake(index, payload):
+        if saved := self._take_saved(index, payload):
             return self._table.adopt(saved)
         return self._table.open(index, mode, payload)
 
@@ -308,7 +307,9 @@ class Forms:
 
     def _review_open(self, now: float, attempt: Attempt, partial: Partial, is_throttled: bool) -> None:
         """Give up a payload that hardly moves, if a source that cannot add to it has nothing to do."""
-        if not partial.payload or partial.state is not State.RECEIVING or now < attempt.since + _LOOK:
+        if not partial.payload or partial.state is not State.RECEIVING:
+            return
+        if now < attempt.since + _LOOK + 6 * max((source.rtt for source in partial.requests), default=0):
             return
         gained, senders = partial.rows.count - attempt.rows, list(filter(partial.is_held_by, self._sources))
         attempt.since, attempt.rows = now, partial.rows.count

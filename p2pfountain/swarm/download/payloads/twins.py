@@ -9,13 +9,14 @@ from p2pfountain.runtime.recent import Recent
 
 
 class Twins:
-    """Making one visits every segment, so it is for a job."""
+    """Making one visits every segment, so it is for a job. `copyable` is the set with a verified twin."""
 
-    def __init__(self, segments: Iterable[tuple[int, Segment]] = (), count: int = 0) -> None:
+    def __init__(
+        self, segments: Iterable[tuple[int, Segment]] = (), count: int = 0, present: Iterable[int] = ()
+    ) -> None:
         self._families: dict[int, list[int]] = {}  # by each member
         self._sets = Recent[int, int](64)  # by first member
         self._originals: dict[int, int] = {}  # by first member: one that is verified
-        self.copyable = 0  # the set of segments that have a verified twin
         firsts = KeyTable(count, count)
         for index, segment in segments:
             # A twin by these 63 bits alone fails the check of its copy, and is then fetched.
@@ -25,6 +26,10 @@ class Twins:
             else:
                 self._families[index] = self._families.setdefault(first, [first])
                 self._families[index].append(index)
+        for index in present:
+            if family := self._families.get(index):
+                self._originals[family[0]] = index
+        self.copyable = bits.of(index for first in self._originals for index in self._families[first])
 
     def of(self, segments: Iterable[int]) -> int:
         """The set of these segments' twins, with those that have any."""
@@ -35,13 +40,10 @@ class Twins:
             self._sets.put(family[0], bits.of(family))
         return self._sets[family[0]]
 
-    def on_verified(self, segments: int) -> None:
-        copyable: list[int] = []
-        for index in bits.members(segments) if self._families else ():
-            if (family := self._families.get(index)) and family[0] not in self._originals:
-                self._originals[family[0]] = index
-                copyable += family
-        self.copyable |= bits.of(copyable)
+    def on_verified(self, index: int) -> None:
+        if (family := self._families.get(index)) and family[0] not in self._originals:
+            self._originals[family[0]] = index
+            self.copyable |= self._set(family)
 
     def original_of(self, index: int) -> int:
         return self._originals[self._families[index][0]]
