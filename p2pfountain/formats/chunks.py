@@ -18,6 +18,9 @@ LENGTH_BITS = 24
 _HASH_SIZE = KEY_SIZE - LENGTH_BITS // 8
 _KEY_CONTEXT = "p2pfountain 1 chunk key"
 _GROUP_ODDS, _SMALLEST_GROUP, _LARGEST_GROUP = 16, 4, 64  # chunks
+MOST_GROUPS = MOST_CHUNKS // _SMALLEST_GROUP + 1
+# Bytes from which chunks end at both ends of a file. Smaller files are cut together with their neighbours.
+_CUT_ALONE = 2048
 
 
 def length_of(key: int) -> int:
@@ -50,10 +53,6 @@ class Chunker:
         hashed = blake3(data, key=self._secret).digest(_HASH_SIZE)
         return int.from_bytes(hashed, "little") << LENGTH_BITS | (len(data) if length is None else length)
 
-    def is_cut_alone(self, file_size: int) -> bool:
-        """Whether chunks end at both ends of a file. Smaller files are cut together with their neighbours."""
-        return file_size >= 1 << self.size_bits
-
     def cut(self, data: memoryview, file_sizes: Iterable[int]) -> list[int]:
         """The keys of the chunks of `data`, which is files or parts of files of these sizes, end to end."""
         from pyfastcdc import FastCDC
@@ -62,7 +61,7 @@ class Chunker:
         keys: list[int] = []
         for size in file_sizes:
             end += size
-            if self.is_cut_alone(size):
+            if size >= _CUT_ALONE:
                 for stretch in data[start : end - size], data[end - size : end]:
                     keys += [key(chunk.data) for chunk in cut(stretch)] if stretch else ()
                 start = end

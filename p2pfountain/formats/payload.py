@@ -43,6 +43,12 @@ def is_compressible(data: memoryview) -> bool:
     return len(zstandard.compress(sample, 1)) < _WORTHWHILE * len(sample)
 
 
+def is_sparse(data: memoryview) -> bool:
+    """Whether over half of it seems to be zeros."""
+    sample = data[:: max(len(data) // 1021, 1) | 1].tobytes()
+    return 2 * sample.count(0) > len(sample)
+
+
 def pack(segment: memoryview, ranges: Sequence[Range], level: int, has_context: bool) -> tuple[int, bytes]:
     """The payload of these ranges, and its level, which is STORED where compressing does not pay."""
     data = segment[slice(*ranges[0])] if len(ranges) == 1 else memoryview(_join(segment, ranges))

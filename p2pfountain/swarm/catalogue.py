@@ -28,9 +28,9 @@ class Listed:
 
 
 class Catalogue:
-    """`on_removed` is told of each number that no longer stands for anything."""
+    """`on_removed` is told of each payload whose number no longer stands for anything."""
 
-    def __init__(self, on_removed: Callable[[int], None]) -> None:
+    def __init__(self, on_removed: Callable[[Listed], None]) -> None:
         self._on_removed = on_removed
         self._by_number: dict[int, Listed] = {}  # the least recently listed first
         self._by_segment: dict[int, list[Listed]] = {}
@@ -76,7 +76,11 @@ class Catalogue:
             siblings.remove(listed)
             if not siblings:
                 del self._by_segment[listed.segment]
-            self._on_removed(number)
+            self._on_removed(listed)
+
+    def clear(self) -> None:
+        for number in list(self._by_number):
+            self.remove(number)
 
     def remove_unverified(self, segment: int) -> None:
         for listed in [one for one in self._by_segment.get(segment, ()) if not one.make]:

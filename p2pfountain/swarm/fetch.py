@@ -84,11 +84,11 @@ class Fetch:
         listener: FetchListener,
     ) -> None:
         self._id, self._inventory, self._target = share_id, inventory, target
-        self._scope, self._listener = scope, listener
+        self._scope, self._throttle, self._listener = scope, throttle, listener
         self.table = SegmentTable(inventory, self._on_discard)
         self.negotiator = Negotiator(inventory, Assembler(share_id, inventory, target), scope, self)
         self.scheduler = Scheduler(inventory, self.table, self.negotiator, throttle, random)
-        self.scheduler.forms.is_enabled = inventory.coder.has_payloads
+        self.negotiator.is_enabled = inventory.coder.has_payloads
         self._blame = Blame(self.table, self.scheduler, random, listener.on_retract)
         self._spot_checks = SpotChecks(self.scheduler.sources, random, self._blame.on_doubt)
         self._saver = Saver(target.journal, scope, listener.peers_worth_keeping)
@@ -241,7 +241,13 @@ class Fetch:
         for listener in self.on_verified:
             listener(segments)
 
-    def count(self, source: Source, blocks: int) -> None:
+    def on_reply(self, source: Source, size: int, *, is_payload: bool) -> None:
+        """Bytes have come in messages. They were not asked for as blocks, so the limit is charged now."""
+        self._throttle.spend(size / BLOCK_SIZE)
+        if is_payload:
+            self._count(source, -(-size // BLOCK_SIZE))
+
+    def _count(self, source: Source, blocks: int) -> None:
         self.blocks_received += blocks
         if len(self.sources) < _MOST_SOURCES or source.address in self.sources:
             self.sources[source.address] += blocks
@@ -259,7 +265,7 @@ class Fetch:
     ) -> None:
         """Take blocks of consecutive positions. `blocks` need be good only during the call."""
         count, meaning = len(blocks) // BLOCK_SIZE, source.meaning_of(number)
-        self.count(source, count)
+        self._count(source, count)
         self._block_bytes += len(blocks)
         if meaning and (partial := self.table.in_form(*meaning)):
             receipt = partial.receive(source, forwarded, stream, position, count, blocks)

@@ -35,10 +35,11 @@ class ShareGreeting(NamedTuple):
     alone: bool = False  # it was referred elsewhere, and got nothing there
     head: object = None  # the encoded head, for a headless caller
     updating: bool = False  # it has an old copy
+    limit: int = 0  # on its downloading, in bytes a second
 
     def encode(self) -> Greeting:
         always: Greeting = {"run": self.run, "whole": self.whole, "headless": self.headless}
-        optional = zip(("rationed", "selective", "alone", "head", "updating"), self[3:], strict=True)
+        optional = zip(("rationed", "selective", "alone", "head", "updating", "limit"), self[3:], strict=True)
         return always | {key: value for key, value in optional if value}
 
     @classmethod
@@ -47,16 +48,9 @@ class ShareGreeting(NamedTuple):
             greeting.get(key) is True
             for key in ("whole", "headless", "rationed", "selective", "alone", "updating")
         )
-        return cls(
-            greeting.get("run"),
-            whole,
-            headless,
-            super_seeding,
-            selective,
-            alone,
-            greeting.get("head"),
-            updating,
-        )
+        run, head, limit = map(greeting.get, ("run", "head", "limit"))
+        limit = limit if type(limit) is int and limit > 0 else 0
+        return cls(run, whole, headless, super_seeding, selective, alone, head, updating, limit)
 
 
 class Kind(enum.Enum):

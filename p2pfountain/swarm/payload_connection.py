@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from p2pfountain.formats.payload import WHOLE
-from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.swarm.catalogue import FIRST_PAYLOAD
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.fetch import Fetch
@@ -65,12 +64,13 @@ class PayloadConnection:
     def _on_index(self, now: float, fetch: Fetch | None, tag: object, data: object) -> None:
         keys = self._whole_reply(data)
         if fetch:
+            fetch.on_reply(self._source, len(keys), is_payload=False)
             fetch.negotiator.on_index(now, self._source, natural(tag), keys)
 
     def _on_inline(self, now: float, fetch: Fetch | None, tag: object, level: object, data: object) -> None:
         payload = self._whole_reply(data)
         if fetch:
-            fetch.count(self._source, -(-len(payload) // BLOCK_SIZE))
+            fetch.on_reply(self._source, len(payload), is_payload=True)
             fetch.negotiator.on_inline(now, self._source, natural(tag), read_level(level), payload)
 
     def _on_payload(

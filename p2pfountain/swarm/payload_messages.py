@@ -3,7 +3,7 @@
 import enum
 from collections.abc import Iterator
 
-from p2pfountain.formats.chunks import LEAST_SIZE_BITS, MOST_CHUNKS, MOST_SIZE_BITS
+from p2pfountain.formats.chunks import LEAST_SIZE_BITS, MOST_CHUNKS, MOST_GROUPS, MOST_SIZE_BITS
 from p2pfountain.formats.manifest import DIGEST_SIZE, SEGMENT_SIZE
 from p2pfountain.formats.payload import EVERY, WHOLE, Description, Selection
 from p2pfountain.runtime import bits
@@ -12,7 +12,6 @@ from p2pfountain.wire.fields import ProtocolError, items, natural, typed, unpack
 
 MOST_REPLY = 1 << 16  # bytes in the parts of one reply
 _PART = 1080  # bytes, which leaves a message room for its kind and tag
-_MOST_GROUPS = MOST_CHUNKS // 4 + 1
 _MOST_LEVEL = 22
 
 
@@ -20,14 +19,16 @@ class Urgency(enum.IntEnum):
     """How a fetcher would take being referred to the other fetchers."""
 
     PATIENT = 0
-    SLOWED = 1  # they are too slow
-    ALONE = 2  # it has reached none
+    SEARCHED = 1  # it has not found those that finished and left the seeder
+    SLOWED = 2  # they are too slow
+    ALONE = 3  # it has reached none
 
 
 class Refusal(enum.Enum):
     PLAIN = "plain"  # no payload would be smaller than the segment, or none can be made
     FAST = "fast"  # the path is faster than compressing
     REFERRED = "referred"  # another fetcher has been given it
+    FORMER = "former"  # the same, but that one has finished, and may be gone
 
 
 def _set(members: int) -> bytes | None:
@@ -49,7 +50,7 @@ def read_selection(value: object) -> Selection:
     size_bits, groups, chunks, has_context = items(value, 4)
     selection = Selection(
         natural(size_bits, MOST_SIZE_BITS + 1),
-        _read_set(groups, _MOST_GROUPS),
+        _read_set(groups, MOST_GROUPS),
         _read_set(chunks, MOST_CHUNKS),
         typed(has_context, bool),
     )

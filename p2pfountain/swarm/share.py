@@ -14,7 +14,7 @@ from p2pfountain.runtime import bits
 from p2pfountain.runtime.faults import Part
 from p2pfountain.runtime.scope import Runtime, Scope
 from p2pfountain.swarm import messages
-from p2pfountain.swarm.catalogue import FIRST_PAYLOAD, Catalogue
+from p2pfountain.swarm.catalogue import FIRST_PAYLOAD, Catalogue, Listed
 from p2pfountain.swarm.coder import Coder
 from p2pfountain.swarm.connection import Connection
 from p2pfountain.swarm.download.throttle import Throttle
@@ -135,6 +135,7 @@ class Share:
         for peer in self.peers.values():
             peer.session.close(CloseReason.LEAVING)
         self._resources.cache.drop(self._loader)
+        self.inventory.payloads.clear()
         if fetch := self._detach_fetch():
             fetch.abandon()
 
@@ -167,8 +168,10 @@ class Share:
             connection.source.drop_offers(segments)
             connection.announcer.forget(segments)
 
-    def _on_unlisted(self, number: int) -> None:
-        for connection in self.connections.values():
+    def _on_unlisted(self, listed: Listed) -> None:
+        self._resources.compression.forget(listed)
+        number = listed.number
+        for connection in self.connections.values() if not self._closed else ():
             if connection.upload.cancel_one(number):
                 connection.session.send(messages.lack(number))
         self._resources.cache.forget(self._loader, number)
@@ -287,6 +290,7 @@ class Share:
             alone=self.neighbours.alone,
             head=head.encoded if head and theirs and ShareGreeting.decode(theirs).headless else None,
             updating=self.fetch is not None and self.fetch.is_update,
+            limit=math.ceil(self._resources.throttle.limit or 0) if self.fetch else 0,
         ).encode()
 
     def admits(self, identity: bytes) -> bool:

@@ -84,10 +84,10 @@ def _message(random, swarm):
     segment = payload if random.random() < 0.1 else segment
     arguments = {
         "keys?": [asked, segment, selection, 0], "keys": [asked, random.choice([keys, bitmap])],
-        "payload?": [asked, segment, selection, random.randrange(3), random.choice([None, 0, 3])],
+        "payload?": [asked, segment, selection, random.randrange(4), random.choice([None, 0, 3])],
         "payload": [asked, payload, *described], "receiving": [segment, payload, selection, *described],
         "part": [bitmap], "inline": [asked, described[0], bitmap],
-        "refuse": [asked, random.choice(["plain", "fast", "referred"])],
+        "refuse": [asked, random.choice(["plain", "fast", "referred", "former"])],
         "head": [swarm.source.head.encoded],
         "have": [random.choice([0, segment]), bytes([random.randrange(8)])],
         "whole": [], "lack": [segment], "credit": [segment, count], "cancel": [segment],

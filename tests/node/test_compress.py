@@ -46,3 +46,9 @@ def test_a_configuration_has_it_for_the_node_and_for_a_share(tmp_path):
     config = Origin(file, {"state": tmp_path, "compress": None}).load()
     assert [config.compress, *(wish.compress for wish in config.shares)] == ["off", "off", "auto"]
     assert Origin(file, {"state": tmp_path, "compress": "auto"}).load().compress == "auto"
+
+
+async def test_a_download_limit_makes_compressing_pay_on_loopback(tmp_path):
+    async with Node(HERE) as seeder, Node(HERE, download_limit=5e6) as fetcher:
+        share = await seeder.seed(make(tmp_path / "source", text(SIZE)))
+        assert (await fetcher.fetch(share.link, tmp_path / "copy")).wire_bytes < 0.7 * SIZE

@@ -1,16 +1,23 @@
 """Compression, deltas and repeats, between real files in virtual time."""
 
+import gc
+import weakref
+
 import pytest
 from on_disk import SEGMENT, DiskSwarm, make, noise, text
 from virtual import link
 
 from p2pfountain.formats import payload
+from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.sim.swarm.liars import Forger, Impostor, RareForger, misbehave
-from p2pfountain.swarm import catalogue, messages
+from p2pfountain.swarm import catalogue, messages, payload_messages
+from p2pfountain.swarm.download.payloads.pieces import Pieces
 from p2pfountain.swarm.messages import Kind
 from p2pfountain.swarm.upload.payloads import compression
 from p2pfountain.swarm.upload.payloads.maker import Maker
+from p2pfountain.wire.closing import CloseReason
+from p2pfountain.wire.fields import ProtocolError
 from p2pfountain.wire.handshake import hello
 
 SIZE = 5 * SEGMENT
@@ -49,7 +56,7 @@ def test_random_bytes_cross_plain_after_one_more_round_trip(tmp_path):
         swarm = DiskSwarm(tmp_path / str(has_payloads), noise(SIZE))
         seeder = swarm.seeder(link())
         fetcher = swarm.fetcher(link())
-        fetcher.fetch.scheduler.forms.is_enabled = has_payloads
+        fetcher.fetch.negotiator.is_enabled = has_payloads
         seconds.append(swarm.finish())
         assert not levels_of(seeder)
         assert fetcher.fetch.message_bytes < 2000
@@ -317,3 +324,112 @@ def test_a_liar_neither_stalls_a_swarm_nor_gets_another_banned(tmp_path, imposto
     fetchers = [swarm.fetcher(link(), old=old) for _ in range(2)]
     assert swarm.finish() < 15
     assert all(set(fetcher.share.reputation.liars) <= {liar.address} for fetcher in fetchers)
+
+
+class Refuser(Impostor):
+    def on_message(self, now, message):
+        kind, arguments = messages.read(message)
+        if kind in (Kind.INDEX_REQUEST, Kind.PAYLOAD_REQUEST):
+            self.session.send(payload_messages.refusal(arguments[0], payload_messages.Refusal.FAST))
+        else:
+            super().on_message(now, message)
+
+
+def test_keys_that_one_source_refuses_are_taken_from_another(tmp_path):
+    swarm = DiskSwarm(tmp_path, edited(text(SIZE)))
+    swarm.seeder(link(rtt=0.015))
+    misbehave(swarm.seeder(link(rtt=0.01)).host, Refuser)
+    fetch = swarm.fetcher(link(rtt=0.01), old=text(SIZE)).fetch
+    swarm.finish()
+    assert fetch.wire_bytes < SEGMENT
+
+
+def test_more_keys_than_a_request_could_name_are_refused():
+    with pytest.raises(ProtocolError, match="more keys"):
+        Pieces(11, [1] * 2000, 2000, are_chunks=False)
+    with pytest.raises(ProtocolError, match="more keys"):
+        Pieces(11, [7000], 7000, are_chunks=False).divide([1] * 7000)
+
+
+def test_a_source_that_has_left_is_not_blamed_for_a_delta_over_changed_files(tmp_path):
+    swarm = DiskSwarm(tmp_path, edited(text(SIZE), length=200_000), segment=SIZE)
+    first, fetcher = swarm.seeder(link(2)), swarm.fetcher(link(), old=text(SIZE))
+    swarm.run(0.5)
+    fetcher.share.add_sources([swarm.seeder(link(2)).address])
+    swarm.run(1)
+    fetcher.share.peers[first.host.identity].session.close(CloseReason.LEAVING)
+    first.kill()
+    fetcher.target.path.write_bytes(noise(100))
+    swarm.finish()
+    assert not fetcher.share.reputation.liars
+
+
+@pytest.mark.parametrize("fast_one", ["released", "off"])
+def test_a_slow_source_of_payloads_does_not_keep_a_fast_plain_one_idle(tmp_path, monkeypatch, fast_one):
+    swarm = DiskSwarm(tmp_path, text(2 * SIZE), segment=2 * SEGMENT)
+    swarm.seeder(link(1, rtt=0.01))
+    fast = swarm.seeder(link())
+    speaks_version_2(fast, monkeypatch) if fast_one == "released" else fast.share.set_compression(False)
+    swarm.fetcher(link())
+    assert swarm.finish() < 1.5
+
+
+def test_a_saved_payload_that_no_source_can_make_is_soon_given_up(tmp_path, monkeypatch):
+    swarm = DiskSwarm(tmp_path, text(SIZE), segment=SIZE)
+    seeder, first = swarm.seeder(link(2)), swarm.fetcher(link())
+    swarm.run(2)
+    swarm.kill(first)
+    seeder.kill()
+    speaks_version_2(swarm.seeder(link()), monkeypatch)
+    swarm.fetcher(link(), path=first.target.path)
+    assert swarm.finish() < 1.5
+
+
+def test_a_download_limit_covers_payloads_that_come_in_replies(tmp_path):
+    swarm = DiskSwarm(tmp_path, edited(text(SIZE), every=20_000, length=100), segment=20_000)
+    swarm.seeder(link())
+    fetcher = swarm.fetcher(link(), old=text(SIZE))
+    fetcher.host.throttle.limit = 30_000
+    assert swarm.finish() > fetcher.fetch.wire_bytes / 45_000
+
+
+def test_fetchers_that_follow_one_that_has_gone_wait_little_and_still_share(tmp_path):
+    swarm = DiskSwarm(tmp_path, edited(text(SIZE)))
+    seeder, former = swarm.seeder(link()), swarm.fetcher(link(), old=text(SIZE))
+    swarm.finish()
+    swarm.run(0.5)
+    swarm.kill(former)
+    for_one = seeder.up.carried
+    for _ in range(8):
+        swarm.fetcher(link(), old=text(SIZE))
+    assert swarm.finish() < 2
+    assert seeder.up.carried - for_one < 1.3 * for_one
+
+
+def test_a_share_that_has_closed_is_not_kept_for_its_payloads(tmp_path):
+    swarm = DiskSwarm(tmp_path, text(SEGMENT))
+    seeder = swarm.seeder(link())
+    swarm.fetcher(link())
+    swarm.finish()
+    inventory = weakref.ref(seeder.share.inventory)
+    seeder.share.close()
+    seeder.share = None
+    seeder.wake()
+    swarm.run(30)
+    gc.collect()
+    assert inventory() is None
+
+
+def test_a_file_that_is_mostly_zeros_is_compressed_on_any_path(tmp_path):
+    swarm = DiskSwarm(tmp_path, noise(9000) + bytes(SEGMENT_SIZE - 9000), segment=SEGMENT_SIZE)
+    swarm.seeder(link()).share.packer._is_fast = lambda peer: True
+    fetch = swarm.fetcher(link()).fetch
+    swarm.finish()
+    assert fetch.wire_bytes < 15_000
+
+
+def test_small_files_that_occur_twice_cross_once(tmp_path):
+    files = {f"a/{n}": noise(5000, n) for n in range(160)} | {
+        f"b/{n * 7 % 160}": noise(5000, n) for n in range(160)
+    }
+    assert fetched(tmp_path, files).wire_bytes < 1.1 * 160 * 5000

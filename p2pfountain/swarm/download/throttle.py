@@ -21,6 +21,6 @@ class Throttle:
         self._at, self._blocks = now, min(self._blocks + (now - self._at) * rate, rate * _SLACK + 1)
         return min(wanted, int(self._blocks)) if self._blocks >= rate * _LUMP else 0
 
-    def spend(self, blocks: int) -> None:
+    def spend(self, blocks: float) -> None:
         if self.limit:
             self._blocks -= blocks

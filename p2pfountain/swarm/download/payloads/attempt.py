@@ -33,6 +33,7 @@ class Attempt:
     description: Description | None = None  # of the payload; None where the segment goes plain
     inline: tuple[int, bytes] | None = None  # the level and bytes of a payload that came in a reply
     joined: set[Source] = field(default_factory=set)  # further sources that have been asked for it
+    unable: set[Source] = field(default_factory=set)  # those of them that have answered with anything else
     waits_for: int = -1  # a segment
     rows: int = 0  # that its partial had at `since`
 

@@ -1,20 +1,21 @@
 """Which segments each source is asked about, and which may be opened for it, in what form.
 
-A few segments are negotiated ahead of each source's requests, so that no round trip shows. Nothing waits for
-long on one source: a request that gets no answer and a payload that stops coming are both taken elsewhere.
+A few segments are negotiated ahead of each source's requests, so that no round trip shows.
 """
 
 from collections.abc import Callable, Collection
 from functools import partial as bind
 
 from p2pfountain.formats.payload import WHOLE, Description
+from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.coder import FASTER_THAN_ZSTD
 from p2pfountain.swarm.download.mode_choice import ModeChoice
-from p2pfountain.swarm.download.partial import Mode, Partial, State
+from p2pfountain.swarm.download.partial import Mode, Partial
 from p2pfountain.swarm.download.payloads.attempt import ASKING, Attempt, Stage
 from p2pfountain.swarm.download.payloads.negotiator import Negotiator
 from p2pfountain.swarm.download.payloads.source_state import SourceState
+from p2pfountain.swarm.download.payloads.takeover import Takeover
 from p2pfountain.swarm.download.payloads.twins import Twins
 from p2pfountain.swarm.download.segments import SegmentTable
 from p2pfountain.swarm.download.source import Source
@@ -27,11 +28,7 @@ _AHEAD, _AHEAD_IN_UPDATE = 4, 8
 _MOST_UNOPENED = 32
 _MOST_WRITING = 6  # beyond this the disk is the bottleneck
 _FEW_BLOCKS = 4  # a first copy of so few is not worth a round trip
-_SILENCE = 2.0  # seconds, beyond four round trips, after which a request goes to another source
-_REST = 10.0  # seconds for which the first is then asked only for plain segments
-# Seconds, beyond six round trips, between looks at a payload's pace; and how many more such it may need.
-_LOOK, _CRAWL = 1.5, 20
-_LONG_WAIT = 5.0  # seconds with no segment verified, after which any form will do
+_LONG_WAIT = 2.0  # seconds for which a segment waits for another, or a source for those that send payloads
 
 Choose = Callable[[Source, int], int]
 
@@ -48,12 +45,9 @@ class Forms:
         negotiator: Negotiator,
     ) -> None:
         self._inventory, self._table, self._sources, self._modes = inventory, table, sources, modes
-        self._negotiator, self._attempts, self._states = (
-            negotiator,
-            negotiator.attempts,
-            negotiator.states,
-        )
-        self.is_enabled = True
+        self._negotiator, self._attempts, self._states = negotiator, negotiator.attempts, negotiator.states
+        self._may_ask = negotiator.may_ask
+        self._takeover = Takeover(inventory, table, sources, negotiator)
         self._twins = Twins()
         self._dormant: dict[int, Partial] = {}  # from the journal, until their payloads are described again
         self._moved_at = 0.0
@@ -74,11 +68,11 @@ class Forms:
         """Take a segment that an earlier run began."""
         if partial.payload is None:
             self._negotiator.plain |= 1 << partial.index
-        elif not self.is_enabled:
+        elif not self._negotiator.is_enabled:
             partial.release()
             return
         elif partial.payload.selection == WHOLE:
-            self._negotiator.adopt(now, None, partial.index, partial.payload)
+            self._negotiator.adopt(now, None, partial.index, partial.payload).rows = partial.rows.count
         else:
             self._dormant[partial.index], self._negotiator.saved[partial.index] = partial, partial.payload
             return
@@ -100,12 +94,6 @@ class Forms:
 
     # What a source may be asked
 
-    def _negotiates(self, now: float, source: Source) -> bool:
-        state = self._states[source]
-        is_able = self.is_enabled and source.sends_payloads and source.trust.believes(False)
-        is_too_fast = now < state.plain_until and not self._negotiator.assembler.old
-        return is_able and now >= state.rests_until and not is_too_fast
-
     def _unclaimed(self) -> int:
         """The set of missing segments that have no attempt but a plain one, and no twin on its way."""
         table, twins = self._table, self._twins
@@ -115,22 +103,30 @@ class Forms:
 
     def _negotiable_elsewhere(self, now: float, source: Source) -> int:
         """The set of segments that `source` is to leave to one that sends payloads."""
-        tally, is_update = self._negotiator.tally, self._negotiator.assembler.old is not None
-        pays = 3 * tally.payload_bytes < 2 * tally.plain_bytes or (is_update and not tally.plain_bytes)
-        if not source.sends_payloads and (not pays or now > self._moved_at + _LONG_WAIT):
-            return 0
-        able = (
-            one for one in self._sources if self._negotiates(now, one) and one.answering and not one.strikes
-        )
-        return bits.union(one.have for one in able)
+        able = [one for one in self._sources if self._may_ask(now, one) and one.answering and not one.strikes]
+        is_left = source.sends_payloads or self._are_quicker(now, able, source)
+        return bits.union(one.have for one in able) if is_left else 0
+
+    def _are_quicker(self, now: float, able: list[Source], source: Source) -> bool:
+        """Whether the payloads of the `able` sources bring more than plain segments from `source` would."""
+        negotiator, rate = self._negotiator, sum(one.rate for one in able)
+        plain, packed = negotiator.tally.plain_bytes, negotiator.tally.payload_bytes
+        if not plain or not rate:
+            pays = 3 * packed < 2 * plain or negotiator.assembler.old is not None
+            return pays and now < self._moved_at + _LONG_WAIT
+        rate *= plain / packed
+        ends_soon = negotiator.listener.bytes_left() < _LONG_WAIT * rate * BLOCK_SIZE
+        # One that has no rate yet gets a segment, and so a rate.
+        return 3 * packed < 2 * plain and (ends_soon or rate > source.rate > 0)
 
     def plain_for(self, now: float, source: Source) -> int:
         """The set of missing segments that may be opened plain for `source`."""
-        unclaimed = self._unclaimed()
-        decided = self._negotiator.plain | bits.of(i for i, one in self._attempts.items() if one.is_plain)
-        if self._negotiates(now, source):
+        negotiator, unclaimed = self._negotiator, self._unclaimed()
+        answered = [index for index, one in self._attempts.items() if one.is_plain]
+        decided = negotiator.plain | bits.of(answered) | self._twins.of(answered)
+        if self._may_ask(now, source):
             return unclaimed & decided
-        if source.sends_payloads and now < self._states[source].plain_until:
+        if now < self._states[source].plain_until and not negotiator.assembler.old:
             return unclaimed
         return unclaimed & (decided | ~self._negotiable_elsewhere(now, source))
 
@@ -155,21 +151,17 @@ class Forms:
     def open(self, now: float, index: int, mode: Mode) -> Partial:
         attempt = self._attempts.get(index)
         payload = attempt.description if attempt else None
+        saved = self._take_saved(index, payload)
         if attempt:
-            attempt.since, attempt.rows = now, 0
+            attempt.since, attempt.rows = now, saved.rows.count if saved else 0
         if payload is None:
             self._negotiator.plain |= 1 << index  # What is known of its blocks holds for no other form.
-        if saved := self._take_saved(index, payload):
-            return self._table.adopt(saved)
-        return self._table.open(index, mode, payload)
+        return self._table.adopt(saved) if saved else self._table.open(index, mode, payload)
 
     def open_for_offer(self, now: float, source: Source, index: int) -> Partial | None:
         """Open a missing segment in the form in which `source` holds blocks of it, if that suits."""
-        negotiator, offered, attempt = (
-            self._negotiator,
-            source.offered_as.get(index),
-            self._attempts.get(index),
-        )
+        negotiator, attempt = self._negotiator, self._attempts.get(index)
+        offered = source.offered_as.get(index)
         if attempt and attempt.stage is Stage.READY:
             suits = attempt.description == offered and (offered or self._unclaimed() >> index & 1)
             return self.open(now, index, Mode.CODED) if suits else None
@@ -177,12 +169,14 @@ class Forms:
             return None
         is_decided = bool(negotiator.plain >> index & 1)
         if negotiator.assembler.old and not is_decided:
-            holders = (one for one in self._sources if one.has(index) and self._negotiates(now, one))
+            holders = (one for one in self._sources if one.has(index) and self._may_ask(now, one))
             if any(holders):
                 return None
         if offered is not None:
             is_whole = offered.selection == WHOLE and offered.length < self._inventory.segment(index).length
-            takes_it = self.is_enabled and negotiator.compresses and not negotiator.has_failed(index)
+            takes_it = (
+                self._negotiator.is_enabled and negotiator.compresses and not negotiator.has_failed(index)
+            )
             if is_decided or not (is_whole and takes_it):
                 return None
             negotiator.adopt(now, source, index, offered)
@@ -192,7 +186,7 @@ class Forms:
 
     def look_ahead(self, now: float, source: Source, choose: Choose) -> None:
         """Begin attempts for `source`. `choose` picks one of a set of segments."""
-        if not source.have or not self._negotiates(now, source):
+        if not source.have or not self._may_ask(now, source):
             return
         negotiator, state, attempts = self._negotiator, self._states[source], self._attempts
         for partial in self._table.partials:
@@ -214,7 +208,7 @@ class Forms:
             for one in unopened
         )
         room = min(room, _MOST_UNOPENED - len(unopened) if urgent == ALL else room)
-        while room > 0 and (choices := urgent & self._to_ask_about(source, state, others)):
+        while room > 0 and (choices := urgent & self._to_ask_about(now, source, others)):
             # A plain segment needs a super-seeder's allowance, and a payload does not.
             if not (choices := choices & allowed or (0 if state.gave_plain else choices)):
                 return
@@ -225,18 +219,21 @@ class Forms:
                 negotiator.begin(now, source, index)
             room -= 1
 
-    def _to_ask_about(self, source: Source, state: SourceState, others: list[Source]) -> int:
-        choices = self._unclaimed() & source.have & ~(self._negotiator.plain | state.referred)
-        choices &= ~bits.of(self._attempts)
-        for other in others if state.is_spared else ():
+    def _to_ask_about(self, now: float, source: Source, others: list[Source]) -> int:
+        state, begun = self._states[source], bits.of(self._attempts) | self._twins.of(self._attempts)
+        choices = self._unclaimed() & source.have & ~(self._negotiator.plain | state.referred | begun)
+        for other in others:
             if other.answering and not other.strikes and other.trust.believes(False):
-                choices &= ~(other.have | bits.of(other.offers))
+                if state.is_spared:
+                    choices &= ~(other.have | bits.of(other.offers))
+                elif state.keyless and self._negotiator.assembler.old and self._may_ask(now, other):
+                    choices &= ~(state.keyless & other.have & ~self._states[other].keyless)
         return choices
 
     def on_idle(self, now: float, source: Source) -> None:
         """`source` has nothing to send, so let it help with the payloads that others have described."""
         mine = (one.source is source and one.stage in ASKING for one in self._attempts.values())
-        if not source.outstanding and self._negotiates(now, source) and not any(mine):
+        if not source.outstanding and self._may_ask(now, source) and not any(mine):
             for attempt in self._attempts.values():
                 if attempt.stage is Stage.READY and self._join(source, attempt):
                     return
@@ -258,19 +255,18 @@ class Forms:
         for source, state in self._states.items():
             if state.has_referred:
                 others = [one for one in self._sources if one is not source and one.answering]
-                state.review(now, source, bool(others), self._negotiator.listener.bytes_left(), loop_lag)
+                state.review(now, source, others, self._negotiator.listener.bytes_left(), loop_lag)
             is_costly = state.gave_plain and source.is_near and self._modes.is_busy
             if source.rate > FASTER_THAN_ZSTD or is_costly:
                 state.on_fast_path(now)
         for attempt in list(self._attempts.values()):
-            if partial := self._table.get(attempt.segment):
-                self._review_open(now, attempt, partial, is_throttled)
-            else:
+            if not self._table.get(attempt.segment):
                 self._review_unopened(now, attempt)
+        self._takeover.review(now, loop_lag, is_throttled)
         self._copy_twins(now)
 
     def _review_unopened(self, now: float, attempt: Attempt) -> None:
-        index, source, negotiator = attempt.segment, attempt.source, self._negotiator
+        index, negotiator, has_waited = attempt.segment, self._negotiator, now > attempt.since + _LONG_WAIT
         if attempt.stage in (Stage.WRITING, Stage.SEARCHING):
             return
         if not self._table.missing >> index & 1 or self._twins.copyable >> index & 1:
@@ -278,50 +274,15 @@ class Forms:
         elif attempt.stage is Stage.DEFERRED:
             if attempt.waits_for not in self._attempts:
                 negotiator.settle(now, attempt)
-            elif now > attempt.since + _SILENCE and not self._table.get(attempt.waits_for):
+            elif has_waited and not self._table.get(attempt.waits_for):
                 negotiator.settle(now, attempt, may_wait=False)
-        elif attempt.stage in ASKING and source:
-            state = self._states[source]
-            is_late = now > max(attempt.since, state.heard_at) + _SILENCE + 4 * source.rtt
-            if is_late and any(
-                one is not source and one.answering and one.has(index) for one in self._sources
-            ):
-                state.rests_until = now + _REST
-                negotiator.forget(index)
-        elif attempt.description:
-            description = attempt.description
-            senders = [one for one in self._sources if one.vouches_for(index, description) and one.has(index)]
-            is_late = now > attempt.since + _LONG_WAIT and self._has_idle_holder(index, senders)
-            if is_late or not any(one.trust.believes(False) for one in senders):
-                negotiator.forget(index)
-        elif now > attempt.since + _LONG_WAIT and len(self._attempts) >= _MOST_UNOPENED:
+        elif attempt.is_plain and has_waited and len(self._attempts) >= _MOST_UNOPENED:
             negotiator.plain |= 1 << index
             negotiator.forget(index)
-
-    def _has_idle_holder(self, index: int, senders: list[Source]) -> bool:
-        return any(
-            one.has(index) and one.answering and not one.outstanding and not self._states[one].is_spared
-            for one in self._sources
-            if one not in senders
-        )
-
-    def _review_open(self, now: float, attempt: Attempt, partial: Partial, is_throttled: bool) -> None:
-        """Give up a payload that hardly moves, if a source that cannot add to it has nothing to do."""
-        if not partial.payload or partial.state is not State.RECEIVING:
-            return
-        if now < attempt.since + _LOOK + 6 * max((source.rtt for source in partial.requests), default=0):
-            return
-        gained, senders = partial.rows.count - attempt.rows, list(filter(partial.is_held_by, self._sources))
-        attempt.since, attempt.rows = now, partial.rows.count
-        crawls = gained <= 0 or (not is_throttled and _CRAWL * gained < partial.goal - partial.rows.count)
-        if crawls and self._has_idle_holder(partial.index, senders):
-            for source in senders:
-                self._states[source].rests_until = now + _REST
-            partial.withdraw_all()
-            self._table.close(partial, State.MISSING)
-            self._negotiator.fail(partial.index)
-        elif gained <= 0:
-            attempt.joined.clear()
+        elif attempt.description and not any(
+            one.trust.believes(False) for one in negotiator.senders_of(attempt)
+        ):
+            negotiator.forget(index)
 
     def _copy_twins(self, now: float) -> None:
         negotiator, twins = self._negotiator, self._twins

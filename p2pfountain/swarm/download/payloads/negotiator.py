@@ -28,7 +28,6 @@ from p2pfountain.wire.fields import ProtocolError
 
 _WORTH_A_DELTA = 32  # it must save this part of the segment; all fetchers agree on a whole payload
 _WORTH_WAITING, _LEAST_SHARED = 16, 1 << 15  # the same for a segment on its way, and at least these bytes
-_MOST_FALSE_INDEXES = 2  # one may be a file that changed while it was searched
 _MOST_ASKED = 1024  # requests that are remembered; a source may never answer
 
 
@@ -64,7 +63,7 @@ class Negotiator:
         self, inventory: Inventory, assembler: Assembler, scope: Scope, listener: NegotiationListener
     ) -> None:
         self._inventory, self.assembler, self._scope, self.listener = inventory, assembler, scope, listener
-        self.compresses = True
+        self.is_enabled = self.compresses = True
         self.attempts: dict[int, Attempt] = {}
         self.states: dict[Source, SourceState] = {}
         self.plain = 0  # the set of segments that take no other form
@@ -78,6 +77,21 @@ class Negotiator:
 
     # Asking
 
+    def may_ask(self, now: float, source: Source) -> bool:
+        state = self.states[source]
+        is_able = self.is_enabled and source.sends_payloads and source.trust.believes(False)
+        is_too_fast = now < state.plain_until and not self.assembler.old
+        return is_able and now >= state.rests_until and not is_too_fast
+
+    def senders_of(self, attempt: Attempt) -> list[Source]:
+        """The sources that have said that they make its payload."""
+        index, description = attempt.segment, attempt.description
+        return [
+            one
+            for one in self.states
+            if description and one.has(index) and one.vouches_for(index, description)
+        ]
+
     def begin(self, now: float, source: Source, segment: int) -> None:
         assembler = self.assembler
         attempt = self.attempts[segment] = Attempt(segment, source, Stage.GROUPS, now)
@@ -85,7 +99,7 @@ class Negotiator:
             assembler.reuses
             and segment >= self._inventory.first_content
             and segment not in self._failures
-            and self.states[source].false_indexes < _MOST_FALSE_INDEXES
+            and not self.states[source].keyless >> segment & 1
         )
         if takes_chunks and assembler.old:
             self._ask_for_keys(now, attempt, Stage.GROUPS, 0)
@@ -94,9 +108,10 @@ class Negotiator:
         else:
             self._ask_for_whole(now, attempt)
 
-    def adopt(self, now: float, source: Source | None, segment: int, description: Description) -> None:
+    def adopt(self, now: float, source: Source | None, segment: int, description: Description) -> Attempt:
         """Take a whole payload that no source has been asked for."""
         self.attempts[segment] = Attempt(segment, source, Stage.READY, now, None, True, WHOLE, description)
+        return self.attempts[segment]
 
     def join(self, source: Source, attempt: Attempt) -> None:
         """Ask a further source to make the attempt's payload."""
@@ -153,6 +168,8 @@ class Negotiator:
             del self._asked[tag]
         self.states[source].heard_at = now
         self.listener.on_negotiated()
+        if asked.is_join:
+            asked.attempt.unable.add(source)  # until `on_payload` sees the same description
         return asked if self._is_current(asked.attempt) else None
 
     def on_index(self, now: float, source: Source, tag: int, data: bytes) -> None:
@@ -191,6 +208,8 @@ class Negotiator:
         if description.length >= self._inventory.segment(attempt.segment).length:
             raise ProtocolError("a payload that is no smaller than its segment")
         source.describe(attempt.segment, number, description, is_vouched=True)
+        if description == attempt.description:
+            attempt.unable.discard(source)
         if not asked.is_join and attempt.stage is Stage.PAYLOAD:
             attempt.description = description
             self._on_answer(now, attempt, description.length)
@@ -209,19 +228,22 @@ class Negotiator:
         if (asked := self._reply_to(now, source, tag)) is None:
             return
         attempt, state = asked.attempt, self.states[source]
-        if reason is Refusal.REFERRED:
-            state.on_referral(now, attempt.segment, self.listener.bytes_left())
+        if is_referral := reason in (Refusal.REFERRED, Refusal.FORMER):
+            left = self.listener.bytes_left()
+            state.on_referral(now, attempt.segment, left, is_to_former=reason is Refusal.FORMER)
             attempt.joined.discard(source)
+            attempt.unable.discard(source)
         elif reason is Refusal.FAST:
             state.on_fast_path(now)
         if asked.is_join:
             return
-        if reason is Refusal.REFERRED:
+        if is_referral:
             self.forget(attempt.segment)
         elif attempt.stage is Stage.PAYLOAD and attempt.selection == WHOLE:
             self._on_answer(now, attempt, None)
         else:
-            self.fail(attempt.segment)
+            state.keyless |= 1 << attempt.segment
+            self.forget(attempt.segment)
 
     def _on_answer(self, now: float, attempt: Attempt, size: int | None) -> None:
         assert attempt.source
@@ -318,9 +340,9 @@ class Negotiator:
     def on_wrong(self, attempt: Attempt) -> None:
         """Its payload was as described, and the segment made of it is not the manifest's."""
         source, description = attempt.source, attempt.description
-        state = self.states.get(source) if source else None
-        if source and state and attempt.delta:
-            state.false_indexes += 1
+        if attempt.delta:  # It proves nothing: our own files may have changed.
+            if source in self.states:
+                self.states[source].on_false_index()
         elif source and (description is None or source.vouches_for(attempt.segment, description)):
             source.convict()
         elif source:

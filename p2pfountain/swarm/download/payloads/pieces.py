@@ -4,7 +4,7 @@ import enum
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from p2pfountain.formats.chunks import length_of
+from p2pfountain.formats.chunks import MOST_CHUNKS, MOST_GROUPS, length_of
 from p2pfountain.formats.payload import EVERY, Range, Selection, merged
 from p2pfountain.runtime import bits
 from p2pfountain.wire.fields import ProtocolError
@@ -45,6 +45,8 @@ class Pieces:
         self.row = list(_row(keys, 0, are_chunks))
         self.groups = EVERY  # the set of those that are divided into chunks
         self.divided: list[Piece] = []
+        if len(keys) > (MOST_CHUNKS if are_chunks else MOST_GROUPS):
+            raise ProtocolError("more keys than a segment may have")
         if not self.row or self.row[-1].end != length:
             raise ProtocolError("chunks that do not add up to their segment")
 
@@ -56,6 +58,8 @@ class Pieces:
 
     def divide(self, keys: Sequence[int]) -> None:
         """Put chunks in the place of the missing groups."""
+        if len(keys) > MOST_CHUNKS:
+            raise ProtocolError("more keys than a segment may have")
         self.groups, self.divided = self.missing_groups(), self.missing()
         row: list[Piece] = []
         remaining = iter(keys)

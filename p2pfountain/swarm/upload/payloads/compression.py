@@ -35,9 +35,12 @@ class Compression:
 
     def keep(self, listed: Listed, data: bytes) -> None:
         """Give `listed` its bytes, and take them from the payloads that were kept longest ago."""
-        self._bytes += len(data) - self._kept.pop(listed, 0)
+        self.forget(listed)
+        self._bytes += len(data)
         listed.data, self._kept[listed] = data, len(data)
         while self._bytes > _MOST_BYTES:
-            oldest = next(iter(self._kept))
-            self._bytes -= self._kept.pop(oldest)
-            oldest.data = None
+            self.forget(next(iter(self._kept)))
+
+    def forget(self, listed: Listed) -> None:
+        self._bytes -= self._kept.pop(listed, 0)
+        listed.data = None

@@ -84,13 +84,19 @@ class Maker:
         return Index(array("Q", chunks), array("Q", (key for key, _ in groups)), array("H", starts))
 
     def make(
-        self, segment: int, size_bits: int, index: Index | None, selection: Selection | None, level: int
+        self,
+        segment: int,
+        size_bits: int,
+        index: Index | None,
+        selection: Selection | None,
+        level: int,
+        only_if_sparse: bool = False,
     ) -> Made:
         """Make the index at `size_bits`, unless that is 0 or it is given, and the selected payload."""
         with self._reading(segment) as data:
             if size_bits and index is None:
                 index = self._index(segment, data, size_bits)
-            if selection is None:
+            if selection is None or (only_if_sparse and not payload.is_sparse(data)):
                 return Made(index)
             ranges = index.ranges(selection) if index and selection != WHOLE else [(0, len(data))]
             size = sum(end - start for start, end in ranges)

@@ -4,12 +4,14 @@ Peers take turns at the workers. One job at most works on a segment, so that tho
 it.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 from p2pfountain.errors import FountainError
+from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.formats.payload import EVERY, STORED, WHOLE, Description, Selection
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime.recent import Recent
@@ -26,7 +28,7 @@ from p2pfountain.wire.endpoint import Endpoint
 
 MOST_WAITING = 64  # requests of one peer
 # Bytes. A payload up to this size goes in the reply, which saves a round trip and the code's spare blocks.
-# Replies are not paced, so under an upload limit it is less.
+# Replies are not paced, so under a limit it is less.
 MOST_INLINE, _MOST_INLINE_IF_LIMITED = 32_000, 2000
 _FEW_SEGMENTS = 4  # Their keys take a moment, so such a share is searched for repeats on any path.
 _MOST_INDEXES = 128  # of up to 17 KB each
@@ -43,6 +45,7 @@ class Request(NamedTuple):
     urgency: Urgency
     wants_payload: bool = False
     level: int | None = None  # None leaves it to us
+    is_fast: bool = False  # its path is, so that only a segment that is mostly zeros is worth compressing
 
     @property
     def wanted(self) -> Selection | None:
@@ -83,15 +86,21 @@ class Packer:
         has_no_chunks = segment < self._inventory.first_content and request.selection != WHOLE
         if has_no_chunks or not self._inventory.has(segment) or len(waiting) >= MOST_WAITING:
             _refuse(peer, request, Refusal.PLAIN)
-        elif peer.greeting.updating and not self._claim(now, peer, request):
-            _refuse(peer, request, Refusal.REFERRED)
-        elif request.wanted == WHOLE and not peer.greeting.updating and self._is_fast(peer):
-            if request.wants_keys and self._inventory.count <= _FEW_SEGMENTS:
-                self._queue(now, peer, request._replace(level=STORED))
-            else:
-                _refuse(peer, request, Refusal.FAST)
-        else:
+        elif peer.greeting.updating and (referral := self._claim(now, peer, request)):
+            _refuse(peer, request, referral)
+        elif request.wanted != WHOLE or peer.greeting.updating or not self._is_fast(peer):
             self._queue(now, peer, request)
+        elif (request.wants_keys and self._inventory.count <= _FEW_SEGMENTS) or self._may_be_sparse(segment):
+            self._queue(now, peer, request._replace(is_fast=True))
+        else:
+            _refuse(peer, request, Refusal.FAST)
+
+    def _may_be_sparse(self, segment: int) -> bool:
+        """Whether to look for zeros in it on a fast path. Reading many small files would take too long."""
+        inventory, manifest = self._inventory, self._inventory.manifest
+        if not self.compresses or not manifest or segment < inventory.first_content:
+            return False
+        return not manifest.is_folder or inventory.segment(segment).length == SEGMENT_SIZE
 
     def _queue(self, now: float, peer: Peer, request: Request) -> None:
         if not self._answer_from_memory(now, peer, request):
@@ -109,31 +118,35 @@ class Packer:
         self._compression.keep(listed, data)
         return listed
 
-    def _claim(self, now: float, peer: Peer, request: Request) -> bool:
-        if self.referrals and not self.referrals.claim(now, peer, request.segment, request.urgency):
-            return False
-        self._on_given(request.segment)
-        return True
+    def _claim(self, now: float, peer: Peer, request: Request) -> Refusal | None:
+        referrals = self.referrals
+        referral = referrals.claim(now, peer, request.segment, request.urgency) if referrals else None
+        if not referral:
+            self._on_given(request.segment)
+        return referral
+
+    def _limit(self, peer: Peer) -> float:
+        """The lower of the two ends' limits, in bytes a second."""
+        return min(self._endpoint.upload_limit or math.inf, peer.greeting.limit or math.inf)
 
     def _is_fast(self, peer: Peer) -> bool:
         controller = peer.session.sent_packets.controller
         seems_fast = controller.is_starting and peer.is_near and peer.is_on_this_host
-        return not self._endpoint.upload_limit and (seems_fast or controller.bandwidth > FASTER_THAN_ZSTD)
+        is_fast = seems_fast or controller.bandwidth > FASTER_THAN_ZSTD
+        return is_fast and self._limit(peer) > FASTER_THAN_ZSTD * BLOCK_SIZE
 
     def _level(self, peer: Peer, request: Request) -> int:
         if not self.compresses or request.level == STORED:
             return STORED
-        if request.level in LEVELS:
-            return request.level
+        if request.is_fast or request.level in LEVELS:
+            return request.level if request.level in LEVELS else min(LEVELS)
         controllers = [one.session.sent_packets.controller for one in {peer, *self._waiting}]
         rate = sum(controller.bandwidth for controller in controllers) * BLOCK_SIZE
         if any(controller.is_starting for controller in controllers):
+            guess = _NEAR_RATE if peer.is_near else _USUAL_RATE
             # A peer's link is idle until its first payload is made, so that one is made sooner.
-            rate = max(
-                rate, (_NEAR_RATE if peer.is_near else _USUAL_RATE) * (1 if peer in self._served else 2)
-            )
-        rate = max(min(rate, self._endpoint.upload_limit or rate), 1.0)
-        return self._compression.level_for(rate, self._size(request))
+            rate = max(rate, guess if peer in self._served else 2 * guess)
+        return self._compression.level_for(max(min(rate, self._limit(peer)), 1.0), self._size(request))
 
     def _size(self, request: Request) -> int:
         """About how many bytes are selected."""
@@ -161,24 +174,28 @@ class Packer:
     def _answer(
         self, now: float, peer: Peer, request: Request, index: Index | None, listed: Listed | None
     ) -> None:
-        if listed and not self._claim(now, peer, request):
-            _refuse(peer, request, Refusal.REFERRED)
+        if listed and (referral := self._claim(now, peer, request)):
+            _refuse(peer, request, referral)
             return
         if request.segment >= self._inventory.first_content:
             self._served.add(peer)
         replies: list[bytes] = []
         if index and index.chunks and request.wants_keys:
             replies += payload_messages.index(request.tag, index.keys(request.selection.groups))
-        most = _MOST_INLINE_IF_LIMITED if self._endpoint.upload_limit else MOST_INLINE
+        most = _MOST_INLINE_IF_LIMITED if self._limit(peer) < math.inf else MOST_INLINE
         if listed and listed.data and len(listed.data) <= most:
             replies += payload_messages.inline(request.tag, listed.description.level, listed.data)
         elif listed:
             self._inventory.payloads.add(listed.segment, listed.description)
             replies.append(payload_messages.payload(request.tag, listed.number, listed.description))
         elif request.wants_payload or not replies:
-            replies.append(payload_messages.refusal(request.tag, Refusal.PLAIN))
+            replies.append(payload_messages.refusal(request.tag, self._reason(request)))
         for reply in replies:
             peer.session.send(reply)
+
+    def _reason(self, request: Request) -> Refusal:
+        is_searched = request.wants_keys and self._inventory.count <= _FEW_SEGMENTS
+        return Refusal.FAST if request.is_fast and not is_searched else Refusal.PLAIN
 
     def _is_due(self, peer: Peer) -> bool:
         """A peer's first job runs alone, since two may share a core."""
@@ -208,7 +225,7 @@ class Packer:
             if made.description:
                 self._compression.measure(made.description.level, made.size, len(made.data), now - began)
                 listed = self.keep(segment, made.description, made.data)
-            elif request.wanted == WHOLE and level != STORED:
+            elif request.wanted == WHOLE and level != STORED and not request.is_fast:
                 self._incompressible |= 1 << segment
             if not peer.session.closed:
                 self._answer(now, peer, request, made.keys, listed)
@@ -221,7 +238,8 @@ class Packer:
             self._work(now)
 
         index = self._indexes.get((segment, size_bits))
-        work = partial(self._maker.make, segment, size_bits, index, request.wanted, level)
+        cut_at = 0 if self._reason(request) is Refusal.FAST else size_bits
+        work = partial(self._maker.make, segment, cut_at, index, request.wanted, level, request.is_fast)
         self._loader.scope.submit(work, done, failed, ahead=True)
 
 

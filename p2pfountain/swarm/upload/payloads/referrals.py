@@ -8,11 +8,12 @@ served.
 from typing import NamedTuple
 
 from p2pfountain.runtime.recent import Recent
-from p2pfountain.swarm.payload_messages import Urgency
+from p2pfountain.swarm.payload_messages import Refusal, Urgency
 from p2pfountain.swarm.peers.peer import Peer
 
 _MOST_TRACKED = 4096
-_SENDING = 0.5  # seconds since its last block, for which a taker is taken to be still at it
+_FRESH = 3.0  # seconds in which a taker that is alive has a segment made
+_SENDING = 0.5  # seconds since its last block, for which it is taken to be still at it after that
 _LONGEST_CLAIM = 15.0  # seconds; a slow taker must not hold up the others for longer
 _FORMER = 30.0  # seconds for which a taker that finished and left may still be serving
 
@@ -26,24 +27,27 @@ class Referrals:
     def __init__(self) -> None:
         self._claims = Recent[int, _Claim](_MOST_TRACKED)
 
-    def claim(self, now: float, peer: Peer, segment: int, urgency: Urgency) -> bool:
-        """Give a segment to `peer`, unless it is to be referred."""
+    def claim(self, now: float, peer: Peer, segment: int, urgency: Urgency) -> Refusal | None:
+        """Give a segment to `peer`, or else return its referral."""
         claim = self._claims.get(segment)
         if claim and claim.taker is peer:
-            return True
-        if claim and _refers(now, claim, peer, segment, urgency):
-            return False
+            return None
+        if claim and (referral := _referral(now, claim, peer, segment, urgency)):
+            return referral
         self._claims.put(segment, _Claim(peer, now))
-        return True
+        return None
 
 
-def _refers(now: float, claim: _Claim, peer: Peer, segment: int, urgency: Urgency) -> bool:
+def _referral(now: float, claim: _Claim, peer: Peer, segment: int, urgency: Urgency) -> Refusal | None:
     taker, has_it = claim.taker, claim.taker.have >> segment & 1
     if urgency is Urgency.ALONE or taker.greeting.selective:
-        return False
-    if urgency is Urgency.SLOWED:
-        return not has_it and now < min(taker.sent_at + _SENDING, claim.since + _LONGEST_CLAIM)
+        return None
     if taker.session.closed:
         # A finished peer ends its session either way. Only an update is small enough to be over so soon.
-        return bool(has_it) and peer.greeting.updating and now < taker.session.heard_at + _FORMER
-    return True
+        may_serve = has_it and peer.greeting.updating and now < taker.session.heard_at + _FORMER
+        return Refusal.FORMER if may_serve and urgency is Urgency.PATIENT else None
+    if not taker.session.answering:
+        return None
+    is_at_it = now < claim.since + _FRESH or (not has_it and now < taker.sent_at + _SENDING)
+    is_referred = urgency < Urgency.SLOWED or (is_at_it and now < claim.since + _LONGEST_CLAIM)
+    return Refusal.REFERRED if is_referred else None
