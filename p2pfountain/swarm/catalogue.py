@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from p2pfountain.errors import StorageError
 from p2pfountain.formats.manifest import digest
-from p2pfountain.formats.payload import Description, Selection
+from p2pfountain.formats.payloads.payload import Description, Selection
 from p2pfountain.kernels.packets import SEGMENT_BITS
 
 FIRST_PAYLOAD = 1 << SEGMENT_BITS - 1  # above every segment's number

@@ -10,7 +10,7 @@ from p2pfountain.errors import FountainError, InputError
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head, id_of
 from p2pfountain.formats.manifest import Manifest
-from p2pfountain.formats.payload import Description
+from p2pfountain.formats.payloads.payload import Description
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.scope import Scope

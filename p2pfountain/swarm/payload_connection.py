@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from p2pfountain.formats.payload import WHOLE
+from p2pfountain.formats.payloads.payload import WHOLE
 from p2pfountain.swarm.catalogue import FIRST_PAYLOAD
 from p2pfountain.swarm.download.source import Source
 from p2pfountain.swarm.fetch import Fetch

@@ -3,9 +3,9 @@
 import enum
 from collections.abc import Iterator
 
-from p2pfountain.formats.chunks import LEAST_SIZE_BITS, MOST_CHUNKS, MOST_GROUPS, MOST_SIZE_BITS
 from p2pfountain.formats.manifest import DIGEST_SIZE, SEGMENT_SIZE
-from p2pfountain.formats.payload import EVERY, WHOLE, Description, Selection
+from p2pfountain.formats.payloads.chunks import LEAST_SIZE_BITS, MOST_CHUNKS, MOST_GROUPS, MOST_SIZE_BITS
+from p2pfountain.formats.payloads.payload import EVERY, WHOLE, Description, Selection
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.messages import Kind
 from p2pfountain.wire.fields import ProtocolError, items, natural, typed, unpack_bits

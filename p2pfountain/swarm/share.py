@@ -9,7 +9,7 @@ from p2pfountain.errors import FountainError
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.manifest import Manifest
-from p2pfountain.formats.payload import Description
+from p2pfountain.formats.payloads.payload import Description
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.faults import Part
 from p2pfountain.runtime.scope import Runtime, Scope

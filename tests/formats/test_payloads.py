@@ -7,9 +7,9 @@ import zstandard
 from blake3 import blake3
 from on_disk import noise, text
 
-from p2pfountain.formats import payload
-from p2pfountain.formats.chunks import Chunker, length_of, pack_keys, unpack_keys
-from p2pfountain.formats.key_table import KeyTable
+from p2pfountain.formats.payloads import payload
+from p2pfountain.formats.payloads.chunks import Chunker, length_of, pack_keys, unpack_keys
+from p2pfountain.formats.payloads.key_table import KeyTable
 
 CHUNKER = Chunker(bytes(range(32)), 11)
 

@@ -7,8 +7,8 @@ import pytest
 from on_disk import SEGMENT, DiskSwarm, make, noise, text
 from virtual import link
 
-from p2pfountain.formats import payload
 from p2pfountain.formats.manifest import SEGMENT_SIZE
+from p2pfountain.formats.payloads import payload
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.sim.swarm.liars import Forger, Impostor, RareForger, misbehave
 from p2pfountain.swarm import catalogue, messages, payload_messages

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from p2pfountain.codes.decoder import Solver
 from p2pfountain.formats.manifest import Segment
-from p2pfountain.formats.payload import Description
+from p2pfountain.formats.payloads.payload import Description
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.coder import Coder, enough
 from p2pfountain.swarm.download.rows import Origin, Rows, Run

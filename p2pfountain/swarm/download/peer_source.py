@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from p2pfountain.formats.address import Address
-from p2pfountain.formats.payload import Description, Selection
+from p2pfountain.formats.payloads.payload import Description, Selection
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.swarm import messages, payload_messages

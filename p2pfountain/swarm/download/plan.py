@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from p2pfountain.files.target.existing.old_chunks import OldChunks
 from p2pfountain.formats.manifest import Manifest
-from p2pfountain.formats.payload import Description
+from p2pfountain.formats.payloads.payload import Description
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.download.partial import Partial

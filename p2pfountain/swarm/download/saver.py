@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 from p2pfountain.files.target.staging.journal import Saved
 from p2pfountain.formats.address import Address
-from p2pfountain.formats.payload import Description
+from p2pfountain.formats.payloads.payload import Description
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm.catalogue import FIRST_PAYLOAD

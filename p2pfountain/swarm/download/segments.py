@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from p2pfountain.formats.payload import Description
+from p2pfountain.formats.payloads.payload import Description
 from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.swarm.download.priority import Priorities, Priority
 from p2pfountain.swarm.download.rows import Run

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from typing import NamedTuple
 
 from p2pfountain.formats.address import Address
-from p2pfountain.formats.payload import Description, Selection
+from p2pfountain.formats.payloads.payload import Description, Selection
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.swarm.catalogue import FIRST_PAYLOAD
 from p2pfountain.swarm.payload_messages import Urgency

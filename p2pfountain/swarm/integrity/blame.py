@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from random import Random
 
-from p2pfountain.formats.payload import Description
+from p2pfountain.formats.payloads.payload import Description
 from p2pfountain.swarm import messages
 from p2pfountain.swarm.download.partial import Mode, Partial, State
 from p2pfountain.swarm.download.rows import Origin, Run

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from random import Random
 
-from p2pfountain.formats.payload import Description
+from p2pfountain.formats.payloads.payload import Description
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.download.partial import Partial
 from p2pfountain.swarm.download.source import Source

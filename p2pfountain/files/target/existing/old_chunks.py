@@ -8,8 +8,8 @@ from itertools import accumulate
 from typing import NamedTuple
 
 from p2pfountain.files.tree import Tree
-from p2pfountain.formats.chunks import LEAST_SIZE_BITS, MOST_SIZE_BITS, Chunker, length_of
-from p2pfountain.formats.key_table import KeyTable
+from p2pfountain.formats.payloads.chunks import LEAST_SIZE_BITS, MOST_SIZE_BITS, Chunker, length_of
+from p2pfountain.formats.payloads.key_table import KeyTable
 
 MOST_KEYS = 2_800_000  # 64 MB; more bytes get larger chunks
 # Up to this many bytes get the smallest chunks, which take half as long again to find.

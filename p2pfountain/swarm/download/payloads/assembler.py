@@ -9,10 +9,10 @@ from itertools import takewhile
 
 from p2pfountain.errors import StorageError
 from p2pfountain.files.target.existing.old_chunks import OldChunks
-from p2pfountain.formats import payload
-from p2pfountain.formats.chunks import Chunker
-from p2pfountain.formats.key_table import KeyTable
 from p2pfountain.formats.manifest import digest
+from p2pfountain.formats.payloads import payload
+from p2pfountain.formats.payloads.chunks import Chunker
+from p2pfountain.formats.payloads.key_table import KeyTable
 from p2pfountain.swarm.download.payloads.pieces import Piece, Pieces, Where
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.store import Reusing, Writable

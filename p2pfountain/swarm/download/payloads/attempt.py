@@ -3,7 +3,7 @@
 import enum
 from dataclasses import dataclass, field
 
-from p2pfountain.formats.payload import WHOLE, Description, Selection
+from p2pfountain.formats.payloads.payload import WHOLE, Description, Selection
 from p2pfountain.swarm.download.payloads.pieces import Pieces
 from p2pfountain.swarm.download.source import Source
 

@@ -6,7 +6,7 @@ A few segments are negotiated ahead of each source's requests, so that no round 
 from collections.abc import Callable, Collection
 from functools import partial as bind
 
-from p2pfountain.formats.payload import WHOLE, Description
+from p2pfountain.formats.payloads.payload import WHOLE, Description
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime import bits
 from p2pfountain.swarm.coder import FASTER_THAN_ZSTD

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol
 
-from p2pfountain.formats.chunks import unpack_keys
-from p2pfountain.formats.payload import STORED, WHOLE, Description, Selection
+from p2pfountain.formats.payloads.chunks import unpack_keys
+from p2pfountain.formats.payloads.payload import STORED, WHOLE, Description, Selection
 from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm.download.payloads.assembler import Assembler
 from p2pfountain.swarm.download.payloads.attempt import ASKING, Attempt, Stage

@@ -4,8 +4,8 @@ import enum
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from p2pfountain.formats.chunks import MOST_CHUNKS, MOST_GROUPS, length_of
-from p2pfountain.formats.payload import EVERY, Range, Selection, merged
+from p2pfountain.formats.payloads.chunks import MOST_CHUNKS, MOST_GROUPS, length_of
+from p2pfountain.formats.payloads.payload import EVERY, Range, Selection, merged
 from p2pfountain.runtime import bits
 from p2pfountain.wire.fields import ProtocolError
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable
 
-from p2pfountain.formats.key_table import KeyTable
 from p2pfountain.formats.manifest import Segment
+from p2pfountain.formats.payloads.key_table import KeyTable
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.recent import Recent
 

@@ -8,10 +8,10 @@ from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from p2pfountain.formats import payload
-from p2pfountain.formats.chunks import MOST_CHUNKS, Chunker, length_of, pack_keys
 from p2pfountain.formats.manifest import digest
-from p2pfountain.formats.payload import STORED, WHOLE, Description, Range, Selection
+from p2pfountain.formats.payloads import payload
+from p2pfountain.formats.payloads.chunks import MOST_CHUNKS, Chunker, length_of, pack_keys
+from p2pfountain.formats.payloads.payload import STORED, WHOLE, Description, Range, Selection
 from p2pfountain.swarm.inventory import Inventory
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from p2pfountain.errors import FountainError
 from p2pfountain.formats.manifest import SEGMENT_SIZE
-from p2pfountain.formats.payload import EVERY, STORED, WHOLE, Description, Selection
+from p2pfountain.formats.payloads.payload import EVERY, STORED, WHOLE, Description, Selection
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime.recent import Recent
 from p2pfountain.swarm import payload_messages
