@@ -180,7 +180,7 @@ def test_offers_requests_and_audits_past_the_limits_are_ignored(peer):
     for stream in range(1, 2000):
         peer.on_message(0.0, messages.request(1, stream, 1))
         peer.on_message(0.0, messages.audit(1, stream, stream, 1))
-        peer.source.add_offer(1, stream, 1)
+        peer.source.add_offer(1, None, stream, 1)
     assert len(peer.upload._named) == len(peer.source.offers[1]) == messages.MAX_OFFERS
     assert len(peer._auditor._audits) == messages.MAX_AUDITS
     assert len(peer.host.runtime.jobs) == 1
