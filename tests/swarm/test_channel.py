@@ -8,7 +8,6 @@ from p2pfountain.sim.network.world import Machine, World
 from p2pfountain.swarm.channel.channel import Channel
 from p2pfountain.swarm.channel.history import History
 from p2pfountain.wire.fields import pack
-from p2pfountain.wire.session import KEEPALIVE
 
 SIGNER = Signer(bytes(32))
 A, B, C = (bytes([number]) * 32 for number in range(3))
@@ -95,11 +94,14 @@ def test_a_publisher_that_comes_back_is_heard_at_once(how):
     assert members.newest() == (2, B)
 
 
-def test_a_publisher_that_was_killed_and_has_no_state_is_heard_once_its_silence_shows():
+@pytest.mark.parametrize(("idle", "away"), [(0, 0), (0.2, 0), (0.4, 0), (0.6, 0), (0, 400.3)])
+def test_a_publisher_that_was_killed_and_has_no_state_is_heard_at_once(idle, away):
     members, old = channel_of(3, A)
+    members.run(idle)
     old.kill()
+    members.run(away)
     members.join(address=old.address, publish=B)
-    members.run(KEEPALIVE + 2)
+    members.run(1.5)
     assert members.newest() == (2, B)
 
 
@@ -112,6 +114,14 @@ def test_one_that_was_away_hears_from_the_others():
     members.join(publisher, newest=away.history.newest, remembered=away.channel.neighbours.worth_keeping())
     members.run(1)
     assert members.newest() == (2, B)
+
+
+def test_one_that_leaves_as_soon_as_it_has_heard_still_remembers_the_others():
+    members, publisher = channel_of(2, A)
+    hasty = members.join(publisher)
+    while not hasty.history.newest:
+        members.run(0.001)
+    assert {one.address for one in members.followers[:2]} <= set(hasty.channel.neighbours.worth_keeping())
 
 
 def test_one_that_was_cut_off_finds_the_others_again():
@@ -205,7 +215,7 @@ def test_a_newcomer_waits_for_the_peers_that_a_stale_one_names():
     assert newcomer.history.newest == fresh.history.newest == publisher.history.newest
 
 
-def test_a_publisher_that_stays_away_is_seldom_called():
+def test_a_publisher_that_stays_away_is_called_often_by_one_follower_only():
     members, publisher = channel_of(2, A)
     members.stop(publisher)
     members.run(400)
@@ -213,4 +223,4 @@ def test_a_publisher_that_stays_away_is_seldom_called():
     Machine(members.world, publisher.address, members.shape)
     members.world.blocked = lambda source, destination: calls.append(destination == publisher.address)
     members.run(120)
-    assert 2 <= sum(calls) <= 2 * (120 / 30 + 1)
+    assert 120 - 2 <= sum(calls) <= 120 + 120 / 30 + 2

@@ -21,6 +21,7 @@ from p2pfountain.swarm.channel.history import History
 
 log = logging.getLogger("p2pfountain")
 _SAVING_GAP = 0.5  # seconds; each save is synced, and peers may come and go all the time
+_FEW_PEERS = 4
 _FAULT_PAUSE = 1.0  # seconds before a channel that a fault has closed is opened again
 
 
@@ -93,7 +94,8 @@ class Membership:
     async def _keep_memory(self) -> None:
         while not self.channel.error:
             changed = self.changed
-            if await self.save():
+            # With few peers on record, the next may be the only way back to the swarm after a crash.
+            if await self.save() and len(self.memory.peers) > _FEW_PEERS:
                 await trio.sleep(_SAVING_GAP)
             await changed.wait()
 

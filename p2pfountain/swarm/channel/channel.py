@@ -25,6 +25,9 @@ from p2pfountain.wire.session import Session
 
 log = logging.getLogger("p2pfountain")
 _SOON = 0.1  # seconds from a peer's coming or going to the next look at whom to call
+_PING_GAP = 0.7  # seconds; with a handshake it fits into the time for which a new publisher listens
+_MISSED_AFTER = 0.25  # seconds, beyond the round trips, in which the probes of a session go unanswered
+_MOST_WATCHED = 2  # named neighbours; a DNS name may stand for many
 
 
 class Channel:
@@ -46,13 +49,13 @@ class Channel:
         self._host, self._channel_id, self.history, self._on_change = host, channel_id, history, on_change
         self.id = swarm_id(channel_id)
         self.keys = ShareKeys.of(self.id)
-        self.neighbours = ChannelNeighbours(host.random, self._call, remembered)
+        self.neighbours = ChannelNeighbours(host.identity, host.random, self._call, remembered)
         self.error: FountainError | None = None
         self.is_heard = False  # a peer has reported a version, though maybe an older one
         self._connections: dict[bytes, Connection] = {}  # by identity
         self._scope = Scope(host.runtime, Part.SHARE, self._on_error)
         self._run = host.random.getrandbits(32)
-        self._poll_at = now
+        self._poll_at = self._pinged_at = now
         self._is_new = True  # until the first poll
         self._warned_of_format = False
         assert self.id not in host.channels
@@ -62,6 +65,10 @@ class Channel:
 
     def add_sources(self, addresses: Iterable[Address]) -> None:
         self.neighbours.name(addresses)
+        self._poll_at = -math.inf
+
+    def add_leads(self, addresses: Iterable[Address]) -> None:
+        self.neighbours.add_leads(addresses)
         self._poll_at = -math.inf
 
     def publish(self, now: float, signer: Signer, share_id: bytes) -> Version:
@@ -145,7 +152,25 @@ class Channel:
                 self._is_new = False
                 self.neighbours.recall(now)
             self.neighbours.poll(now)
-            self._poll_at = self.neighbours.deadline(now)
+            self._poll_at = min(self.neighbours.deadline(now), self._ping(now))
+
+    def _ping(self, now: float) -> float:
+        """Ask the publisher for a sign of life when that is due, and return when to look again.
+
+        If it is killed and comes back with no state, it cannot call us, and we call only once it is missed.
+        """
+        if not (watched := self._watched()):
+            return math.inf
+        if now < self._pinged_at + _PING_GAP:
+            return self._pinged_at + _PING_GAP
+        self._pinged_at = now
+        for connection in watched:
+            connection.ping()
+        return now + min(_PING_GAP, 4 * max(one.peer.rtt for one in watched) + _MISSED_AFTER)
+
+    def _watched(self) -> list[Connection]:
+        named = [one for one in self._connections.values() if self.neighbours.is_named(one.peer)]
+        return sorted(named, key=lambda one: not one.is_publisher)[:_MOST_WATCHED]
 
     # As an acceptor of sessions
 

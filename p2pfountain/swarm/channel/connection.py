@@ -12,7 +12,7 @@ from p2pfountain.wire.fields import items, pack, typed, unpack
 from p2pfountain.wire.listener import Listener
 
 PUBLISHING = "publishing"  # the key in a greeting
-_VERSION = "version"  # the kind of message
+_VERSION, _PING = "version", "ping"  # the kinds of message
 _REQUEST_GAP, _REQUESTS = 0.5, 24  # seconds for each request that costs us a message, and how many at once
 
 
@@ -38,6 +38,11 @@ class Connection(Listener):
         if (encoded := version.encoded if version else b"") != self._told:
             self._told = encoded
             self.peer.session.send(pack([_VERSION, encoded]))
+
+    def ping(self) -> None:
+        """Send a message that means nothing, so that the session soon knows if the peer has gone."""
+        if self.peer.session.answering:
+            self.peer.session.send(pack([_PING]))
 
     def on_message(self, now: float, message: bytes) -> None:
         kind, arguments = messages.read(message)

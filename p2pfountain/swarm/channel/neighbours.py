@@ -16,7 +16,8 @@ from p2pfountain.wire.closing import CloseReason
 MOST_REMEMBERED = 24
 _ENOUGH = 3  # neighbours; with fewer, a member looks for more
 # Seconds between hellos to a named address. A publisher that is restarted is back within the first minute.
-_EAGER_GAP, _EAGER_FOR, _LONGEST_GAP, _LONGEST_GAP_ALONE = 0.5, 60.0, 30.0, 2.0
+_EAGER_GAP, _EAGER_FOR, _LONGEST_GAP = 0.5, 60.0, 30.0
+_LONGEST_GAP_AS_CALLER = 1.0  # for the few who call on behalf of their neighbours
 _CALL_BACK_WHEN_FULL = 120.0  # seconds; it has named neighbours, who pass its versions on
 _REFRESH, _REFRESH_WHEN_FEW = 60.0, 5.0  # seconds between requests for more addresses
 _RECALL_GAP, _RECALL_GAP_ALONE = 300.0, 20.0  # seconds between calls to the peers that are remembered
@@ -27,10 +28,14 @@ class ChannelNeighbours(Neighbours):
     """The peers of one channel. `remembered` has addresses from an earlier run, the latest first."""
 
     def __init__(
-        self, random: Random, call: Callable[[float, Address, int], None], remembered: Iterable[Address]
+        self,
+        identity: bytes,
+        random: Random,
+        call: Callable[[float, Address, int], None],
+        remembered: Iterable[Address],
     ) -> None:
         super().__init__(Reputation(), random, call)
-        self.fetching = True
+        self._identity, self.fetching = identity, True
         self._silent_since: dict[Address, float] = {}  # of the named addresses that are being called
         self._hailed_at: dict[Address, float] = {}  # when each was last sent a hello
         self._recalled_at = -math.inf
@@ -46,14 +51,19 @@ class ChannelNeighbours(Neighbours):
     def alone(self) -> bool:
         return self._referred_at is not None and not self.peers
 
+    def is_named(self, peer: Peer) -> bool:
+        return peer.address in self._named or any(
+            one.identity == peer.identity for one in self._named.values()
+        )
+
     def is_calling(self, now: float) -> bool:
         """Whether an answer may be about to come."""
         return any(now < at + _ANSWER_WAIT for at in [*self._calling.values(), *self._silent_since.values()])
 
     def worth_keeping(self) -> list[Address]:
-        """The addresses to remember: those of the neighbours, and then of earlier ones."""
+        """The addresses to remember: of neighbours, of earlier ones, and of those yet to answer."""
         present = [peer.address for peer in self._on_udp()]
-        return list(dict.fromkeys([*present, *reversed(self._met)]))[:MOST_REMEMBERED]
+        return list(dict.fromkeys([*present, *reversed(self._met), *self._calling]))[:MOST_REMEMBERED]
 
     def recall(self, now: float) -> None:
         """Call the peers that were met before. One of them may be all that is left of the swarm."""
@@ -97,14 +107,17 @@ class ChannelNeighbours(Neighbours):
         """Each call is one hello, so that its session starts with a true round trip however late it opens."""
         live = self.live
         present = {key for peer in live for key in (peer.identity, peer.address)}
+        # One caller is enough to find a publisher that has come back, and some member always has the least.
+        is_caller = all(self._identity < peer.identity for peer in live)
+        longest = _LONGEST_GAP_AS_CALLER if is_caller else _LONGEST_GAP
         for address, contact in self._named.items():
             if address in present or contact.identity in present:
                 self._silent_since.pop(address, None)
             elif now >= contact.call_at or (
-                not live and now >= self._hailed_at.get(address, now) + _LONGEST_GAP_ALONE
+                (address in self._silent_since or not live)
+                and now >= self._hailed_at.get(address, now) + longest
             ):
                 silent = now - self._silent_since.setdefault(address, now)
-                longest = _LONGEST_GAP if live else _LONGEST_GAP_ALONE
                 gap = min(max(_EAGER_GAP, (silent - _EAGER_FOR) / 10), longest)
                 contact.call_at, self._hailed_at[address] = now + gap, now
                 self._start_call(now, address, 1)
