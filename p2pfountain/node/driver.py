@@ -9,11 +9,13 @@ import time
 from collections.abc import Iterable, Iterator
 from contextvars import ContextVar
 from functools import partial
+from random import SystemRandom
 from typing import Any
 
 import trio
 
 from p2pfountain.kernels.engine.interface import Pumping
+from p2pfountain.kernels.packets import has_aes
 from p2pfountain.node.pauses import PauseDetector
 from p2pfountain.node.sockets.udp import Udp, bind
 from p2pfountain.runtime.jobs import Job
@@ -21,6 +23,8 @@ from p2pfountain.runtime.scope import Scope
 from p2pfountain.swarm.host import Host
 from p2pfountain.wire.carrier import Carrier, Route
 from p2pfountain.wire.endpoint import Transmit
+from p2pfountain.wire.handshake.hello import Profile
+from p2pfountain.wire.handshake.noise import KeyPair
 
 # Two at least, so that one can code while the other waits for the disk. Six keep up with the event loop.
 WORKERS = max(2, min(os.cpu_count() or 2, 6))
@@ -37,6 +41,12 @@ def adopt(sock: socket.socket) -> Udp:
 
         return LinuxUdp(sock)
     return Udp(sock)
+
+
+def new_host(udp: Udp, secret: bytes, upload_limit: float | None = None) -> Host:
+    """Return a host for `udp`, on the real clock. `secret` is its private key."""
+    profile = Profile(KeyPair.of(secret), has_aes(), udp.capacity, time.time() - trio.current_time())
+    return Host(trio.current_time(), profile, SystemRandom(), upload_limit, workers=WORKERS)
 
 
 class Driver:

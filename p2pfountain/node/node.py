@@ -4,11 +4,9 @@ import contextlib
 import logging
 import math
 import os
-import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from functools import partial
 from pathlib import Path
-from random import SystemRandom
 from types import TracebackType
 from typing import TYPE_CHECKING, NoReturn, Self, overload
 
@@ -26,19 +24,15 @@ from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link, format_id
 from p2pfountain.formats.names import local
 from p2pfountain.formats.text import printable
-from p2pfountain.kernels.packets import has_aes
 from p2pfountain.node.discovery.names import Names
 from p2pfountain.node.discovery.search import make_methods, search
-from p2pfountain.node.driver import NETWORK, WORKERS, Driver, Network
+from p2pfountain.node.driver import NETWORK, Driver, Network, new_host
 from p2pfountain.node.restarting import restarting
 from p2pfountain.node.results import Fetched, Progress, Seeded
 from p2pfountain.node.sockets.addresses import own_addresses, resolve, split_peer
 from p2pfountain.node.watch import summarize, watch
 from p2pfountain.runtime.faults import Part
-from p2pfountain.swarm.host import Host
 from p2pfountain.swarm.share import LINGER, Share
-from p2pfountain.wire.handshake.hello import Profile
-from p2pfountain.wire.handshake.noise import KeyPair
 
 if TYPE_CHECKING:  # A plain transfer does not load them.
     from p2pfountain.files.channel.key import ChannelKey
@@ -117,6 +111,7 @@ class Node:
                     self._methods,
                     self._nursery,
                     self._state,
+                    self._takes_any_port,
                     self._download_version,
                     self._drop,
                 )
@@ -143,11 +138,9 @@ class Node:
         if host:
             host = min((await resolve(join_address(host, port))), key=lambda address: ":" in address[0])[0]
         network = NETWORK.get(Network())
-        udp, random = network.open(host, port), SystemRandom()
-        offset = time.time() - trio.current_time()
-        profile = Profile(KeyPair.of(self._identity_secret()), has_aes(), udp.capacity, offset)
+        udp, self._takes_any_port = network.open(host, port), not port
         driver = self._started = network.drive(
-            Host(trio.current_time(), profile, random, self._upload_limit, workers=WORKERS), udp
+            new_host(udp, self._identity_secret(), self._upload_limit), udp
         )
         driver.host.throttle.limit = self._download_limit
         try:

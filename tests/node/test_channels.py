@@ -104,6 +104,39 @@ async def test_a_publisher_with_no_state_outbids_and_a_follower_repairs_its_copy
             assert node.versions == [2, 3]
 
 
+async def test_the_link_outlasts_its_publishers_port_and_state(publish, tmp_path):
+    async def publish_until(leaving, task_status):
+        async with Node(HERE) as first:
+            task_status.started((await publish(first, ONE)).channel)
+            await leaving.wait()
+        gone.set()
+
+    async with trio.open_nursery() as nursery, Node(HERE) as second:
+        leaving, gone = trio.Event(), trio.Event()
+        channel = await nursery.start(publish_until, leaving)
+        async with following(channel, tmp_path / "out") as node:
+            leaving.set()
+            await gone.wait()
+            again = await publish(second, TWO)
+            assert (again.channel, again.version) == (channel, 2)
+            await until(lambda: node.versions == [1, 2])
+            assert (await fetch(channel, tmp_path / "new")).version == 2
+
+
+async def test_a_publisher_whose_state_is_behind_reports_the_number_that_it_gets(
+    publish, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(publisher, "_RECALLING", 30)
+    async with Node(HERE, state=tmp_path / "state") as behind:
+        await publish(behind, ONE)
+    async with Node(HERE) as other:
+        monkeypatch.setattr(publisher, "_LISTENING", 0)
+        await publish(other, ONE)
+        await publish(other, TWO)
+        async with Node(HERE, state=tmp_path / "state") as behind:
+            assert (await publish(behind, THREE, peers=other.addresses)).version == 3
+
+
 async def test_a_version_that_cannot_be_had_gives_way_to_the_next(publish, tmp_path):
     out, begun = tmp_path / "out", []
     async with Node(HERE) as origin:

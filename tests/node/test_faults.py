@@ -49,7 +49,7 @@ async def test_a_fault_in_a_job_ends_that_fetch_alone(tmp_path, monkeypatch, met
 
 
 async def test_a_node_serves_while_more_fetches_resume_than_it_has_workers(tmp_path, monkeypatch):
-    monkeypatch.setattr("p2pfountain.node.node.WORKERS", 2)
+    monkeypatch.setattr("p2pfountain.node.driver.WORKERS", 2)
     waiting, go_on, prepare, calls = trio.Semaphore(0), threading.Event(), Target.prepare, itertools.count()
 
     def slowly(target, manifest):

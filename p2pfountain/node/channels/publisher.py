@@ -7,15 +7,18 @@ from typing import NamedTuple
 import trio
 
 from p2pfountain.files.channel.key import ChannelKey
+from p2pfountain.formats.address import Address
 from p2pfountain.formats.link import Link
 from p2pfountain.formats.text import printable
 from p2pfountain.formats.version import Version
+from p2pfountain.node.channels.link_port import LinkPort
 from p2pfountain.node.channels.membership import Membership, memory_in_state
 from p2pfountain.node.channels.services import Services
 from p2pfountain.node.sockets.addresses import own_addresses
 
 log = logging.getLogger("p2pfountain")
 _LISTENING = 1.2  # seconds for which a publisher with no state waits to hear which numbers are taken
+_RECALLING = 0.5  # the same for one that calls the peers of its last run; another machine may have published
 
 
 class Published(NamedTuple):
@@ -37,13 +40,19 @@ class Publisher:
         self._turn, self._watching = trio.Lock(), trio.CancelScope()
         self._name = ""
         self.version: Version | None = None  # the last that stood for its share
+        self._link_port = LinkPort(services, key.first_link, self._on_caller)
 
     @property
     def newest(self) -> Version | None:
         return self._member.history.newest if self._member else None
 
     def link(self, hints: tuple[str, ...]) -> Link:
-        return self._key.link(self._name, hints)
+        return self._key.link(self._name, self._link_port.addresses or hints)
+
+    def _on_caller(self, address: Address) -> None:
+        if self._member:
+            self._member.channel.add_leads([address])
+            self._services.driver.wake()
 
     async def publish(
         self, share_id: bytes, name: str, peers: Iterable[str] = (), *, again: bool = True
@@ -57,6 +66,8 @@ class Publisher:
             self._name, signer = name, self._key.signer
             member, is_first = await self._join(tuple(peers))
             has_lost_state = member.history.newest is None and not self._key.is_new
+            recalling = _RECALLING if is_first and (member.memory.peers or member.names.addresses) else 0.0
+            listening = _LISTENING if has_lost_state else recalling
             if again or member.published != share_id:
                 self.version = member.channel.publish(trio.current_time(), signer, share_id)
             else:
@@ -65,10 +76,10 @@ class Publisher:
             member.published = share_id
             self._services.driver.wake()
             await member.save()
-            with trio.move_on_after(_LISTENING if has_lost_state else 0):
+            with trio.move_on_after(listening):
                 while not member.channel.is_heard:
                     await member.changed.wait()
-            self._note_news(member, is_told=has_lost_state)
+            self._note_news(member, is_told=listening > 0)
             if is_first:
                 self._services.nursery.start_soon(self._watch, member, self._watching)
             return self.version
@@ -78,14 +89,14 @@ class Publisher:
         if self._member and set(peers) <= set(self._peers):
             return self._member, False
         services, link = self._services, self._key.first_link
-        own = own_addresses(services.driver.udp)
+        own = own_addresses(services.driver.udp) + self._link_port.addresses
         others = [*(peer for peer in link.peers if peer not in own), *peers]
         files = await trio.to_thread.run_sync(memory_in_state, services, link.id, "publisher")
         member = Membership(services, link.id, others, files)
         await member.names.resolve(required=False)
         await trio.to_thread.run_sync(member.load)
         if earlier := self._member:
-            self.close()
+            self._leave()
             member.history, member.memory, member.published = (
                 earlier.history,
                 earlier.memory,
@@ -121,6 +132,10 @@ class Publisher:
             )
 
     def close(self) -> None:
+        self._link_port.close()
+        self._leave()
+
+    def _leave(self) -> None:
         self._watching.cancel()
         if self._member:
             self._member.close()

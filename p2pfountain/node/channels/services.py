@@ -19,6 +19,7 @@ class Services(NamedTuple):
     methods: Sequence[Method]
     nursery: trio.Nursery  # it lasts as long as the node
     state: str | os.PathLike[str] | None
+    takes_any_port: bool  # the user has not chosen one
     # Takes a share's id, its target, the timeout, whether to go on serving, and the head and manifest if they
     # are known. The share gets its sources from the function that is told of its progress.
     download: Callable[

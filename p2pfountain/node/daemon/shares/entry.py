@@ -126,7 +126,8 @@ class Entry:
         share, link, findings = self.share, self.wish.link, self.copy.findings
         name = link.name if link else portable(self.wish.path.name)
         strays = findings.strays if findings and self.is_served else []
-        channel = str(self.copy.key.link(name, hints)) if self.copy.key else None
+        key, publisher = self.copy.key, self._publisher
+        channel = str(publisher.link(hints) if publisher else key.link(name, hints)) if key else None
         return describe_version(channel, self.version, self.newest) | {
             "id": self.bare,
             "link": self.id and str(Link(self.id, name, hints)),
