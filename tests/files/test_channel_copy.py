@@ -255,12 +255,27 @@ def test_another_kind_of_file_is_no_key(tmp_path):
         read_key(key.path)
 
 
+def test_a_folder_that_becomes_a_file_is_explained(follower):
+    follower.get(ONE)
+    with pytest.raises(StorageError, match="it is a folder, and version 2 is a file"):
+        follower.get(b"file")
+    follower.out.rename(follower.out.with_name("moved"))
+    follower.get(b"file")
+    assert follower.out.read_bytes() == b"file"
+
+
 def test_a_key_is_never_part_of_the_share(tmp_path):
     share = make(tmp_path / "share", {"k[1]/other": b"o"})
     (key := ChannelKey(share / "k[1]/*.key")).save("share", ())
     options = SourceOptions(patterns_for_key(share, key.path))
     key.check_not_in(source := Source.scan(share, options=options))
     assert list(source.entries.paths) == [b"k[1]", b"k[1]/other"]
-    shutil.copy(key.path, share / "backup")
-    with pytest.raises(InputError, match="backup: it holds the channel's key"):
-        key.check_not_in(Source.scan(share, options=options))
+    text = key.path.read_text()
+    for copy in (
+        text.encode(),
+        text.replace("\n", "\r\n").encode("utf-16"),
+        f"KEY={text.split()[-2]}".encode(),
+    ):
+        (share / "backup").write_bytes(copy)
+        with pytest.raises(InputError, match="backup: it holds the channel's key"):
+            key.check_not_in(Source.scan(share, options=options))

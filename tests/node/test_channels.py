@@ -137,6 +137,15 @@ async def test_a_publisher_whose_state_is_behind_reports_the_number_that_it_gets
             assert (await publish(behind, THREE, peers=other.addresses)).version == 3
 
 
+async def test_a_publisher_goes_on_with_damaged_state(publish, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(publisher, "_LISTENING", 0)
+    for _ in range(2):
+        async with Node(HERE, state=tmp_path / "state") as node:
+            assert (await publish(node, ONE)).version == 1
+        next(tmp_path.glob("state/channels/*.publisher")).write_bytes(b"junk")
+    assert "it is damaged. The publisher goes on without it." in caplog.text
+
+
 async def test_a_version_that_cannot_be_had_gives_way_to_the_next(publish, tmp_path):
     out, begun = tmp_path / "out", []
     async with Node(HERE) as origin:

@@ -19,7 +19,9 @@ from p2pfountain.formats.version import Signer
 
 _KIND = KeyKind("channel", "Give the file that --publish made, or a new path to start a new channel")
 _COMMENT = "# Whoever has this file can publish the channel. Keep it private, and keep a copy."
-_MOST_KEY_FILE_SIZE = 4096  # of a file that is looked at as a possible copy of the key
+# Files are searched for the key up to this size, which is a key file's with six long addresses, even in
+# UTF-16. Larger ones are searched only if they have its own size: the hash cache saves reading them.
+_SMALL_FILE, _MOST_KEY_FILE_SIZE = 1024, 65536
 
 
 class ChannelKey:
@@ -58,18 +60,17 @@ class ChannelKey:
         return True
 
     def check_not_in(self, source: Source) -> None:
-        """Refuse a share that holds the key under another name, as a backup or a hard link would."""
+        """Refuse a share that holds the key under another name, as a backup or an `.env` file would."""
         digits = _KIND.format(self._secret).rpartition(":")[2].encode()
-        sizes = range(0)
+        sizes = set(range(len(digits), _SMALL_FILE + 1))
         with suppress(OSError):
-            size = self.path.stat().st_size
-            sizes = range(size, min(size, _MOST_KEY_FILE_SIZE) + 1)
+            sizes.add(min(self.path.stat().st_size, _MOST_KEY_FILE_SIZE))
         for entry in source.entries:
             if entry.size in sizes and entry.kind in FILE_KINDS:
                 data = bytearray(entry.size)
                 with suppress(OSError):
                     system.read_into(system.below(source.root, entry.path), 0, memoryview(data))
-                if digits in data:
+                if digits in data.replace(b"\0", b"").lower():
                     raise InputError(
                         f"cannot publish {source.listing.shown(entry.path)}: it holds the channel's key, "
                         "with which any follower could publish. Keep the key outside the share."

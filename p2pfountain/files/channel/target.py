@@ -72,6 +72,7 @@ class VersionTarget(Target):
         self._manifest = manifest
         wanted = self._selection.pick(manifest)
         with self._reporting():
+            self._check_kind(manifest.is_folder)
             self._locate(self._final_place())
             self._ledger.recognize(self._root, self._check_aborted)
             if self._is_guarded:
@@ -85,6 +86,20 @@ class VersionTarget(Target):
             else:
                 taken.append(*entry)
         return super().prepare(manifest, taken)
+
+    def _check_kind(self, is_folder: bool) -> None:
+        kind = system.kind_at(self._root)
+        if (
+            self._ledger.version
+            and not self._place.names_folder
+            and kind
+            and is_folder != (kind is Kind.FOLDER)
+        ):
+            old, new = ("file", "folder") if is_folder else ("folder", "file")
+            raise StorageError(
+                f"cannot update {printable(self._root)}: it is a {old}, and version {self._version.number} "
+                f"is a {new}. Move it away. A copy made with --atomic can take either."
+            )
 
     def finish(self) -> None:
         ledger, encoded = self._ledger, self._manifest.encode()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import trio
 
+from p2pfountain.errors import StorageError
 from p2pfountain.files.channel.key import ChannelKey
 from p2pfountain.formats.address import Address
 from p2pfountain.formats.link import Link
@@ -94,7 +95,10 @@ class Publisher:
         files = await trio.to_thread.run_sync(memory_in_state, services, link.id, "publisher")
         member = Membership(services, link.id, others, files)
         await member.names.resolve(required=False)
-        await trio.to_thread.run_sync(member.load)
+        try:
+            await trio.to_thread.run_sync(member.load)
+        except StorageError as error:  # The followers know all that it held.
+            log.warning("%s. The publisher goes on without it.", str(error).rpartition(". ")[0])
         if earlier := self._member:
             self._leave()
             member.history, member.memory, member.published = (
