@@ -255,6 +255,20 @@ def test_another_kind_of_file_is_no_key(tmp_path):
         read_key(key.path)
 
 
+@pytest.mark.parametrize(("path", "is_known_early"), [("same", True), ("swap/z", False), ("other", None)])
+def test_an_update_that_leaves_a_file_out_is_selective(follower, path, is_known_early):
+    follower.get({"same": b"s", "swap/other": b"o"})
+    make(follower.out, {path: b"the user's"})
+    version, source = follower.version(TWO)
+    with (
+        contextlib.closing(ChannelCopy(follower.out, SIGNER.channel_id, TargetOptions(), "", True)) as copy,
+        contextlib.closing(copy.target(version, [])) as target,
+    ):
+        assert target.is_selective == bool(is_known_early)
+        target.prepare(source.manifest)
+        assert target.is_selective == (is_known_early is not None)
+
+
 def test_a_folder_that_becomes_a_file_is_explained(follower):
     follower.get(ONE)
     with pytest.raises(StorageError, match="it is a folder, and version 2 is a file"):

@@ -77,6 +77,11 @@ class Ledger:
     def owns(self, tree: Tree, path: bytes) -> bool:
         return path in self.marks and mark_at(tree, path) in self.marks[path]
 
+    def has_edits(self, root: bytes) -> bool:
+        """Whether something else is at the path of one of its entries."""
+        with Tree(root) as tree:
+            return any(mark_at(tree, path) not in (None, *marks) for path, marks in self.marks.items())
+
     def recognize(self, root: bytes, check_aborted: Callable[[], None]) -> None:
         """Mark anew the files that have another time but still the right bytes, as after `cp -r`."""
         touched: dict[bytes, bytes] = {}

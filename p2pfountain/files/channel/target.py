@@ -57,7 +57,10 @@ class VersionTarget(Target):
             removable = None if options.delete else self._is_removable
             options = options._replace(overwrite=True, delete=True, removable=removable)
         super().__init__(path, version.share_id, options, name=name, named=named)
-        self.is_selective = self.is_selective or bool(self.kept)
+        # Peers are told so before the manifest is known, or they would wait for us to pass on what we leave.
+        with self._reporting():
+            is_edited = self._is_guarded and ledger.has_edits(self._root)
+        self.is_selective = self.is_selective or bool(self.kept) or is_edited
 
     @property
     def root(self) -> bytes:
@@ -85,6 +88,7 @@ class VersionTarget(Target):
                 left_out.add(entry.path)
             else:
                 taken.append(*entry)
+        self.is_selective = self.is_selective or len(taken) < len(wanted)
         return super().prepare(manifest, taken)
 
     def _check_kind(self, is_folder: bool) -> None:

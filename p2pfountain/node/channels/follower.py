@@ -236,6 +236,7 @@ class Follower:
                 )
             await trio.to_thread.run_sync(self._copy.check_present)
             target = await trio.to_thread.run_sync(self._copy.target, version, kept)
+            target.is_selective |= bool(self.kept)  # What was in the way of the last version may still be.
             try:
                 with suppress(_OvertakenError):
                     return await self._finish(version, target, await self._fill(version, target, seed))
