@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NoReturn, Self, overload
 
 import trio
 
-from p2pfountain.errors import FountainError, InputError, NoProgressError, StorageError
+from p2pfountain.errors import InputError, StorageError
 from p2pfountain.files.source.hash_cache import HashCache
 from p2pfountain.files.source.listing import SourceOptions
 from p2pfountain.files.source.source import Source
@@ -23,16 +23,14 @@ from p2pfountain.formats.address import join_address, split_address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link, format_id
 from p2pfountain.formats.names import local
-from p2pfountain.formats.text import printable
-from p2pfountain.node.discovery.names import Names
-from p2pfountain.node.discovery.search import make_methods, search
+from p2pfountain.node.discovery.search import make_methods
 from p2pfountain.node.driver import NETWORK, Driver, Network, new_host
 from p2pfountain.node.restarting import restarting
 from p2pfountain.node.results import Fetched, Progress, Seeded
+from p2pfountain.node.shares import Shares
 from p2pfountain.node.sockets.addresses import own_addresses, resolve, split_peer
-from p2pfountain.node.watch import summarize, watch
 from p2pfountain.runtime.faults import Part
-from p2pfountain.swarm.share import LINGER, Share
+from p2pfountain.swarm.share import Share
 
 if TYPE_CHECKING:  # A plain transfer does not load them.
     from p2pfountain.files.channel.key import ChannelKey
@@ -79,12 +77,9 @@ class Node:
         for text in self._dht_bootstrap:
             split_peer(text)
         self._listen, self._state, self._upload_limit = listen, state, upload_limit
-        self._stores: dict[Share, Source | Target] = {}
         self._hashes: HashCache | None = None
         self._started: Driver | None = None
-        self._lingering: set[Share] = set()
-        self._left = trio.Event()
-        self._last_error: FountainError | None = None  # that ended a share
+        self._open_shares: Shares | None = None
         self._warned_of_privacy = False
         self._opened_channels: Channels | None = None
 
@@ -93,6 +88,12 @@ class Node:
         if self._started is None:
             raise RuntimeError("a Node works only inside `async with`")
         return self._started
+
+    @property
+    def _shares(self) -> Shares:
+        if self._open_shares is None:
+            raise RuntimeError("a Node works only inside `async with`")
+        return self._open_shares
 
     @property
     def addresses(self) -> list[str]:
@@ -112,8 +113,7 @@ class Node:
                     self._nursery,
                     self._state,
                     self._takes_any_port,
-                    self._download_version,
-                    self._drop,
+                    self._shares,
                 )
             )
         return self._opened_channels
@@ -147,6 +147,7 @@ class Node:
             self._methods = make_methods(driver, self._lan, self._dht, self._dht_bootstrap)
             async with trio.open_nursery() as nursery:
                 self._nursery = nursery
+                self._open_shares = Shares(driver, self._methods, nursery, self._compresses, self._on_dropped)
                 nursery.start_soon(driver.run)
                 for method in self._methods:
                     nursery.start_soon(restarting, driver.host.runtime.faults, Part.DISCOVERY, method.run)
@@ -157,14 +158,11 @@ class Node:
             alone = group.exceptions[0] if len(group.exceptions) == 1 else group
             raise alone from alone.__cause__
         finally:
-            for share, store in self._stores.items():
-                share.close()
-                store.close()
+            if self._open_shares:
+                self._open_shares.close()
             driver.flush()
             udp.socket.close()
-            self._started = self._opened_channels = None
-            self._stores.clear()
-            self._lingering.clear()
+            self._started = self._open_shares = self._opened_channels = None
 
     @overload
     async def seed(
@@ -226,7 +224,7 @@ class Node:
 
         source, head = await trio.to_thread.run_sync(scan)
         self._warn_if_private(source)
-        share = await self._serve(source, head)
+        share = await self._shares.serve(source, head)
         seeded = Seeded(format_id(head.id), str(Link(head.id, source.name, own_addresses(driver.udp))))
         return await self._channels.publish(key, share, source.name, peers, seeded) if key else seeded
 
@@ -235,27 +233,12 @@ class Node:
             self._warned_of_privacy = True
             log.warning("%s", warning)
 
-    async def _serve(self, source: Source, head: Head) -> Share:
-        """Serve `source`, in place of any other with the same content."""
-        host = self._driver.host
-        while old := host.shares.get(head.id):
-            if old.fetch:
-                raise InputError(
-                    f"cannot seed {printable(source.name)}: this node is fetching the same share."
-                )
-            await self._drop(old)
-        share = host.seed(head, source.manifest.encode(), source.manifest, source)
-        self._keep(share, source)
-        share.on_end = partial(self._on_share_error, share, source.name)
-        return share
-
-    def _keep(self, share: Share, store: Source | Target) -> None:
-        self._stores[share] = store
-        share.set_compression(self._compresses())
-
     def _compresses(self) -> bool:
         """For a share that is being added."""
         return self._compress != "off"
+
+    def _on_dropped(self, share: Share) -> None:
+        """For a subclass that keeps counts."""
 
     async def fetch(
         self,
@@ -322,7 +305,7 @@ class Node:
             from p2pfountain.node.gathering import gather
 
             return await gather(driver, link, make_target, peers, options.selection(), timeout, progress)
-        return await self._download(link, make_target(), peers, timeout, seed, progress)
+        return await self._shares.download(link, make_target(), peers, timeout, seed, progress)
 
     def _protected(self, deleting: bool) -> list[bytes]:
         """The state folders, which `delete` must leave even if they are inside the target."""
@@ -331,105 +314,13 @@ class Node:
             folders += [default_path()] if deleting else []
         return list(map(os.fsencode, folders))
 
-    async def _download_version(
-        self,
-        share_id: bytes,
-        target: Target,
-        timeout: float,
-        seed: bool,
-        progress: Callable[[Progress], None],
-        known: tuple[Head, bytes] | None,
-    ) -> Fetched:
-        return await self._download(Link(share_id), target, (), timeout, seed, progress, known, is_fed=True)
-
-    async def _download(
-        self,
-        link: Link,
-        target: Target,
-        peers: Iterable[str],
-        timeout: float,
-        seed: bool,
-        progress: Callable[[Progress], None] | None,
-        known: tuple[Head, bytes] | None = None,
-        *,
-        is_fed: bool = False,
-    ) -> Fetched:
-        """Fetch into `target`. `known` has the head and the encoded manifest, if they need no fetching.
-
-        If the share `is_fed`, the caller gives it its sources as it goes.
-        """
-        driver, began = self._driver, trio.current_time()
-        names = Names(driver.udp, [*link.peers, *peers], driver.host.random)
-        await names.resolve(required=not self._methods)
-        if not (names.addresses or self._methods or is_fed):
-            if target.is_taken:
-                raise target.exists_error()
-            raise NoProgressError(
-                "no source to fetch from: the link names no address. Add --peer HOST:PORT, --lan or --dht."
-            )
-        if (old := driver.host.shares.get(link.id)) and old in self._lingering:
-            await self._drop(old)
-        if link.id in driver.host.shares:
-            if target.is_taken:
-                raise target.exists_error()
-            raise InputError(f"cannot fetch {format_id(link.id)}: this node already has that share.")
-        ended = trio.Event()
-        share, fetch = driver.host.fetch(link.id, target, names.addresses, ended.set)
-        self._keep(share, target)
-        if known:
-            fetch.start(*known)
-        driver.wake()
-        searching = trio.CancelScope()
-        self._nursery.start_soon(search, driver, share, names, self._methods, searching)
-        try:
-            await watch(share, fetch, target, ended, names, self._methods, timeout, progress)
-        finally:
-            searching.cancel()
-            target.abort()
-            share.on_end = partial(self._on_share_error, share, target.path.name)
-            if share.error or not fetch.complete or not (seed or share.is_needed(trio.current_time())):
-                await self._drop(share)
-            elif not seed:
-                self._lingering.add(share)
-                self._nursery.start_soon(self._leave, share)
-        return summarize(fetch, target.path, trio.current_time() - began)
-
-    def _on_share_error(self, share: Share, name: str) -> None:
-        log.error("stopped serving %s: %s", printable(name), share.error)
-        self._last_error = share.error
-        self._nursery.start_soon(self._drop, share)
-
     async def serve(self) -> NoReturn:
         """Wait until cancelled. If errors leave the node with nothing to serve, raise the last."""
-        while self._driver.host.shares or not self._last_error:
-            await self._left.wait()
-        raise self._last_error
+        raise await self._shares.wait_for_failure()
 
     async def linger(self) -> None:
         """Wait, for `LINGER` seconds at most, while unfinished neighbours take from a finished fetch."""
-        await trio.lowlevel.checkpoint()
-        while self._lingering:
-            await self._left.wait()
-
-    async def _leave(self, share: Share) -> None:
-        with trio.move_on_after(LINGER):
-            while share.is_needed(trio.current_time()):  # noqa: ASYNC110 (the need lapses with no event)
-                await trio.sleep(0.05)
-        await self._drop(share)
-
-    async def _drop(self, share: Share) -> None:
-        driver = self._driver
-        share.close()
-        driver.wake()
-        self._lingering.discard(share)
-        self._left.set()
-        self._left = trio.Event()
-        await driver.drain(share.scope)
-        if store := self._stores.pop(share, None):
-            try:
-                store.close()
-            except Exception as error:
-                driver.host.runtime.faults.contain(Part.SHARE, error)
+        await self._shares.linger()
 
 
 def _patterns(given: str | Iterable[str]) -> list[str]:

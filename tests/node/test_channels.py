@@ -72,7 +72,7 @@ async def test_followers_pass_versions_on_and_nobody_goes_back(publish, tmp_path
             assert (second.channel, second.version) == (first.channel, 2)
             await until(lambda: node.versions == [1, 2])
             origin._channels.publishers.popitem()[1].close()
-            await origin._drop(*origin._driver.host.shares.values())
+            await origin._shares.drop(*origin._driver.host.shares.values())
             assert (await fetch(first.channel, away, tmp_path / "state")).version == 2
             assert files_in(out) == files_in(away) == TWO
     # The first version again, from a node that knows of no other.

@@ -17,7 +17,7 @@ from p2pfountain.formats.manifest import LARGE_FILE_SIZE
 from p2pfountain.node.daemon import control
 from p2pfountain.node.daemon.config import Config, Wish
 from p2pfountain.node.daemon.daemon import Daemon
-from p2pfountain.node.daemon.shares import copy, entry, repairer, share_list
+from p2pfountain.node.daemon.shares import copy, fixed, repairer, share_list
 
 HERE = "127.0.0.1:0"
 FILES = {"a": b"a", "b": b"b", "large": b"l" * LARGE_FILE_SIZE, "sub/c": b"c", "sub/empty": b""}
@@ -50,7 +50,7 @@ def daemon(tmp_path, monkeypatch):
     monkeypatch.setattr(share_list, "_CHECK_INTERVAL", 0.05)
     monkeypatch.setattr(share_list, "_CHECKING_FRACTION", 1)
     for name in "_FIRST_RETRY", "_LAST_RETRY", "_SETTLING", "_LONGEST_REST":
-        monkeypatch.setattr(entry, name, 0.02)
+        monkeypatch.setattr(fixed, name, 0.02)
     for name in "_FIRST_RETRY", "_LAST_RETRY":
         monkeypatch.setattr(repairer, name, 0.02)
 

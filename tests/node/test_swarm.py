@@ -47,7 +47,7 @@ async def chain(original, monkeypatch, upload_limit):
 
 
 async def test_a_finished_fetch_stays_until_its_neighbour_is_done(original, monkeypatch):
-    monkeypatch.setattr("p2pfountain.node.node.LINGER", math.inf)
+    monkeypatch.setattr("p2pfountain.node.shares.LINGER", math.inf)
     async with chain(original, monkeypatch, 250_000) as (middle, done):
         assert not done.is_set()
         await middle.linger()
@@ -57,7 +57,7 @@ async def test_a_finished_fetch_stays_until_its_neighbour_is_done(original, monk
 
 
 async def test_it_stays_no_longer_than_the_bound(original, monkeypatch):
-    monkeypatch.setattr("p2pfountain.node.node.LINGER", 0.5)
+    monkeypatch.setattr("p2pfountain.node.shares.LINGER", 0.5)
     async with chain(original, monkeypatch, 20_000) as (middle, done):
         assert middle._driver.host.shares
         await middle.linger()
@@ -67,7 +67,7 @@ async def test_it_stays_no_longer_than_the_bound(original, monkeypatch):
 async def test_it_leaves_at_once_when_nobody_needs_it(original):
     async with Node(HERE) as seeder, Node(HERE) as fetcher:
         await fetcher.fetch((await seeder.seed(original)).link, original.with_name("copy"))
-        assert not fetcher._driver.host.shares and not fetcher._lingering
+        assert not fetcher._driver.host.shares and not fetcher._shares.lingering
 
 
 @pytest.mark.parametrize(("liars", "silent"), [(1, 0), (2, 0), (1, 1)])

@@ -78,7 +78,7 @@ class Channels:
         assert version
         earlier, self._published[channel_id] = self._published.get(channel_id), share
         if earlier and all(earlier.id != other.id for other in self._published.values()):
-            await self.services.drop(earlier)
+            await self.services.shares.drop(earlier)
         return Published(
             *seeded, str(publisher.link(own_addresses(self.services.driver.udp))), version.number
         )

@@ -260,11 +260,13 @@ class Follower:
         known = (await trio.to_thread.run_sync(Head.of, encoded), encoded) if encoded else None
         try:
             watch = partial(self._on_progress, version, Sources(self._services.driver, self._member))
-            result = await self._services.download(share_id, target, self._timeout, seed, watch, known)
+            result = await self._services.shares.download(
+                Link(share_id), target, (), self._timeout, seed, watch, known, is_fed=True
+            )
         except BaseException:
             # Cancelled just as it is complete, a fetch leaves its share served.
             if (share := shares.get(share_id)) and share.inventory.store is target:
-                await self._services.drop(share)
+                await self._services.shares.drop(share)
             raise
         await self._withdraw()
         self._share = shares.get(share_id) if seed else None
@@ -301,7 +303,7 @@ class Follower:
     async def _withdraw(self) -> None:
         share, self._share = self._share, None
         if share:
-            await self._services.drop(share)
+            await self._services.shares.drop(share)
 
 
 def _tell(report: Callable[[_News], None] | None, news: _News) -> None:

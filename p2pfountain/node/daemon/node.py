@@ -106,7 +106,9 @@ class DaemonNode(Node):
     @property
     def blocks_sent(self) -> int:
         stored = self.storage.packets()["sent"] if self.storage else 0
-        return stored + self._sent_by_dropped + sum(share.uploader.blocks_sent for share in self._stores)
+        return (
+            stored + self._sent_by_dropped + sum(share.uploader.blocks_sent for share in self._shares.stores)
+        )
 
     @property
     def blocks_received(self) -> int:
@@ -139,11 +141,11 @@ class DaemonNode(Node):
         return await trio.to_thread.run_sync(work, report, limiter=self._scans)
 
     async def serve_source(self, source: Source, head: Head) -> Share:
-        return await self._serve(source, head)
+        return await self._shares.serve(source, head)
 
     def source_root(self, share: Share) -> bytes | None:
         """The real path that a share is seeded from, or None if it is served by the target of its fetch."""
-        store = self._stores.get(share)
+        store = self._shares.stores.get(share)
         return store.root if isinstance(store, Source) else None
 
     def set_unreadable(self, share: Share, segments: int) -> None:
@@ -154,7 +156,7 @@ class DaemonNode(Node):
         return bool(link.peers or self._methods)
 
     def is_repairing(self, share: Share) -> bool:
-        return bool(share.fetch) and isinstance(self._stores.get(share), Repair)
+        return bool(share.fetch) and isinstance(self._shares.stores.get(share), Repair)
 
     def protected(self) -> list[bytes]:
         """What a mirror must not delete: the state folders, and other shares."""
@@ -169,14 +171,14 @@ class DaemonNode(Node):
         known: tuple[Head, bytes] | None,
     ) -> None:
         """Fetch into `target`, and go on serving it."""
-        await self._download(link, target, (), timeout, True, progress, known)
+        await self._shares.download(link, target, (), timeout, True, progress, known)
 
     async def manifest_of(self, link: Link, path: Path, timeout: float) -> Manifest:
         """Ask the peers of a share that is meant for `path` what it holds."""
         if (share := self.host.shares.get(link.id)) and share.inventory.manifest:
             return share.inventory.manifest
         target = await trio.to_thread.run_sync(ManifestOnly, path, link.id)
-        await self._download(link, target, (), timeout, True, None)
+        await self._shares.download(link, target, (), timeout, True, None)
         if share := self.host.shares.get(link.id):
             await self.withdraw(share)
         return target.manifest
@@ -192,12 +194,9 @@ class DaemonNode(Node):
 
     async def withdraw(self, share: Share) -> None:
         with trio.CancelScope(shield=True):
-            await self._drop(share)
+            await self._shares.drop(share)
 
-    async def _drop(self, share: Share) -> None:
-        counted = share in self._stores
-        await super()._drop(share)
+    def _on_dropped(self, share: Share) -> None:
         self._has_garbage = True
-        if counted:
-            self._sent_by_dropped += share.uploader.blocks_sent
-            share.uploader.blocks_sent = 0
+        self._sent_by_dropped += share.uploader.blocks_sent
+        share.uploader.blocks_sent = 0

@@ -68,6 +68,12 @@ class FollowedEntry(Entry):
     def on_checked(self, present: bool) -> None:
         """The follower looks over its own files."""
 
+    def on_outline(self, outline: bytes) -> None:
+        """As above."""
+
+    async def _withdraw(self) -> None:
+        """The follower does so as it leaves."""
+
     async def admit(self) -> None:
         """For `add`: refuse a path that the channel cannot have."""
         await trio.to_thread.run_sync(self.copy.load)

@@ -17,6 +17,7 @@ from p2pfountain.node.daemon.node import SHARE_COMPRESS, DaemonNode
 from p2pfountain.node.daemon.records import Records
 from p2pfountain.node.daemon.shares.copy import Copy
 from p2pfountain.node.daemon.shares.entry import Entry
+from p2pfountain.node.daemon.shares.fixed import FixedEntry
 from p2pfountain.node.daemon.shares.followed import FollowedEntry
 from p2pfountain.node.daemon.shares.mirror import Mirror
 from p2pfountain.node.daemon.shares.publishing import open_key
@@ -57,7 +58,9 @@ class ShareList:
 
     def _start(self, copy: Copy, announce: Callable[..., None] = log.info) -> Entry:
         is_followed = copy.wish.link and copy.wish.link.channel
-        entry = self.entries[copy.wish.path] = (FollowedEntry if is_followed else Entry)(self._node, copy)
+        entry = self.entries[copy.wish.path] = (FollowedEntry if is_followed else FixedEntry)(
+            self._node, copy
+        )
 
         async def run() -> None:
             SHARE_COMPRESS.set(copy.wish.compress)
