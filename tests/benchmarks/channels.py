@@ -46,7 +46,7 @@ def measure(how, flags):
         def publish():
             nonlocal publisher
             if publisher:
-                publisher.process.terminate()
+                publisher.process.kill()
                 publisher.process.wait()
             path = bench.file(int(flags.size * MIB))
             if how == "add":

@@ -13,8 +13,9 @@ from p2pfountain.files import system
 from p2pfountain.formats.link import Link
 from p2pfountain.node.channels import follower, publisher, waiting
 from p2pfountain.node.daemon import control
-from p2pfountain.node.daemon.config import Origin
+from p2pfountain.node.daemon.config import Origin, Wish
 from p2pfountain.node.daemon.daemon import Daemon
+from p2pfountain.node.daemon.shares.wording import how_to_renew
 from p2pfountain.swarm.channel import neighbours
 
 HERE = "127.0.0.1:0"
@@ -249,6 +250,19 @@ async def test_daemons_publish_and_follow_across_restarts(tmp_path):
         for node in origin, mirror:
             await node.ask("remove", id=Link.parse(channel).bare[:11])
             assert not node._node.host.channels and not node._node.host.shares
+
+
+async def test_a_path_that_is_added_again_without_its_key_does_not_share_that(tmp_path):
+    site = make(tmp_path / "site", ONE)
+    async with daemon(tmp_path / "origin") as origin:
+        await origin.ask("publish", path=str(site), key=str(site / "key"))
+        link = (await origin.ask("add", path=str(site)))["share"]["link"]
+        assert files_in((await fetch(link, tmp_path / "out")).path) == ONE
+
+
+def test_a_changed_version_is_not_said_to_need_a_new_link(tmp_path):
+    wish = Wish(tmp_path, publish=tmp_path / "key")
+    assert how_to_renew(wish, False, "it") == "add it again with --publish to make the next version"
 
 
 @pytest.mark.parametrize(

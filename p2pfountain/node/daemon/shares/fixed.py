@@ -18,7 +18,7 @@ from p2pfountain.node.daemon.shares.entry import Entry, GoneError, State
 from p2pfountain.node.daemon.shares.mirror import Mirror
 from p2pfountain.node.daemon.shares.publishing import open_key
 from p2pfountain.node.daemon.shares.repairer import Repairer
-from p2pfountain.node.daemon.shares.wording import complaint
+from p2pfountain.node.daemon.shares.wording import complaint, how_to_renew
 from p2pfountain.node.results import Progress
 from p2pfountain.runtime import bits
 from p2pfountain.runtime.faults import Part
@@ -117,8 +117,8 @@ class FixedEntry(Entry):
         else:
             await self._recognize()
         if not copy.source:
-            again = "reload the node" if self.configured else "add it again"
-            raise StorageError(f"its files have changed. Restore them, or {again} for a new link.")
+            again = how_to_renew(self.wish, self.configured, "it")
+            raise StorageError(f"its files have changed. Restore them, or {again}.")
         return await self._inspect()
 
     async def _recognize(self) -> None:

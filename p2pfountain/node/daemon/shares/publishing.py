@@ -3,13 +3,16 @@
 import os
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import trio
 
 from p2pfountain.errors import InputError
+from p2pfountain.files.channel.key import patterns_for_key
 from p2pfountain.formats.text import printable
 from p2pfountain.formats.version import Version
+from p2pfountain.node.daemon.config import Wish
 from p2pfountain.node.daemon.node import DaemonNode
 from p2pfountain.node.daemon.shares.copy import Copy
 
@@ -25,6 +28,12 @@ async def open_key(node: DaemonNode, copy: Copy, warn: Callable[[str], None], *,
             "channel. Restore it, or publish the path with another key file."
         )
     copy.key, copy.private = await node.channels.open_key(wish.publish, wish.path, wish.peers, warn)
+
+
+def without_key(wish: Wish, key: Path) -> Wish:
+    """Keep the key that a path was published with out of it, when it is added with another key or none."""
+    patterns = [] if wish.publish == key else patterns_for_key(wish.path, key)
+    return wish._replace(exclude=tuple(dict.fromkeys([*wish.exclude, *patterns])))
 
 
 def describe_version(channel: str | None, version: Version | None, newest: Version | None) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from p2pfountain.node.daemon.shares.entry import Entry
 from p2pfountain.node.daemon.shares.fixed import FixedEntry
 from p2pfountain.node.daemon.shares.followed import FollowedEntry
 from p2pfountain.node.daemon.shares.mirror import Mirror
-from p2pfountain.node.daemon.shares.publishing import open_key
+from p2pfountain.node.daemon.shares.publishing import open_key, without_key
 from p2pfountain.node.restarting import restarting
 from p2pfountain.runtime.faults import Part
 
@@ -158,6 +158,8 @@ class ShareList:
 
     async def add(self, wish: Wish) -> Added:
         """Returns once the share will outlast a crash. Adding a changed path again gives its new link."""
+        if (old := self.entries.get(wish.path)) and old.wish.publish and not wish.link:
+            wish = await trio.to_thread.run_sync(without_key, wish, old.wish.publish)
         copy, warnings = self._copy(wish), list[str]()
         copy.is_added_now = True
         if not wish.link:

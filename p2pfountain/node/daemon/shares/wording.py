@@ -38,10 +38,17 @@ def complaint(findings: Findings, wish: Wish, configured: bool, obstacle: str = 
     return f"{', '.join(named) or 'it has strays'}{also}. {_next_step(findings, wish, configured, obstacle)}"
 
 
+def how_to_renew(wish: Wish, configured: bool, path: str) -> str:
+    """The step that has a changed path served as it is now. `path` is the words for it."""
+    again = "reload the node" if configured else f"add {path} again"
+    if wish.publish:
+        return f"{again}{'' if configured else ' with --publish'} to make the next version"
+    return f"{again} for a new link"
+
+
 def _next_step(findings: Findings, wish: Wish, configured: bool, obstacle: str) -> str:
     if not wish.link:
-        again = "reload the node" if configured else "add the path again"
-        return f"Restore the files, or {again} for a new link."
+        return f"Restore the files, or {how_to_renew(wish, configured, 'the path')}."
     if obstacle:
         return f"It cannot be repaired yet: {obstacle}"
     if wish.overwrite or not findings.changed:
