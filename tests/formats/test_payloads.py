@@ -102,3 +102,10 @@ def test_a_payload_cannot_expand_past_its_ranges(level, data, fits):
     segment = bytearray(3000)
     assert payload.unpack(data, level, [(1000, 2000)], False, memoryview(segment)) is fits
     assert not any(segment[:1000] + segment[2000:])
+
+
+def test_a_log_of_random_ids_is_smaller_at_a_higher_level():
+    random = Random(1)
+    log = b"".join(b"INFO req=%032x took %dms\n" % (random.getrandbits(128), n % 900) for n in range(20_000))
+    at_3, at_9 = (len(payload.pack(memoryview(log), [(0, len(log))], level, True)[1]) for level in (3, 9))
+    assert at_9 < 0.97 * at_3

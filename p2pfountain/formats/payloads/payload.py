@@ -8,6 +8,8 @@ STORED = 0  # the level of a payload that is not compressed
 _WINDOW_BITS = 23  # spans a segment
 _CONTEXT = 4096  # bytes on each side of a range; more gained nothing on real archives
 _SAMPLES, _SAMPLE_SIZE = 32, 2048
+_LAZY_LEVELS = range(5, 13)  # those below take longer matches anyway, and those above weigh each one
+_TRIAL_SIZE = 1 << 17
 _WORTHWHILE = 0.97  # of the size
 
 Range = tuple[int, int]  # its start and its end
@@ -53,21 +55,37 @@ def pack(segment: memoryview, ranges: Sequence[Range], level: int, has_context: 
     """The payload of these ranges, and its level, which is STORED where compressing does not pay."""
     data = segment[slice(*ranges[0])] if len(ranges) == 1 else memoryview(_join(segment, ranges))
     if level != STORED and is_compressible(data):
-        import zstandard
-
         context = _join(segment, _around(ranges, len(segment))) if has_context else b""
         # zstd sizes its tables by the dictionary, so a small one made a large payload 20% larger.
         context = context if 2 * len(context) >= len(data) else b""
-        parameters = zstandard.ZstdCompressionParameters.from_level(
-            level, source_size=len(data), dict_size=len(context), window_log=_WINDOW_BITS
-        )
-        prefix = zstandard.ZstdCompressionDict(context, zstandard.DICT_TYPE_RAWCONTENT) if context else None
-        packed = zstandard.ZstdCompressor(dict_data=prefix, compression_params=parameters).compress(data)
+        packed = _compress(data, level, _shortest_match(data, level), context)
         if len(packed) < _WORTHWHILE * len(data):
             return level, bytes(
                 memoryview(packed)
             )  # a copy, as the first may have kept the worst case's memory
     return STORED, bytes(data)
+
+
+def _compress(data: memoryview, level: int, shortest_match: int, context: bytes = b"") -> bytes:
+    import zstandard
+
+    parameters = zstandard.ZstdCompressionParameters.from_level(
+        level,
+        source_size=len(data),
+        dict_size=len(context),
+        window_log=_WINDOW_BITS,
+        **({"min_match": shortest_match} if shortest_match else {}),
+    )
+    prefix = zstandard.ZstdCompressionDict(context, zstandard.DICT_TYPE_RAWCONTENT) if context else None
+    return zstandard.ZstdCompressor(dict_data=prefix, compression_params=parameters).compress(data)
+
+
+def _shortest_match(data: memoryview, level: int) -> int:
+    """In bytes, or 0 for the level's own. Among digits, short matches are chance, and cost a log up to 7%."""
+    if level not in _LAZY_LEVELS or len(data) < 2 * _TRIAL_SIZE:
+        return 0
+    trial = data[(len(data) - _TRIAL_SIZE) // 2 :][:_TRIAL_SIZE]
+    return min((5, 6), key=lambda length: len(_compress(trial, level, length)))
 
 
 def unpack(

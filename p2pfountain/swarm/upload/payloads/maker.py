@@ -14,6 +14,8 @@ from p2pfountain.formats.payloads.chunks import MOST_CHUNKS, Chunker, length_of,
 from p2pfountain.formats.payloads.payload import STORED, WHOLE, Description, Range, Selection
 from p2pfountain.swarm.inventory import Inventory
 
+_FEW_FILES = 16  # on a fast path, more take too long to read just to look for zeros
+
 
 class Index(NamedTuple):
     """The keys of a segment's chunks and groups. It has none if the chunks are too many."""
@@ -71,13 +73,16 @@ class Maker:
         finally:
             self._inventory.coder.give(buffer)
 
-    def _index(self, segment: int, data: memoryview, size_bits: int) -> Index:
+    def _file_sizes(self, segment: int) -> list[int]:
+        """Those of the files and parts of files in a segment of content."""
         files, segments = self._starts
-        start = segments[segment - self._inventory.first_content]
-        end = start + len(data)
+        start, end = segments[(index := segment - self._inventory.first_content) : index + 2]
         bounds = [start, *files[bisect_right(files, start) : bisect_left(files, end)], end]
+        return [after - before for before, after in pairwise(bounds)]
+
+    def _index(self, segment: int, data: memoryview, size_bits: int) -> Index:
         chunker = Chunker(self._id, size_bits)
-        chunks = chunker.cut(data, (after - before for before, after in pairwise(bounds)))
+        chunks = chunker.cut(data, self._file_sizes(segment))
         chunks = chunks if len(chunks) <= MOST_CHUNKS else []
         groups = list(chunker.groups(chunks))
         starts = accumulate((len(members) for _, members in groups), initial=0)
@@ -93,6 +98,8 @@ class Maker:
         only_if_sparse: bool = False,
     ) -> Made:
         """Make the index at `size_bits`, unless that is 0 or it is given, and the selected payload."""
+        if only_if_sparse and not size_bits and len(self._file_sizes(segment)) > _FEW_FILES:
+            return Made(index)
         with self._reading(segment) as data:
             if size_bits and index is None:
                 index = self._index(segment, data, size_bits)

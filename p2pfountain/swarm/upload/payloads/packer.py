@@ -11,7 +11,6 @@ from functools import partial
 from typing import NamedTuple
 
 from p2pfountain.errors import FountainError
-from p2pfountain.formats.manifest import SEGMENT_SIZE
 from p2pfountain.formats.payloads.payload import EVERY, STORED, WHOLE, Description, Selection
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime.recent import Recent
@@ -90,17 +89,10 @@ class Packer:
             _refuse(peer, request, referral)
         elif request.wanted != WHOLE or peer.greeting.updating or not self._is_fast(peer):
             self._queue(now, peer, request)
-        elif (request.wants_keys and self._inventory.count <= _FEW_SEGMENTS) or self._may_be_sparse(segment):
+        elif segment >= self._inventory.first_content:
             self._queue(now, peer, request._replace(is_fast=True))
         else:
             _refuse(peer, request, Refusal.FAST)
-
-    def _may_be_sparse(self, segment: int) -> bool:
-        """Whether to look for zeros in it on a fast path. Reading many small files would take too long."""
-        inventory, manifest = self._inventory, self._inventory.manifest
-        if not self.compresses or not manifest or segment < inventory.first_content:
-            return False
-        return not manifest.is_folder or inventory.segment(segment).length == SEGMENT_SIZE
 
     def _queue(self, now: float, peer: Peer, request: Request) -> None:
         if not self._answer_from_memory(now, peer, request):
