@@ -94,6 +94,10 @@ class Packer:
         else:
             _refuse(peer, request, Refusal.FAST)
 
+    @property
+    def _has_few_segments(self) -> bool:
+        return self._inventory.count - self._inventory.first_content <= _FEW_SEGMENTS
+
     def _queue(self, now: float, peer: Peer, request: Request) -> None:
         if not self._answer_from_memory(now, peer, request):
             self._waiting.setdefault(peer, deque()).append(request)
@@ -136,8 +140,10 @@ class Packer:
         rate = sum(controller.bandwidth for controller in controllers) * BLOCK_SIZE
         if any(controller.is_starting for controller in controllers):
             guess = _NEAR_RATE if peer.is_near else _USUAL_RATE
-            # A peer's link is idle until its first payload is made, so that one is made sooner.
-            rate = max(rate, guess if peer in self._served else 2 * guess)
+            # A peer's link is idle until its first payload is made, so that one is made sooner: the more so
+            # if it is a small part of the share.
+            haste = 2 if self._has_few_segments else 5
+            rate = max(rate, guess if peer in self._served else haste * guess)
         return self._compression.level_for(max(min(rate, self._limit(peer)), 1.0), self._size(request))
 
     def _size(self, request: Request) -> int:
@@ -186,7 +192,7 @@ class Packer:
             peer.session.send(reply)
 
     def _reason(self, request: Request) -> Refusal:
-        is_searched = request.wants_keys and self._inventory.count <= _FEW_SEGMENTS
+        is_searched = request.wants_keys and self._has_few_segments
         return Refusal.FAST if request.is_fast and not is_searched else Refusal.PLAIN
 
     def _is_due(self, peer: Peer) -> bool:
