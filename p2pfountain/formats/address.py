@@ -92,3 +92,8 @@ def _is_ip(host: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+def is_loopback(host: str) -> bool:
+    """For a numeric address, as a socket gives it."""
+    return host.startswith("127.") or host == "::1"

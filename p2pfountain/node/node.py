@@ -19,7 +19,7 @@ from p2pfountain.files.source.source import Source
 from p2pfountain.files.state import default_path
 from p2pfountain.files.target.options import TargetOptions
 from p2pfountain.files.target.target import Target
-from p2pfountain.formats.address import join_address, split_address
+from p2pfountain.formats.address import is_loopback, join_address, split_address
 from p2pfountain.formats.head import Head
 from p2pfountain.formats.link import Link, format_id
 from p2pfountain.formats.names import local
@@ -225,6 +225,9 @@ class Node:
         source, head = await trio.to_thread.run_sync(scan)
         self._warn_if_private(source)
         share = await self._shares.serve(source, head)
+        if not is_loopback(driver.udp.address[0]):
+            share.packer.prepare()
+            driver.wake()
         seeded = Seeded(format_id(head.id), str(Link(head.id, source.name, own_addresses(driver.udp))))
         return await self._channels.publish(key, share, source.name, peers, seeded) if key else seeded
 

@@ -83,6 +83,18 @@ def test_the_level_follows_the_link_and_the_processors():
     assert chooser.level_for(50 * 125_000, segment) == 3
 
 
+def test_a_payload_that_was_made_in_advance_is_not_made_again(tmp_path):
+    swarm = DiskSwarm(tmp_path, text(SEGMENT))
+    seeder = swarm.seeder(link())
+    seeder.share.packer.prepare()
+    seeder.wake()
+    swarm.run(0.1)
+    seeder.share.packer._maker = None
+    fetch = swarm.fetcher(link()).fetch
+    swarm.finish()
+    assert fetch.wire_bytes < 0.6 * SEGMENT
+
+
 def test_a_path_faster_than_zstd_gets_plain_segments(tmp_path):
     swarm = DiskSwarm(tmp_path, text(SIZE))
     seeder, fetcher = swarm.seeder(link()), swarm.fetcher(link())

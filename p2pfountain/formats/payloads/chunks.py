@@ -12,6 +12,8 @@ from blake3 import blake3
 
 # Of the average size that is asked of FastCDC, as a power of two.
 LEAST_SIZE_BITS, MOST_SIZE_BITS = 11, 20
+# With no old copy, chunks serve only to find what a share repeats. At 40 KB their keys cost 0.02% of it.
+FIRST_COPY_SIZE_BITS = 15
 MOST_CHUNKS = 6000  # in a segment, so that a bitmap of them fits a message
 KEY_SIZE = 8
 LENGTH_BITS = 24

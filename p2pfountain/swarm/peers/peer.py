@@ -2,7 +2,7 @@
 
 import math
 
-from p2pfountain.formats.address import Address
+from p2pfountain.formats.address import Address, is_loopback
 from p2pfountain.swarm.messages import ShareGreeting
 from p2pfountain.swarm.peers.trust import Trust
 from p2pfountain.wire.carrier import UDP
@@ -49,7 +49,7 @@ class Peer:
 
     @property
     def is_on_this_host(self) -> bool:
-        return self.on_udp and (self.address[0].startswith("127.") or self.address[0] == "::1")
+        return self.on_udp and is_loopback(self.address[0])
 
     @property
     def useful_at(self) -> float:

@@ -11,14 +11,12 @@ from p2pfountain.errors import StorageError
 from p2pfountain.files.target.existing.old_chunks import OldChunks
 from p2pfountain.formats.manifest import digest
 from p2pfountain.formats.payloads import payload
-from p2pfountain.formats.payloads.chunks import Chunker
+from p2pfountain.formats.payloads.chunks import FIRST_COPY_SIZE_BITS, Chunker
 from p2pfountain.formats.payloads.key_table import KeyTable
 from p2pfountain.swarm.download.payloads.pieces import Piece, Pieces, Where
 from p2pfountain.swarm.inventory import Inventory
 from p2pfountain.swarm.store import Reusing, Writable
 
-# With no old copy, chunks serve only to find what a share repeats. At 40 KB their keys cost 0.02% of it.
-FIRST_COPY_SIZE_BITS = 15
 MOST_FETCHED_KEYS = 1_400_000  # 32 MB, for 56 GB of a first copy
 _WORTH_REPEATS = 8  # they must be this part of what is missing, since they cost zstd its dictionary
 _OFFSET_BITS = 24  # of a position in what was fetched, below the segment's number

@@ -11,6 +11,8 @@ from functools import partial
 from typing import NamedTuple
 
 from p2pfountain.errors import FountainError
+from p2pfountain.formats.manifest import SEGMENT_SIZE
+from p2pfountain.formats.payloads.chunks import FIRST_COPY_SIZE_BITS
 from p2pfountain.formats.payloads.payload import EVERY, STORED, WHOLE, Description, Selection
 from p2pfountain.kernels.sizes import BLOCK_SIZE
 from p2pfountain.runtime.recent import Recent
@@ -102,6 +104,28 @@ class Packer:
         if not self._answer_from_memory(now, peer, request):
             self._waiting.setdefault(peer, deque()).append(request)
             self._work(now)
+
+    def prepare(self) -> None:
+        """Make the payload that a first copy will ask for first, so that its link need not wait for that."""
+        segment, size_bits = self._inventory.first_content, FIRST_COPY_SIZE_BITS
+        if not self.compresses or self._endpoint.upload_limit or not self._inventory.has(segment):
+            return
+        level = self._compression.level_for(2 * _USUAL_RATE, SEGMENT_SIZE)
+        work = partial(self._maker.make, segment, size_bits, None, WHOLE, level)
+
+        def done(now: float, made: Made) -> None:
+            self._remember(segment, size_bits, made, has_tried_whole=True)
+
+        # If it cannot be read, the first request will say so.
+        self._loader.scope.submit(work, done, lambda now, error: None, ahead=True)
+
+    def _remember(self, segment: int, size_bits: int, made: Made, *, has_tried_whole: bool) -> Listed | None:
+        if made.keys:
+            self._indexes.put((segment, size_bits), made.keys)
+        if made.description:
+            return self.keep(segment, made.description, made.data)
+        self._incompressible |= has_tried_whole << segment
+        return None
 
     def forget(self, peer: Peer) -> None:
         self._waiting.pop(peer, None)
@@ -217,14 +241,10 @@ class Packer:
 
         def done(now: float, made: Made) -> None:
             del self._working[segment]
-            if made.keys:
-                self._indexes.put((segment, size_bits), made.keys)
-            listed = None
             if made.description:
                 self._compression.measure(made.description.level, made.size, len(made.data), now - began)
-                listed = self.keep(segment, made.description, made.data)
-            elif request.wanted == WHOLE and level != STORED and not request.is_fast:
-                self._incompressible |= 1 << segment
+            has_tried_whole = request.wanted == WHOLE and level != STORED and not request.is_fast
+            listed = self._remember(segment, size_bits, made, has_tried_whole=has_tried_whole)
             if not peer.session.closed:
                 self._answer(now, peer, request, made.keys, listed)
             self._work(now)
