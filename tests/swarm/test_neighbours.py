@@ -142,3 +142,13 @@ def test_a_fetch_cancelled_during_its_last_save_does_not_go_on_to_finish():
     fetcher.share.close()
     on_saved(*held.pop())
     assert not fetcher.host.runtime.jobs
+
+
+def test_a_caller_whose_share_is_replaced_in_mid_handshake_calls_again_soon():
+    swarm = Swarm(100_000)
+    seeder, source = swarm.seeder(link()), swarm.source
+    swarm.fetcher(link())
+    swarm.run(0.03)  # The welcome is on its way.
+    seeder.share.close()
+    seeder.share = seeder.host.seed(source.head, source.encoded, source.manifest, source)
+    assert swarm.finish() < 1.5

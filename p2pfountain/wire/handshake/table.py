@@ -12,8 +12,10 @@ from random import Random
 from typing import NamedTuple, Protocol
 
 from p2pfountain.formats.address import Address
+from p2pfountain.kernels.packets import CONTROL
 from p2pfountain.wire.carrier import UDP, Route
-from p2pfountain.wire.fields import ProtocolError
+from p2pfountain.wire.closing import CloseReason
+from p2pfountain.wire.fields import ProtocolError, pack
 from p2pfountain.wire.handshake.hello import (
     HELLO_HEADER,
     HELLO_SIZE,
@@ -82,7 +84,7 @@ class _Call:
 
 
 class _Answer(NamedTuple):
-    acceptor: Acceptor
+    acceptor: Acceptor | None  # None once it has been removed
     terms: Terms
     route: Route
     welcome: bytes
@@ -107,12 +109,13 @@ class HandshakeTable:
         self._acceptors[acceptor.keys.selector] = acceptor
 
     def remove(self, acceptor: Acceptor) -> None:
-        """Stop answering for `acceptor`, and drop its handshakes, also if it only made calls."""
+        """Stop answering for `acceptor`, and end its handshakes, also if it only made calls."""
         if self._acceptors.get(acceptor.keys.selector) is acceptor:
             del self._acceptors[acceptor.keys.selector]
         self._calls = {index: call for index, call in self._calls.items() if call.acceptor is not acceptor}
         self._answers = {
-            index: answer for index, answer in self._answers.items() if answer.acceptor is not acceptor
+            index: answer._replace(acceptor=None) if answer.acceptor is acceptor else answer
+            for index, answer in self._answers.items()
         }
 
     def _new_index(self) -> int:
@@ -209,6 +212,11 @@ class HandshakeTable:
         if answer is None or answer.terms.receive_key.open(memoryview(packet)) is None:
             return None
         del self._answers[index]
+        if answer.acceptor is None:
+            # The caller has its end of the session, and would wait for that to expire before calling again.
+            terms, farewell = answer.terms, pack({"close": CloseReason.LEAVING.value})
+            self._replies[index] = answer.route, terms.send_key.seal(CONTROL, terms.their_index, 0, farewell)
+            return None
         # Many hellos may have been welcomed while there was room for one.
         if not self._admits(answer.acceptor, answer.terms.identity):
             return None
