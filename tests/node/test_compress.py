@@ -5,6 +5,7 @@ from on_disk import make, text
 
 from p2pfountain import InputError, Node
 from p2pfountain.node.daemon.config import Origin
+from p2pfountain.swarm.peers import peer
 
 HERE, SIZE = "127.0.0.1:0", 300_000
 
@@ -19,8 +20,9 @@ HERE, SIZE = "127.0.0.1:0", 300_000
     ],
 )
 async def test_a_transfer_is_compressed_if_both_allow_it_and_it_pays(
-    tmp_path, seeding, fetching, limit, is_compressed
+    tmp_path, monkeypatch, seeding, fetching, limit, is_compressed
 ):
+    monkeypatch.setattr(peer, "_NEAR", 10.0)  # On a busy machine even loopback can seem far.
     async with (
         Node(HERE, compress=seeding, upload_limit=limit) as seeder,
         Node(HERE, compress=fetching) as fetcher,
